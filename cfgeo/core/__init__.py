@@ -1,0 +1,1 @@
+"""The statistics, on plain arrays. Coordinates are (east, north) in metres."""
