@@ -1,0 +1,71 @@
+"""The distinct sites of a table, in an order that keeps neighbours together."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from cfgeo.core.families import Array
+from cfgeo.core.threads import SERIAL, Pool
+
+_BITS = 31
+_SAMPLE = 2048
+
+
+@dataclass(frozen=True)
+class Sites:
+    """Distinct sites along a Z-order curve through the square of side `side` whose corner is `origin`."""
+
+    xy: Array
+    of_row: NDArray[np.int64]  # each row's site
+    order: NDArray[np.int64]  # the rows, sorted by site
+    origin: Array
+    side: float
+
+
+def distinct_sites(xy: Array, pool: Pool = SERIAL) -> Sites:
+    """Merge rows that lie within a billionth or so of the data's extent of each other."""
+    origin = np.array([xy[:, 0].min(), xy[:, 1].min()])
+    side = float(max(xy[:, 0].max() - origin[0], xy[:, 1].max() - origin[1], 1e-6)) * (1 + 1e-6)
+
+    def encode(rows: slice) -> NDArray[np.int64]:
+        east, north = (((xy[rows, k] - origin[k]) * (2**_BITS / side)).astype(np.int64) for k in (0, 1))
+        return _spread(east) | (_spread(north) << 1)
+
+    code = np.concatenate(pool.blocks(encode, len(xy)))
+    order = np.argsort(code)
+    first = np.diff(code[order], prepend=-1) > 0
+    if not first.all():  # the order of ties must not depend on the processor's sort
+        order = np.argsort(code, kind="stable")
+    of_row = np.empty(len(xy), np.int64)
+    of_row[order] = np.cumsum(first) - 1
+    return Sites(xy.take(order[first], axis=0), of_row, order, origin, side)
+
+
+def typical_spacing(sites: Sites) -> float:
+    """The median distance from a site to its nearest neighbour.
+
+    On large data it is taken in short stretches of the curve, spread evenly along it.
+    """
+    from scipy.spatial import KDTree
+
+    xy, stretch = sites.xy, 128
+    if len(xy) <= 2 * _SAMPLE:
+        return float(np.median(KDTree(xy).query(xy, 2)[0][:, 1]))
+    starts = np.linspace(0, len(xy) - stretch, 2 * _SAMPLE // stretch).astype(int)
+    stretches = xy[starts[:, None] + np.arange(stretch)]
+    middles = stretches[:, stretch // 4 : -stretch // 4].reshape(-1, 2)
+    return float(np.median(KDTree(stretches.reshape(-1, 2)).query(middles, 2)[0][:, 1]))
+
+
+def _spread(bits: NDArray[np.int64]) -> NDArray[np.int64]:
+    """Put a zero between each two bits."""
+    for shift, mask in (
+        (16, 0x0000FFFF0000FFFF),
+        (8, 0x00FF00FF00FF00FF),
+        (4, 0x0F0F0F0F0F0F0F0F),
+        (2, 0x3333333333333333),
+        (1, 0x5555555555555555),
+    ):
+        bits = (bits | (bits << shift)) & mask
+    return bits
