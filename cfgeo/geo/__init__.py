@@ -1,0 +1,1 @@
+"""Coordinate systems, sites, grids, masks and covariates."""

@@ -1,0 +1,1 @@
+"""Reading tables; writing rasters, GeoPackages, QGIS styles and model files."""

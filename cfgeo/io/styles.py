@@ -1,0 +1,166 @@
+"""Which colours and class breaks suit each layer. QGIS styles, plots and web maps all take them from here.
+
+The sequential ramps are sampled from magma and viridis (van der Walt, Smith and Firing; CC0), the diverging one
+is RdBu from ColorBrewer (Brewer and Harrower; Apache 2.0). All three are safe for colour-blind readers.
+"""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+Array = NDArray[np.float64]
+
+RISK = ("#fcfdbf", "#fec488", "#fc8961", "#e75263", "#b73779", "#832681", "#51127c", "#1d1147")
+UNCERTAINTY = ("#fde725", "#a0da39", "#4ac16d", "#1fa187", "#277f8e", "#365c8d", "#46327e", "#440154")
+DIVERGING = ("#2166ac", "#4393c3", "#92c5de", "#d1e5f0", "#f7f7f7", "#fddbc7", "#f4a582", "#d6604d", "#b2182b")
+NO_DATA = "#c8c8c8"
+
+SCALE_LAYERS = ("large_scale", "medium_scale", "small_scale")
+
+TITLES = {
+    "pred": "Expected response",
+    "pred_sd": "SD of the expected response",
+    "pred_cv": "Coefficient of variation",
+    "pred_lower": "Lower limit of the expected response",
+    "pred_upper": "Upper limit of the expected response",
+    "obs_lower": "Lower limit of a new observation",
+    "obs_upper": "Upper limit of a new observation",
+    "rate": "Rate (offset left out)",
+    "link": "Linear predictor",
+    "link_sd": "SD of the linear predictor",
+    "field": "Spatial field",
+    "field_sd": "SD of the spatial field",
+    "large_scale": "Large-scale component",
+    "medium_scale": "Medium-scale component",
+    "small_scale": "Small-scale component",
+    "p_exceed": "Probability of exceedance",
+}
+
+# Skewed values are cut at quantiles that close up towards the top, so that hot spots keep colours of their own.
+_SKEWED_QUANTILES = (0.15, 0.3, 0.45, 0.6, 0.75, 0.87, 0.95, 0.99)
+_PROBABILITY_EDGES = (0.0, 0.05, 0.1, 0.2, 0.4, 0.6, 0.8, 0.9, 0.95, 1.0)
+_CLASSES = 9
+_SAMPLE = 250_000
+
+
+@dataclass(frozen=True)
+class Style:
+    """Classes of values and their colours. `edges` rise strictly and cover every finite value."""
+
+    title: str
+    edges: tuple[float, ...]
+    ramp: tuple[str, ...]  # anchors of the continuous ramp, low to high
+
+    @property
+    def diverging(self) -> bool:
+        """Whether the edges are symmetric about zero, which has the neutral colour."""
+        return self.ramp == DIVERGING
+
+    @property
+    def colours(self) -> list[str]:
+        """One `#rrggbb` per class."""
+        return sample_ramp(self.ramp, len(self.edges) - 1)
+
+    @property
+    def labels(self) -> list[str]:
+        """One `low to high` per class."""
+        return [f"{low} to {high}" for low, high in pairwise(format_values(self.edges))]
+
+
+def choose_styles(layers: Mapping[str, ArrayLike]) -> dict[str, Style]:
+    """A style for each named array. The scale components share one, so that they can be compared."""
+    values = {name: _finite(array) for name, array in layers.items()}
+    shared = [values[name] for name in SCALE_LAYERS if name in values]
+    return {
+        name: choose_style(name, np.concatenate(shared) if name in SCALE_LAYERS else array)
+        for name, array in values.items()
+    }
+
+
+def choose_style(name: str, values: ArrayLike) -> Style:
+    """The style of the layer `name` for these values, of any shape; NaN is ignored.
+
+    >>> choose_style("field", [-0.9, 0.1, 0.4]).edges[4:6]
+    (-0.1, 0.1)
+    """
+    finite, title = _finite(values), TITLES.get(name, name)
+    if name == "field" or name in SCALE_LAYERS:
+        return Style(title, _symmetric_edges(finite), DIVERGING)
+    if name == "p_exceed":
+        return Style(title, _PROBABILITY_EDGES, RISK)
+    return Style(title, _sequential_edges(finite), UNCERTAINTY if name.endswith(("_sd", "_cv")) else RISK)
+
+
+def sample_ramp(ramp: Sequence[str], count: int) -> list[str]:
+    """`count` evenly spaced colours of a ramp; its middle if one is asked for."""
+    anchors = np.array([list(bytes.fromhex(colour[1:])) for colour in ramp])
+    at = np.linspace(0, len(ramp) - 1, count) if count > 1 else [(len(ramp) - 1) / 2]
+    channels = [np.interp(at, np.arange(len(ramp)), channel).round() for channel in anchors.T]
+    return ["#" + bytes(map(int, colour)).hex() for colour in zip(*channels, strict=True)]
+
+
+def format_values(values: Sequence[float]) -> list[str]:
+    """Short labels, with as many digits as it takes to tell the values apart."""
+    for digits in range(3, 18):
+        labels = [f"{float(f'{value:.{digits}g}'):,.15g}" for value in values]
+        if len(set(labels)) == len(labels):
+            break
+    return labels
+
+
+def thin(values: ArrayLike, step: int) -> Array:
+    """Every `step`-th finite value, and the two extremes: enough to choose a style from."""
+    flat = np.asarray(values).ravel()
+    flat = flat[np.isfinite(flat)]
+    if step > 1 and flat.size:
+        flat = np.append(flat[::step], [flat.min(), flat.max()])
+    return flat.astype(np.float64, copy=False)
+
+
+def sample_step(count: int) -> int:
+    """The step at which to `thin` this many values. It is odd, so that it does not follow the columns of a tile."""
+    return (count // _SAMPLE) | 1
+
+
+def _finite(values: ArrayLike) -> Array:
+    return thin(values, sample_step(np.size(values)))
+
+
+def _sequential_edges(values: Array) -> tuple[float, ...]:
+    if not values.size:
+        return (0.0, 1.0)
+    low, high = float(values.min()), float(values.max())
+    if high - low <= 1e-6 * max(abs(low), abs(high)):  # constant, as far as float32 can tell
+        margin = abs(low) / 100 or 1.0
+        return (low - margin, high + margin)
+    bottom, median, top = np.quantile(values, [0.01, 0.5, 0.99])
+    if top - median > 2.5 * (median - bottom):
+        inner = np.quantile(values, _SKEWED_QUANTILES)
+    else:
+        inner = np.linspace(bottom, top, _CLASSES + 1)[1:-1]
+    edges = np.unique([low, *inner, high])
+    gaps = np.diff(edges)
+    room = np.minimum(np.append(gaps[0], gaps), np.append(gaps, gaps[-1]))
+    hows: list[Callable[[float], float]] = [np.floor, *[np.round] * (len(edges) - 2), np.ceil]
+    rounded = [_tidy(edge, gap / 2, how) for edge, gap, how in zip(edges, room, hows, strict=True)]
+    return tuple(sorted({min(rounded[0], low), *rounded[1:-1], max(rounded[-1], high)}))
+
+
+def _symmetric_edges(values: Array) -> tuple[float, ...]:
+    size = np.abs(values)
+    if not size.any():
+        size = np.ones(1)
+    half_step = float(f"{(np.quantile(size, 0.99) or size.max()) / _CLASSES:.2g}")
+    positive = [float(f"{half_step * k:.6g}") for k in range(1, _CLASSES + 1, 2)]
+    if size.max() > positive[-1]:
+        positive[-1] = max(_tidy(size.max(), half_step, np.ceil), float(size.max()))
+    return (*(-edge for edge in reversed(positive)), *positive)
+
+
+def _tidy(value: float, room: float, how: Callable[[float], float]) -> float:
+    """Round `value`, down, up or to nearest, to a power of ten that is no larger than `room`."""
+    unit = 10.0 ** np.floor(np.log10(max(min(room, abs(value) / 2 or room), 1e-300)))
+    return float(f"{how(value / unit) * unit:.15g}") + 0.0
