@@ -11,7 +11,7 @@ from pyproj.crs.coordinate_operation import AzimuthalEquidistantConversion
 from pyproj.exceptions import CRSError
 
 from cfgeo.errors import InputError, warn
-from cfgeo.geo.sites import Array, check_range, crs_of, degrees_per_unit, expressible, move
+from cfgeo.geo.sites import WGS84, Array, check_range, crs_of, degrees_per_unit, expressible, move
 
 SMALL_ERROR = 0.01
 """A CRS in metres that distorts distances by less than this is kept."""
@@ -21,7 +21,6 @@ LARGE_ERROR = 0.05
 
 _UTM_ERROR = 0.0025  # reached about one degree beyond the edge of a zone
 _SAMPLE = 256
-_WGS84 = CRS.from_epsg(4326)
 
 
 def choose_crs(geometry: GeoSeries, requested: Any = None) -> CRS:
@@ -102,7 +101,7 @@ def _best(xy: Array, source: CRS) -> tuple[CRS, float]:
     own = scale_error(xy, source) if in_metres(source) else np.inf
     if own <= SMALL_ERROR:
         return _flat(source), own
-    lonlat = move(xy, source, _WGS84)
+    lonlat = move(xy, source, WGS84)
     if not expressible(lonlat).all():
         raise InputError(
             f"Some coordinates are not on the Earth in the stated CRS ({source.name}). "
@@ -111,11 +110,11 @@ def _best(xy: Array, source: CRS) -> tuple[CRS, float]:
     lon, lat = _centre(lonlat)
     if -80 <= lat <= 84:
         utm = CRS.from_epsg((32601 if lat >= 0 else 32701) + int((lon + 180) // 6) % 60)
-        error = scale_error(move(lonlat, _WGS84, utm), utm)
+        error = scale_error(move(lonlat, WGS84, utm), utm)
         if error <= _UTM_ERROR:
             return utm, error
     centred = _centred(round(lon, 1), round(lat, 1))
-    error = scale_error(move(lonlat, _WGS84, centred), centred)
+    error = scale_error(move(lonlat, WGS84, centred), centred)
     # A continental CRS that is about as good as ours is worth more to its user than a custom one.
     return (_flat(source), own) if own <= min(1.5 * error, LARGE_ERROR) else (centred, error)
 
@@ -130,14 +129,14 @@ def _centre(lonlat: Array) -> tuple[float, float]:
 
 def _centred(lon: float, lat: float) -> CRS:
     name = f"Azimuthal equidistant at {abs(lat):g}{'N' if lat >= 0 else 'S'} {abs(lon):g}{'E' if lon >= 0 else 'W'}"
-    return CRS(ProjectedCRS(AzimuthalEquidistantConversion(lat, lon), name=name, geodetic_crs=_WGS84).to_wkt())
+    return CRS(ProjectedCRS(AzimuthalEquidistantConversion(lat, lon), name=name, geodetic_crs=WGS84).to_wkt())
 
 
 def _warn_if_degrees(xy: Array, crs: CRS) -> None:
     """Degrees labelled as metres: tiny coordinates, which lie outside the region that the CRS is meant for."""
     if not crs.is_projected or (np.abs(xy) > [360, 90]).any() or (area := crs.area_of_use) is None:
         return
-    lon, lat = move(xy[:1], crs, _WGS84)[0]
+    lon, lat = move(xy[:1], crs, WGS84)[0]
     if not (area.south <= lat <= area.north and (lon - area.west) % 360 <= ((area.east - area.west) % 360 or 360)):
         warn(
             f"The CRS ({crs.name}) is projected, but the coordinates look like degrees. "

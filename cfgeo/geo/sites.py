@@ -16,6 +16,8 @@ Array = NDArray[np.float64]
 Shapes = NDArray[Any]
 """An array of shapely geometries and None."""
 
+WGS84 = CRS.from_epsg(4326)
+
 _CHUNK = 100_000  # shapes that are copied at a time
 _FAR_AWAY = 4e7  # metres; no projection of the Earth puts data there
 
@@ -59,18 +61,23 @@ def _checked_move(xy: Array, source: CRS, target: CRS) -> Array:
     return move(xy, source, target)
 
 
-def project_shapes(shapes: Shapes, source: CRS, target: CRS) -> Shapes:
-    """The shapes in another CRS. Longitudes stay on one side of the antimeridian."""
+def project_shapes(shapes: Shapes, source: CRS, target: CRS, middle: float | None = None) -> Shapes:
+    """The shapes in another CRS. Longitudes are kept together, or near the longitude `middle` if it is given."""
     if source == target and not source.is_geographic:
         return shapes
-    return shapely.transform(shapes, lambda xy: _unwrapped(_checked_move(xy, source, target), target))
+    return shapely.transform(shapes, lambda xy: unwrap(_checked_move(xy, source, target), target, middle))
 
 
-def _unwrapped(xy: Array, crs: CRS) -> Array:
-    """Use longitudes of 0 to 360 where that makes the data much narrower."""
-    if crs.is_geographic and len(xy) and np.ptp(xy[:, 0]) > 180 and np.ptp(xy[:, 0] % 360) < 180:
-        return np.column_stack([xy[:, 0] % 360, xy[:, 1]])
-    return xy
+def unwrap(xy: Array, crs: CRS, middle: float | None) -> Array:
+    """Move longitudes by whole turns to lie near `middle` or, without one, to avoid a split at the antimeridian."""
+    if not crs.is_geographic or not len(xy):
+        return xy
+    x = xy[:, 0]
+    if middle is None:
+        middle = 180.0 if np.ptp(x) > 180 and np.ptp(x % 360) < 180 else None
+    if middle is None or not (np.abs(x - middle) > 180).any():
+        return xy
+    return np.column_stack([x - 360 * np.round((x - middle) / 360), xy[:, 1]])
 
 
 def move(xy: Array, source: CRS, target: CRS) -> Array:
@@ -134,3 +141,8 @@ def check_range(xy: Array, crs: CRS) -> None:
         f"The CRS ({crs.name}) is in degrees, but coordinates reach {max(x, y):,.0f}: they look like metres or feet. "
         "State the projected CRS that they are in with data.set_crs(..., allow_override=True)."
     )
+
+
+def has_geometry(shapes: Shapes) -> NDArray[np.bool_]:
+    """Which shapes are neither missing nor empty."""
+    return ~(shapely.is_missing(shapes) | shapely.is_empty(shapes))

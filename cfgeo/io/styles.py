@@ -83,7 +83,7 @@ def choose_styles(layers: Mapping[str, ArrayLike]) -> dict[str, Style]:
 def choose_style(name: str, values: ArrayLike) -> Style:
     """The style of the layer `name` for these values, of any shape; NaN is ignored.
 
-    >>> choose_style("field", [-0.9, 0.1, 0.4]).edges[4:6]
+    >>> choose_style("field", [-0.9, 0.1, 0.9]).edges[4:6]
     (-0.1, 0.1)
     """
     finite, title = _finite(values), TITLES.get(name, name)
@@ -138,7 +138,7 @@ def _sequential_edges(values: Array) -> tuple[float, ...]:
         return (low - margin, high + margin)
     bottom, median, top = np.quantile(values, [0.01, 0.5, 0.99])
     if top - median > 2.5 * (median - bottom):
-        inner = np.quantile(values, _SKEWED_QUANTILES)
+        inner = np.quantile(values, _SKEWED_QUANTILES, method="nearest")
     else:
         inner = np.linspace(bottom, top, _CLASSES + 1)[1:-1]
     edges = np.unique([low, *inner, high])
