@@ -1,0 +1,67 @@
+"""What the held-out rows say about the field's error (Appendix A1.1) and about the noise."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from cfgeo.core.families import Array, Family
+from cfgeo.core.glm import negbin_alpha
+from cfgeo.core.holdout.field import HoldoutField, scale_variance
+from cfgeo.core.holdout.sweep import Stage, Sweep, linear_predictor, working
+from cfgeo.core.types import Noise, Problem
+
+_MAX_ROWS = 20_000
+_LEAST_ERROR = 0.02  # of the field's variance; the paper's max(v_emp - v, 0) would give a flat map of zeros
+
+
+def error_variance(sweep: Sweep, stage: Stage) -> float:
+    """By how much the weighted squared residual of held-out rows exceeds that of the training rows."""
+    held, fitted = (
+        np.average(residual**2, weights=weight)
+        for residual, weight in (
+            working(sweep.held, linear_predictor(sweep.held, stage, sweep.held_site)),
+            working(sweep.fitted, linear_predictor(sweep.fitted, stage, sweep.fitted_site)),
+        )
+    )
+    return float(max(held - fitted, _LEAST_ERROR * stage.field.var()))
+
+
+def calibrated_field(sweep: Sweep, stage: Stage, error: float, floor: float) -> HoldoutField:
+    """The field whose error variance, averaged over the held-out rows with their working weights, is `error`."""
+    if not stage.scales:
+        return HoldoutField((), np.empty(0), 1.0, floor)
+    rows = slice(None, None, len(sweep.held.y) // _MAX_ROWS + 1)
+    weight = working(sweep.held, linear_predictor(sweep.held, stage, sweep.held_site))[1][rows]
+    precisions = np.array([scale.at(sweep.held.xy[rows], sweep.pool)[2] for scale in stage.scales])
+    ceilings = scale_ceilings(stage, error)
+    natural = np.log(np.mean(precisions.mean(axis=1) * ceilings) + 1e-100)
+    low, high = natural - 12, natural + 12
+    for _ in range(24):
+        middle = (low + high) / 2
+        variance = scale_variance(precisions, ceilings[:, None], np.exp(middle)).sum(axis=0)
+        low, high = (middle, high) if np.average(variance, weights=weight) < error else (low, middle)
+    return HoldoutField(stage.scales, ceilings, float(np.exp(low)), floor)
+
+
+def scale_ceilings(stage: Stage, error: float) -> Array:
+    """Share the field's own variance, fitted and missed, among the scales."""
+    shares = np.square(stage.sds) + 1e-100
+    return shares / shares.sum() * (stage.field.var() + error) + 1e-100
+
+
+def held_out_noise(rows: Problem, eta: Array, variance: Array, in_sample: float) -> tuple[Family, Noise]:
+    """The scatter of held-out `rows` that the link's error `variance` does not account for.
+
+    `in_sample` is the Pearson dispersion of the fitted rows, which is too small, and so serves as a floor.
+    """
+    family = rows.family
+    if family.name == "negbin":
+        both = negbin_alpha(rows.y, family.link.inverse(eta), rows.weights)
+        return replace(family, alpha=max((1 + both) * float(np.exp(-variance.mean())) - 1, 0.25 * both)), Noise()
+    residual, weight = working(rows, eta)
+    unexplained = float(np.mean(weight * (residual**2 - variance)))
+    if family.has_dispersion:
+        return family, Noise(dispersion=max(unexplained, in_sample))
+    if family.is_proportion and np.isin(rows.y, (0, 1)).all():
+        return family, Noise()
+    return family, Noise(nugget=max(unexplained - 1, 0.0) / float(weight.mean()))

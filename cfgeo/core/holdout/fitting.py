@@ -1,0 +1,92 @@
+"""Choose the scales on held-out sites, refit them on every row, and attach the uncertainty."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from cfgeo.core.families import Array
+from cfgeo.core.holdout import calibration, knots
+from cfgeo.core.holdout.field import HoldoutField
+from cfgeo.core.holdout.local import LocalMeans
+from cfgeo.core.holdout.sandwich import coefficient_covariance
+from cfgeo.core.holdout.sweep import Stage, Sweep, linear_predictor, working
+from cfgeo.core.sites import Sites, typical_spacing
+from cfgeo.core.threads import Pool
+from cfgeo.core.types import Estimate, Glm, Noise, Options, Problem, Progress, ScaleTable
+
+KERNEL = "exponential"
+DECAY = 0.9
+
+_TRAINING_SHARE = 0.75
+_MAX_STEP = 2.0  # the largest local mean under a curved link
+
+
+def estimate(problem: Problem, sites: Sites, glm: Glm, options: Options, pool: Pool, progress: Progress) -> Estimate:
+    """Fit by the published algorithm. Rows at one site stay on one side of the split."""
+    problem, unit = _with_unit_weights(replace(problem, family=glm.family), glm)
+    rng, count = np.random.default_rng(options.seed), len(sites.xy)
+    local = LocalMeans(options.kernel == "gaussian", np.inf if glm.family.link_name == "identity" else _MAX_STEP, pool)
+    trial = Sweep(problem, sites, rng.permutation(count) < round(_TRAINING_SHARE * count), local, pool)
+    core = knots.without_strays(sites.xy)
+    diagonal = float(np.hypot(*np.ptp(core, axis=0)))
+    bandwidths = knots.bandwidths(diagonal, typical_spacing(sites), options.decay or DECAY)
+    counts = np.minimum(np.round(1.5 * (diagonal / bandwidths) ** 2), len(core)).astype(np.int64)
+    placed: list[Array] = []
+
+    def knots_of(index: int) -> Array:
+        progress(0.55 * index / len(bandwidths))
+        placed.append(knots.place_knots(core, counts[index], rng))
+        return placed[index]
+
+    selected, losses = trial.select(trial.start(glm.beta), bandwidths, knots_of)
+    whole = Sweep(problem, sites, np.ones(count, bool), local, pool)
+    final, tried = Stage(glm.beta, np.zeros(count)), bandwidths[: len(placed)]
+    accepted = np.diff(losses) < 0
+    for index in np.flatnonzero(accepted):
+        progress(0.55 + 0.35 * len(final.scales) / accepted.sum())
+        final = whole.add_scale(final, placed[index], tried[index]) or final
+    sd = np.zeros(len(tried))
+    sd[accepted] = final.sds
+    table = ScaleTable(tried, counts[: len(tried)], accepted, sd, losses[1:] * unit)
+    return _with_uncertainty(trial, selected, whole, final, glm, table, float(losses[0] * unit), unit)
+
+
+def _with_unit_weights(problem: Problem, glm: Glm) -> tuple[Problem, float]:
+    """Where a dispersion absorbs the size of the weights, take it out: the blend is not free of their unit."""
+    if not problem.family.has_dispersion:
+        return problem, 1.0
+    unit = float(working(problem, problem.design @ glm.beta + problem.offset)[1].mean())
+    return replace(problem, weights=problem.weights / unit), unit
+
+
+def _with_uncertainty(
+    trial: Sweep, selected: Stage, whole: Sweep, final: Stage, glm: Glm, table: ScaleTable, glm_loss: float, unit: float
+) -> Estimate:
+    problem, sites, pool = whole.fitted, whole.sites, whole.pool
+    residual, weight = working(problem, linear_predictor(problem, final, sites.of_row))
+    pearson = float(np.mean(weight * residual**2))
+    floor = (pearson if problem.family.has_dispersion else 1.0) / float(weight.sum())
+    error = calibration.error_variance(trial, selected)
+    held_field = calibration.calibrated_field(trial, selected, error, floor)
+    field, cov = held_field, glm.cov
+    if final.scales:
+        field = replace(held_field, scales=final.scales, ceilings=calibration.scale_ceilings(final, error))
+        field_sd = np.sqrt(_variance(field, sites.xy, pool))
+        cov = coefficient_covariance(
+            problem.design, residual, weight, field_sd, sites, table.bandwidth[table.accepted], pool
+        )
+    held = ~trial.training[sites.of_row]
+    oof_link, oof_sd = np.full((2, len(held)), np.nan)
+    oof_link[held] = linear_predictor(trial.held, selected, trial.held_site)
+    variance = field.link_variance(_variance(held_field, trial.held.xy, pool), trial.held.design, cov)
+    oof_sd[held] = np.sqrt(variance)
+    family, noise = calibration.held_out_noise(trial.held, oof_link[held], variance, pearson)
+    noise = replace(noise, dispersion=noise.dispersion * unit)
+    if not final.scales:
+        family, noise = glm.family, Noise(glm.dispersion, noise.nugget)
+    precision = weight * unit / noise.dispersion
+    return Estimate(family, final.beta, cov, noise, field, table, glm_loss, oof_link, oof_sd, precision)
+
+
+def _variance(field: HoldoutField, xy: Array, pool: Pool) -> Array:
+    return np.concatenate(pool.blocks(lambda rows: field.evaluate(xy[rows], ())[1], len(xy), 4096))
