@@ -96,10 +96,10 @@ def _deviance(problem: Problem, model: Estimate | Glm, field: Array | None, pool
 def _null_deviance(problem: Problem, pool: Pool) -> float:
     """The deviance with an intercept and the offset alone."""
     family, y, offset, weights = problem.family, problem.y, problem.offset, problem.weights
-    mean = np.average(y, weights=weights)
+    mean = np.array([np.average(y, weights=weights)])
     if family.link_name == "identity":
         intercept = mean - np.average(offset, weights=weights)
-    elif not offset.any() and mean > 0:
+    elif not offset.any() and mean[0] > 0:
         intercept = family.link.forward(mean)
     elif family.name in ("poisson", "quasipoisson"):
         intercept = np.log(mean / np.average(family.link.inverse(offset), weights=weights))

@@ -51,7 +51,7 @@ class Predictive:
         if self.scatter.family.link_name == "identity":
             return self._fill(self._link + special.ndtri(levels) * self._normal_sd(), 0.0)
         if self.scatter.support == "binary":
-            return self._fill(1 - self._chance() < levels, 0.0)
+            return self._fill((1 - self._chance() < levels).astype(float), 0.0)
         axis = _lattice(self.scatter, tuple(probabilities)).interpolate(*self._lattice_position())
         return self._fill(self.scatter.law(self._link, self._weights).from_axis(axis), 0.0)
 
@@ -61,14 +61,14 @@ class Predictive:
 
     def zero_probability(self) -> Array:
         """`P(Y = 0)`."""
-        zeros = np.zeros(len(self._link))
-        return self._fill(self._cdf(zeros) - self._below(zeros), 1.0)
+        below, upto = self._jump(np.zeros(len(self._link)))
+        return self._fill(upto - below, 1.0)
 
     def randomised_pit(self, y: Array, rng: np.random.Generator) -> Array:
         """A uniform draw between `P(Y < y)` and `P(Y <= y)`; uniform on (0, 1) if `y` has this distribution."""
-        chance, y = rng.random(len(y)), y[self._rows]
-        below = self._below(y)
-        return self._fill(below + chance[self._rows] * (self._cdf(y) - below), chance[self._unexposed])
+        chance = rng.random(len(y))
+        below, upto = self._jump(y[self._rows])
+        return self._fill(below + chance[self._rows] * (upto - below), chance[self._unexposed])
 
     def crps(self, y: Array) -> Array:
         """The continuous ranked probability score, in the units of the response."""
@@ -111,10 +111,17 @@ class Predictive:
             out[rows] = _mixed_cdf(self.scatter, axis[rows], self._link[rows], self._sd[rows], self._weights[rows])
         return out
 
-    def _below(self, y: Array) -> Array:
-        """`P(Y < y)`."""
-        step = 1.0 if self.scatter.support == "binary" else self.scatter.law(self._link, self._weights).step
-        return self._cdf(np.where(np.asarray(step) > 0, y - np.asarray(step) / 2, np.nextafter(y, -np.inf)))
+    def _jump(self, y: Array) -> tuple[Array, Array]:
+        """`P(Y < y)` and `P(Y <= y)`."""
+        family, upto = self.scatter.family, self._cdf(y)
+        if family.name == "gaussian":
+            return upto, upto
+        if self.scatter.support != "real":
+            step = 1.0 if self.scatter.support == "binary" else self.scatter.law(self._link, self._weights).step
+            return self._cdf(y - step / 2), upto
+        if family.is_proportion:
+            return self._cdf(np.nextafter(y, -np.inf)), upto
+        return np.where(y > 0, upto, 0.0), upto
 
     def _lattice_position(self) -> tuple[list[Array], list[Array]]:
         """The node below each row and the way to the next, on the axes of link, SD and weight."""

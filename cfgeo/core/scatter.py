@@ -15,6 +15,7 @@ from cfgeo.core.types import Noise, Problem
 
 SUPPORTS = ("binary", "whole", "real")
 
+_TERMS = 28  # of the Tweedie series
 _EDGE = 1e-9  # a proportion this close to 0 or 1 counts as being there
 
 
@@ -44,7 +45,9 @@ class Scatter:
             return (_BetaBinomial if whole else _Beta)(self, link, weights)
         if family.is_count:
             return _Counts(self, link, weights)
-        return {"gaussian": _Normal, "gamma": _Gamma, "tweedie": _Tweedie}[family.name](self, link, weights)
+        if family.name == "tweedie":
+            return _Tweedie(self, link, weights)
+        return (_Gamma if family.name == "gamma" else _Normal)(self, link, weights)
 
     def variance(self, link: Array, weights: Array) -> Array:
         """The variance of an observation whose linear predictor is exactly `link`."""
@@ -110,7 +113,7 @@ class _Gamma(Law):
 
 
 class _Tweedie(Law):
-    """The exact mass at zero, and a shifted gamma with the first three moments of the positive part.
+    """A Poisson number of gamma amounts, and so a mass at zero.
 
     Below zero the axis spreads that mass out, so that a quantile moves smoothly into it.
     """
@@ -128,18 +131,22 @@ class _Tweedie(Law):
         return self.unit * np.sinh(np.maximum(u, 0))
 
     def cdf(self, u: Array, mu: Array, variance: Array) -> Array:
-        power, cv2 = self.scatter.family.power, variance / mu**2
-        events = 1 / ((2 - power) * cv2)
-        some = -np.expm1(-events)
-        # The variance and third central moment of the positive part, in units of its mean, mu / some.
-        second = some * cv2 - (1 - some)
-        third = some**2 * (power * cv2**2 + 3 * cv2 + 1) - 3 * some * (1 + cv2) + 2
-        third = np.where(events > 40, power * cv2**2, third)  # the same, without the cancellation
-        scale = third / (2 * second)
-        shape, start = second / scale**2, np.maximum(second / scale - 1, 0)
-        cut = special.gammainc(shape, start / scale)
-        positive = special.gammainc(shape, (self.from_axis(u) * some / mu + start) / scale)
-        return (1 - some) * np.exp(np.minimum(u, 0)) + some * (positive - cut) / (1 - cut)
+        power = self.scatter.family.power
+        events = np.minimum(mu**2 / ((2 - power) * variance), 1e10)
+        scaled = self.from_axis(u) / mu * events * (2 - power) / (power - 1)
+        stride = np.maximum(np.rint(0.4 * np.sqrt(events)), 1)  # many events: every few terms stand for the rest
+        first = np.maximum(np.floor(events) - _TERMS // 2 * stride, 1)
+        mode = np.maximum(np.floor(events), 1)
+        log_events = np.log(events)
+        peak = mode * log_events - special.gammaln(mode + 1)
+        total, mass = np.zeros(events.shape), np.zeros(events.shape)
+        for term in range(_TERMS):
+            count = first + term * stride
+            weight = np.exp(count * log_events - special.gammaln(count + 1) - peak)
+            used = weight > 1e-5
+            total[used] += weight[used] * special.gammainc(count[used] * (2 - power) / (power - 1), scaled[used])
+            mass += weight * used
+        return np.exp(np.minimum(u, 0) - events) - np.expm1(-events) * total / mass
 
     def turning_mean(self, u: Array) -> Array:
         family = self.scatter.family
