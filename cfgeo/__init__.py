@@ -1,6 +1,61 @@
 """Coarse-to-fine spatial GLMMs: from a spatial table to risk and uncertainty maps."""
 
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
 from cfgeo._version import __version__
 from cfgeo.errors import CfgeoError, CfgeoWarning, InputError
 
-__all__ = ["CfgeoError", "CfgeoWarning", "InputError", "__version__"]
+if TYPE_CHECKING:
+    from cfgeo import datasets, plot, sklearn
+    from cfgeo.events import count_events
+    from cfgeo.fitting import fit
+    from cfgeo.io.read import read
+    from cfgeo.model import Model
+    from cfgeo.saving import load
+    from cfgeo.simulation import simulate
+    from cfgeo.surface import Surface
+    from cfgeo.validation import cross_validate
+
+__all__ = [
+    "CfgeoError",
+    "CfgeoWarning",
+    "InputError",
+    "Model",
+    "Surface",
+    "__version__",
+    "count_events",
+    "cross_validate",
+    "datasets",
+    "fit",
+    "load",
+    "plot",
+    "read",
+    "simulate",
+    "sklearn",
+]
+
+# Imported on first use, so that `import cfgeo` and `cfgeo --help` cost nothing.
+_SUBMODULES = ("datasets", "plot", "sklearn")
+_HOMES = {
+    "Model": "model",
+    "Surface": "surface",
+    "count_events": "events",
+    "cross_validate": "validation",
+    "fit": "fitting",
+    "load": "saving",
+    "read": "io.read",
+    "simulate": "simulation",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name in _SUBMODULES:
+        return import_module(f"cfgeo.{name}")
+    if name in _HOMES:
+        return getattr(import_module(f"cfgeo.{_HOMES[name]}"), name)
+    raise AttributeError(f"module 'cfgeo' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,0 +1,49 @@
+"""Checks before a fit that name a term or some rows, which the core knows only by position."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from cfgeo.core.families import Array
+from cfgeo.core.threads import SERIAL
+from cfgeo.errors import InputError, some, warn
+from cfgeo.formula.evaluate import name_rows
+
+_RANK_TOLERANCE = 1e-7  # as in R's lm
+_REMOTE_GAP = 4.0
+
+
+def warn_if_remote(xy: Array, index: pd.Index) -> None:
+    """Warn of a few sites that lie several times farther from the centre than all the others."""
+    sample = xy[:: len(xy) // 2_000 + 1]
+    distance = np.hypot(xy[:, 0] - np.median(sample[:, 0]), xy[:, 1] - np.median(sample[:, 1]))
+    bulk = len(xy) - 1 - max(1, len(xy) // 50)
+    outer = np.sort(np.partition(distance, bulk)[bulk:])
+    gaps = np.flatnonzero((outer[1:] > _REMOTE_GAP * outer[:-1]) & (outer[:-1] > 0))
+    if len(gaps):
+        warn(
+            f"Some sites lie far from the rest: {name_rows(index, distance > outer[gaps[0]])}, up to "
+            f"{outer[-1] / 1000:,.1f} km from the centre, while all others are within {outer[gaps[0]] / 1000:,.1f} km. "
+            "They are kept; check their coordinates."
+        )
+
+
+def require_full_rank(design: Array, names: Sequence[str]) -> None:
+    """Refuse the first term that the terms before it determine."""
+    n, p = design.shape
+    factors = SERIAL.blocks(lambda rows: np.linalg.qr(design[rows], mode="r"), n, max(4_096, 16 * p))
+    triangle = np.linalg.qr(np.concatenate(factors), mode="r")
+    lengths = np.linalg.norm(triangle, axis=0)
+    redundant = np.flatnonzero(np.abs(np.diag(triangle)) <= _RANK_TOLERANCE * lengths)
+    if not len(redundant):
+        return
+    j = redundant[0]
+    if np.ptp(design[:, j]) == 0:
+        raise InputError(f"The term {names[j]} is constant ({design[0, j]:g} in every row). Remove it.")
+    shares = np.abs(np.linalg.solve(triangle[:j, :j], triangle[:j, j])) * lengths[:j] / lengths[j]
+    partners = [names[i] for i in np.flatnonzero(shares > 1e-6)]
+    raise InputError(
+        f"The term {names[j]} is collinear with {some(partners)}, so their effects cannot be told apart. Remove one "
+        "of them, or use scale() or poly() if its values differ only in their last digits."
+    )
