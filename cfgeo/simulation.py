@@ -135,7 +135,8 @@ def _fields(design: str, sites: Array, fine: "_Smoother", rng: np.random.Generat
         parts = {name: _Smoother(sites, bandwidth).field(rng) for name, bandwidth in _COMPONENTS.items()}
         return {"z": np.sum(list(parts.values()), axis=0), **parts}
     if design in ("clustered", "gap"):
-        return {"z": _standardise(sum(_Smoother(sites, h).stationary_field(rng) for h in (80.0, 500.0)))}
+        rough, smooth = (_Smoother(sites, bandwidth).stationary_field(rng) for bandwidth in (80.0, 500.0))
+        return {"z": _standardise(rough + smooth)}
     return {"z": (fine if design == "fine" else _Smoother(sites, 2000.0)).field(rng)}
 
 
@@ -156,8 +157,8 @@ class _Smoother:
     """
 
     def __init__(self, sites: Array, bandwidth: float) -> None:
-        # Eight steps to a bandwidth where that is cheap, and three where it is not.
-        step = min(bandwidth / 3, max(bandwidth / 8, _SIDE / 2000), _SIDE / 200)
+        # Twelve steps to a bandwidth where that is cheap, and three where it is not.
+        step = min(bandwidth / 3, max(bandwidth / 12, _SIDE / 2000), _SIDE / 200)
         step = max(step, _SIDE / 8000)
         margin = min(10 * bandwidth, _SIDE)  # keeps opposite edges apart
         self.size = fft.next_fast_len(int((_SIDE + margin) / step) + 4, real=True)
