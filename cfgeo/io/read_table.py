@@ -7,7 +7,7 @@ import re
 import warnings
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
-from itertools import islice
+from itertools import islice, zip_longest
 from pathlib import Path
 from typing import Any
 
@@ -34,7 +34,9 @@ def read_delimited(path: Path, source: str, locator: Locator, encoding: str | No
     """The cells of a CSV file, and its location columns. The header is the first row that names those."""
     text = decode(path.read_bytes(), encoding, source).rstrip("\x1a\x00")
     if "\x00" in text:
-        raise InputError(f"{source} is not a text table. Check that the ending of its name fits its format.")
+        raise InputError(
+            f"{source} holds NUL bytes, so it is damaged or not text. Check that its name fits its format."
+        )
     lines = [line.group() for line in islice(_LINE.finditer(text), HEADER_ROWS)]
     for delimiter in _DELIMITERS:
         for number, (row, end) in enumerate(_records(lines, delimiter), 1):
@@ -106,12 +108,12 @@ def read_workbook(path: Path, source: str, locator: Locator, sheet: str | None) 
         try:
             book = openpyxl.load_workbook(file, read_only=True, data_only=True, keep_links=False)
             page, number = _choose_sheet(book.worksheets, sheet, locator, source)
-            header, *rows = page.iter_rows(min_row=number, values_only=True)
+            rows = list(page.iter_rows(min_row=number, values_only=True))
         except InputError:
             raise
         except Exception as error:  # openpyxl has no error class of its own for a damaged file
             raise InputError(f"{source} is damaged, locked or not a workbook ({error}). Save it again.") from error
-    values = pd.DataFrame([header, *rows], range(number, number + len(rows) + 1), dtype=object)
+    values = pd.DataFrame(dict(enumerate(zip_longest(*rows))), range(number, number + len(rows)), dtype=object)
     values = values.dropna(axis="columns", how="all")
     _check_width(values.shape[1], source)
     text = values.map(_cell_text).astype(TEXT)
@@ -167,7 +169,7 @@ def _table(
     filled = (text != "").astype(bool)
     text = text.loc[filled.any(axis="columns"), filled.any().to_numpy() | np.array(header, bool)]
     if notes := _notes(text, location):
-        warn(f"Rows {some(notes)} of {source} are notes, totals or repeated headers, and were not read.")
+        warn(f"Rows {some(notes)} of {source} are notes, units, totals or repeated headers, and were not read.")
         text = text.drop(index=notes)
     if text.empty:
         raise InputError(f"{source} has a header and no rows.")
@@ -177,8 +179,11 @@ def _table(
 
 
 def _notes(text: pd.DataFrame, location: tuple[str, ...]) -> list[int]:
-    """Rows that repeat the header, and remarks or totals under the table."""
+    """Rows that repeat the header, a row of units under it, and remarks or totals under the table."""
     rows = text.index[text[location[-1]] == location[-1]].tolist()
+    for number, row in text.head(1).iterrows():
+        if all(re.fullmatch("[^0-9]+", row[name]) for name in location) and not row.str.match("[-+]?[0-9]").any():
+            rows.append(number)
     for number, row in text.iloc[: -_FOOTER_ROWS - 1 : -1].iterrows():
         cells = [cell for cell in row if cell]
         remark = not any(re.fullmatch(r"[-+0-9.,]+|[A-Z ]+\(.*", cell) for cell in cells)

@@ -7,12 +7,14 @@ import numpy as np
 import pandas as pd
 
 from cfgeo.errors import InputError, warn
+from cfgeo.io.read_location import fold
 
 TEXT = "string[pyarrow]"
 
 _MISSING = ("", "na", "n/a", "#n/a", "nan", "null", "<na>", "\\n")
 _MISSING_NUMBER = (*_MISSING, "none", "n.a.", "-", "--", "–", "—", ".", "..", "...", "…", "?", "#div/0!", "#value!")
 _PLAIN_CHARACTERS = str.maketrans("０１２３４５６７８９．，＋－−–％\xa0\u202f\u2009’", "0123456789.,+---%   '")
+_MAX_CATEGORIES = 200
 _CURRENCY = "[$€£¥￥₹]"
 
 
@@ -58,7 +60,7 @@ def typed_columns(cells: Cells, decimal: str | None, coordinates: Collection[str
             mark = _decimal_mark(cells, name, numeric[name], proven)
             columns[name] = _numbers(cells, name, numeric.pop(name).text, mark)
         else:
-            columns[name] = _labels(cells.text[name])
+            columns[name] = _labels(cells.text[name], cells.source)
     return pd.DataFrame(columns, copy=False)
 
 
@@ -68,6 +70,8 @@ def _numerals(cells: Cells, name: str, decimal: str | None, required: bool) -> _
         text = text[cells.numbers[name].isna()]
     stored = len(cells.text) - len(text)
     text = _plain(text[~text.str.lower().isin(_MISSING_NUMBER)])
+    if text.empty and not (stored or required or cells.text[name].str.lower().isin(_MISSING).all()):
+        return None  # "None" and "-" mean a missing value only among numbers
     fits = {mark: text.str.fullmatch(_NUMBER[mark]) for mark in decimal or ".,"}
     marks = frozenset(mark for mark, fit in fits.items() if fit.all())
     if marks:
@@ -89,12 +93,12 @@ def _numerals(cells: Cells, name: str, decimal: str | None, required: bool) -> _
 
 
 def _plain(text: pd.Series) -> pd.Series:
-    """Rewrite full-width digits, typographic signs, currency and accountants' brackets."""
-    odd = text.str.contains("[^ -~]|[$(]| %") & text.str.fullmatch("[^A-DF-Za-df-z]{1,40}")
+    """Rewrite full-width digits, typographic signs, currency and accountants' negatives."""
+    odd = text.str.contains("[^ -~]|[$(]| %|-$") & text.str.fullmatch("[^A-DF-Za-df-z]{1,40}")
     if not odd.any():
         return text
     plain = text[odd].str.translate(_PLAIN_CHARACTERS).str.replace(f" ?{_CURRENCY} ?", "", regex=True)
-    plain = plain.str.replace(r"^\((.*)\)$", r"-\1", regex=True).str.replace(" %", "%")
+    plain = plain.str.replace(r"^\((.*)\)$|^(.+)-$", r"-\1\2", regex=True).str.replace(" %", "%")
     return text.mask(odd, plain)
 
 
@@ -124,7 +128,8 @@ def _numbers(cells: Cells, name: str, text: pd.Series, mark: str) -> pd.Series:
     return values.astype("int64") if whole else values
 
 
-def _labels(text: pd.Series) -> pd.Series:
+def _labels(text: pd.Series, source: str) -> pd.Series:
+    text = text.str.replace("\xa0", " ")
     lower = text.str.lower()
     missing = lower.isin(_MISSING)
     if lower[~missing].isin(["true", "false"]).all():
@@ -132,4 +137,17 @@ def _labels(text: pd.Series) -> pd.Series:
         return flags if missing.any() else flags.astype(bool)
     if text[~missing].str.fullmatch("[A-Z]{2}").all():  # among two-letter codes, NA is Namibia or North America
         missing &= (text != "NA").astype(bool)
+    _warn_of_twins(text[~missing], source)
     return text.astype(str).mask(missing)
+
+
+def _warn_of_twins(text: pd.Series, source: str) -> None:
+    """`urban` beside `Urban` is probably a slip, but `a` beside `A` can be two classes, so neither is changed."""
+    labels = text.unique()
+    if len(labels) > _MAX_CATEGORIES:
+        return
+    seen: dict[str, str] = {}
+    for label in labels:
+        if (first := seen.setdefault(fold(label).rstrip("."), label)) != label:
+            warn(f"Column {text.name!r} of {source} holds both {first!r} and {label!r}, which count as different.")
+            return
