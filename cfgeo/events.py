@@ -14,7 +14,8 @@ def count_events(
 ) -> GeoDataFrame:
     """Count point events into the square cells that cover a study area, zeros included.
 
-    Each event in the area or on its edge is counted once; one on a grid line goes to the cell east or north of it.
+    Each event in the area is counted once. One on a grid line belongs to the cell east or north of it, except that
+    the last column and row include their far sides, as in a histogram.
     Events outside the area or without a location draw a warning, and their number is in `attrs["events_left_out"]`.
 
     Args:

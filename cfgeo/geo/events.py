@@ -41,15 +41,19 @@ def count_events(
     amounts = _weights(points, weights)
     polygons, source = polygons_of(area, points.crs, "The study area")
     working = choose_crs(GeoSeries(polygons, crs=source), crs)
-    lines = aligned_grid(polygons, source, working, None if crs is None else working, cell_size) if len(polygons) > 3 else None
+    lines = (
+        aligned_grid(polygons, source, working, None if crs is None else working, cell_size)
+        if len(polygons) > 3
+        else None
+    )
     outline = _union(project_shapes(polygons, source, lines.crs if lines else working))
     grid = lines.covering(outline.bounds) if lines else regular_grid(working, cell_size, outline.bounds)
     grid = _grown(grid, cell_size)
 
     coverage = _coverage(outline, grid)
     xy = site_coordinates(points.geometry, grid.crs)
-    inside = shapely.intersects_xy(outline, xy[:, 0], xy[:, 1])
-    cell = _cell_of(xy[inside], grid, coverage)
+    cell = _cell_of(xy, outline, grid, coverage)
+    inside, cell = cell >= 0, cell[cell >= 0]
     kept = np.union1d(np.flatnonzero(coverage > _SLIVER), cell)
     counts = np.bincount(np.searchsorted(kept, cell), None if amounts is None else amounts[inside], len(kept))
     boxes = grid.boxes(*np.divmod(kept, grid.width))
@@ -106,7 +110,7 @@ def _coverage(outline: shapely.Geometry, grid: Grid) -> Array:
         boxes = grid.boxes(rows[part], columns[part])
         piece = shapely.intersection(outline, shapely.box(*shapely.total_bounds(boxes)))
         coverage[edge[part]] = shapely.area(shapely.intersection(boxes, piece)) / (grid.dx * grid.dy)
-    return coverage.round(9)
+    return np.where(coverage > 1 - 1e-9, 1.0, coverage)
 
 
 def _flat_index(x: Array, y: Array, grid: Grid) -> Ints:
@@ -116,13 +120,17 @@ def _flat_index(x: Array, y: Array, grid: Grid) -> Ints:
     return (row * grid.width + column).astype(np.int64)
 
 
-def _cell_of(xy: Array, grid: Grid, coverage: Array) -> Ints:
-    """An event on a grid line that is also the area's east or north edge goes to the cell inside."""
-    cell = _flat_index(xy[:, 0], xy[:, 1], grid)
-    for west, south in ((1, 0), (0, 1), (1, 1)):
-        stray = np.flatnonzero(coverage[cell] <= _SLIVER)
-        other = _flat_index(xy[stray, 0] - west * _SLIVER * grid.dx, xy[stray, 1] - south * _SLIVER * grid.dy, grid)
-        cell[stray] = np.where(coverage[other] > _SLIVER, other, cell[stray])
+def _cell_of(xy: Array, outline: shapely.Geometry, grid: Grid, coverage: Array) -> Ints:
+    """Each event's cell, or -1. As in a histogram, the last column and row include their far sides too."""
+    west, south, east, north = outline.bounds
+    margin, (x, y) = _SLIVER * grid.dx, xy.T
+    near = np.flatnonzero((x > west - margin) & (x < east + margin) & (y > south - margin) & (y < north + margin))
+    own = _flat_index(np.minimum(x[near], east - margin), np.minimum(y[near], north - margin), grid)
+    counted = coverage[own] > 1 - _SLIVER
+    partial = ~counted & (coverage[own] > 0)
+    counted[partial] = shapely.intersects_xy(outline, x[near[partial]], y[near[partial]])
+    cell = np.full(len(xy), -1)
+    cell[near[counted]] = own[counted]
     return cell
 
 

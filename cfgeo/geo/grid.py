@@ -1,7 +1,7 @@
 """A north-up grid of cells, and its tiles."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple, Self
 
@@ -38,6 +38,10 @@ class Window(NamedTuple):
             rows = slice(top, min(top + TILE, self.rows.stop))
             for left in range(self.columns.start, self.columns.stop, TILE):
                 yield Window(rows, slice(left, min(left + TILE, self.columns.stop)))
+
+
+Tile = tuple[Window, Mapping[str, Array]]
+"""A window and its values by layer; no layers if the whole window is masked."""
 
 
 @dataclass(frozen=True)

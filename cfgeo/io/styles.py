@@ -94,6 +94,11 @@ def choose_style(name: str, values: ArrayLike) -> Style:
     return Style(title, _sequential_edges(finite), UNCERTAINTY if name.endswith(("_sd", "_cv")) else RISK)
 
 
+def main_layer(names: Sequence[str]) -> str:
+    """The layer to show first. With an offset, `pred` mostly mirrors the exposure, and the risk is `rate`."""
+    return next((name for name in ("rate", "pred") if name in names), names[0])
+
+
 def sample_ramp(ramp: Sequence[str], count: int) -> list[str]:
     """`count` evenly spaced colours of a ramp; its middle if one is asked for."""
     anchors = np.array([list(bytes.fromhex(colour[1:])) for colour in ramp])
