@@ -17,7 +17,7 @@ from cfgeo.core.threads import Pool
 from cfgeo.core.types import Estimate, Glm, Options, Problem, Progress
 from cfgeo.errors import InputError
 
-__all__ = ["Fit", "check_threads", "fit", "link_draws", "needs_compiling", "resolve"]
+__all__ = ["Fit", "check_seed", "check_threads", "fit", "link_draws", "needs_compiling", "resolve"]
 
 KERNELS = ("exponential", "gaussian")
 DECAYS = (0.1, 0.99)
@@ -67,9 +67,14 @@ def resolve(options: Options) -> Options:
             f"decay is the ratio of one bandwidth to the one before: give a number from {DECAYS[0]} to {DECAYS[1]}, "
             f"not {decay!r}."
         )
-    if not isinstance(options.seed, Integral) or options.seed < 0:
-        raise InputError(f"seed must be a whole number, 0 or more, not {options.seed!r}.")
-    return Options(options.method, kernel, float(decay), int(options.seed), check_threads(options.threads))
+    return Options(options.method, kernel, float(decay), check_seed(options.seed), check_threads(options.threads))
+
+
+def check_seed(seed: int) -> int:
+    """Refuse a seed that is not a whole number."""
+    if not isinstance(seed, Integral) or seed < 0:
+        raise InputError(f"seed must be a whole number, 0 or more, not {seed!r}.")
+    return int(seed)
 
 
 def check_threads(threads: int | None) -> int | None:

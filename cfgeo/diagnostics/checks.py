@@ -1,0 +1,183 @@
+"""The five tests of `Model.check()`.
+
+A test of the residuals warns only of an effect that is both large enough to matter and beyond chance, so it is quiet
+on small data and does not cry wolf on a million rows.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+from numpy.typing import NDArray
+
+from cfgeo.core.families import Array
+from cfgeo.core.glm import inverse
+from cfgeo.core.predictive import Predictive
+from cfgeo.core.sites import Sites, distinct_sites
+from cfgeo.core.types import Noise
+from cfgeo.diagnostics.report import Check, Verdict
+from cfgeo.diagnostics.rows import Rows, out_of_fold_positions, predicted_rows
+from cfgeo.errors import some
+
+if TYPE_CHECKING:
+    from cfgeo.model import Model
+
+MAX_ROWS = 50_000
+
+_CHANCE = 3.0  # standard errors
+_NEIGHBOURS = 4
+
+
+def check(model: Model) -> Check:
+    """Test a model for five common faults, and say what to do about each one found.
+
+    The verdicts are `overdispersion`, `excess_zeros`, `spatial_correlation`, `collinearity` and `finest_scale`.
+
+    Examples:
+        >>> import cfgeo
+        >>> model = cfgeo.fit(cfgeo.simulate("coarse", 500), "y ~ x1 + x2", family="poisson")
+        >>> model.check()["collinearity"].status
+        'ok'
+    """
+    positions = out_of_fold_positions(model)
+    rows = predicted_rows(model, np.sort(np.random.default_rng(0).permutation(positions)[:MAX_ROWS]))
+    return Check(
+        (_overdispersion(rows), _excess_zeros(rows), _spatial_correlation(model), _collinearity(model), _finest(model))
+    )
+
+
+def _verdict(name: str, value: float, limit: float, finding: str, remedy: str) -> Verdict:
+    if value > limit:
+        return Verdict(name, "warning", finding, remedy, float(value), float(limit))
+    return Verdict(name, "ok", finding, "", float(value), float(limit))
+
+
+def _overdispersion(rows: Rows) -> Verdict:
+    """The spread of the quantile residuals under the family alone, without the extra noise that the fit found."""
+    scatter, family = rows.fit.scatter, rows.fit.estimate.family
+    if family.has_dispersion:
+        return Verdict("overdispersion", "skipped", f"The {family.name} family estimates its own dispersion.")
+    if scatter.support == "binary":
+        return Verdict("overdispersion", "skipped", "A response of 0s and 1s cannot be overdispersed.")
+    ratio = float(np.mean(rows.quantile_residuals(0, replace(scatter, noise=Noise())) ** 2))
+    better = {"poisson": "'negbin' or 'quasipoisson'", "binomial": "'quasibinomial'", "negbin": "'tweedie'"}
+    return _verdict(
+        "overdispersion",
+        ratio,
+        1 + max(0.2, _CHANCE * np.sqrt(2 / len(rows.y))),
+        f"The quantile residuals have {ratio:.2f} times the variance that the {family.name} family allows.",
+        f"Use family={better[family.name]}, and look for outliers and missing covariates.",
+    )
+
+
+def _excess_zeros(rows: Rows) -> Verdict:
+    family, zeros = rows.fit.estimate.family, int((rows.y == 0).sum())
+    if rows.fit.scatter.support == "binary":
+        return Verdict("excess_zeros", "skipped", "A response of 0s and 1s cannot have excess zeros.")
+    if family.name == "gamma" or (rows.y < 0).any():
+        return Verdict("excess_zeros", "skipped", "Zero is not a special value of this response.")
+    chance = Predictive(rows.fit.scatter, rows.link, rows.sd, rows.weights).zero_probability()
+    expected, sd = chance.sum(), np.sqrt((chance * (1 - chance)).sum() + 1)
+    other = {"poisson": "negbin", "quasipoisson": "negbin", "gaussian": "tweedie", "binomial": "quasibinomial"}
+    return _verdict(
+        "excess_zeros",
+        (zeros - expected) / len(chance),
+        max(0.02, _CHANCE * sd / len(chance)),
+        f"{zeros:,} of {len(chance):,} out-of-fold rows are zero, where the model expects {expected:,.0f}.",
+        "Leave out the rows that could only be zero (sea, no population), or add the exposure as an offset. "
+        + (f"Otherwise try family={other[family.name]!r}, or " if family.name in other else "Otherwise ")
+        + "fit presence (binomial) and the positive values as two models.",
+    )
+
+
+def _spatial_correlation(model: Model) -> Verdict:
+    """Moran's I of each site's mean quantile residual with those of its nearest neighbours."""
+    from scipy.spatial import KDTree
+
+    sites = distinct_sites(model._problem.xy)
+    chosen = _stretches(sites)
+    present, site, count = np.unique(sites.of_row[chosen], return_inverse=True, return_counts=True)
+    if len(present) <= 2 * _NEIGHBOURS:
+        return Verdict("spatial_correlation", "skipped", "There are too few distinct sites to tell.")
+    z = np.bincount(site, predicted_rows(model, chosen).quantile_residuals(0)) / count
+    z -= z.mean()
+    neighbours = KDTree(sites.xy[present]).query(sites.xy[present], _NEIGHBOURS + 1)[1][:, 1:]
+    moran = z @ z[neighbours].mean(axis=1) / (z @ z)
+    other = "method='crossfit'" if model._fit.options.method == "holdout" else "kernel='exponential' or a larger decay"
+    return _verdict(
+        "spatial_correlation",
+        moran,
+        max(0.1, _CHANCE * np.sqrt(2 / (_NEIGHBOURS * len(z)))),
+        f"Moran's I of the residuals, over each site's {_NEIGHBOURS} nearest neighbours, is {moran:.2f}.",
+        "Map model.residuals() and add the covariate that the pattern suggests: a smooth field cannot follow roads, "
+        f"borders or survey batches. Merge near-duplicate rows, or try {other}. Intervals may be too narrow.",
+    )
+
+
+def _stretches(sites: Sites) -> NDArray[np.int64]:
+    """Every row, or on large data stretches of the Z-order curve, in which rows keep their neighbours."""
+    if len(sites.order) <= MAX_ROWS:
+        return sites.order
+    starts = np.linspace(0, len(sites.order) - MAX_ROWS // 50, 50).astype(int)
+    return sites.order[(starts[:, None] + np.arange(MAX_ROWS // 50)).ravel()]
+
+
+def _collinearity(model: Model) -> Verdict:
+    """Variance inflation by terms of other variables: `x` beside `I(x^2)` or `x:z` is collinear by design."""
+    design, variables = model._problem.design, _variables_by_column(model)
+    varying = np.flatnonzero(np.ptp(design, axis=0) > 0)
+    inflation = _inflation(design[:, varying], [variables[j] for j in varying]) if len(varying) > 1 else np.empty(0)
+    if np.isnan(inflation).all():
+        return Verdict("collinearity", "skipped", "The formula has no two separate covariates.")
+    order = np.argsort(-inflation)
+    names = [model._formula.term_names[varying[j]] for j in order]
+    high = [name for name, value in zip(names, inflation[order], strict=True) if value > 10]
+    return _verdict(
+        "collinearity",
+        inflation[order[0]],
+        10.0,
+        f"The largest variance inflation factor is {inflation[order[0]]:,.1f}, for {names[0]}.",
+        f"Drop or combine some of {some(high)} before reading their coefficients. Predictions are little affected.",
+    )
+
+
+def _variables_by_column(model: Model) -> list[frozenset[str]]:
+    columns = []
+    for block in model._formula.blocks:
+        factors = [(model._formula.encodings[index], reduced) for index, reduced in block]
+        used = frozenset(name for factor, _ in factors for name in factor.expression.variables)
+        columns += [used] * int(np.prod([len(factor.names(reduced)) for factor, reduced in factors]))
+    return columns
+
+
+def _inflation(design: Array, variables: list[frozenset[str]]) -> Array:
+    """`1 / (1 - R**2)` of each column on those that share no variable with it; NaN if there are none."""
+    correlation, inflation = np.atleast_2d(np.corrcoef(design.T)), np.full(len(variables), np.nan)
+    for group in set(variables):
+        own = [j for j, used in enumerate(variables) if used == group]
+        if others := [j for j, used in enumerate(variables) if not used & group]:
+            between = correlation[np.ix_(others, own)]
+            explained = (between * (inverse(correlation[np.ix_(others, others)]) @ between)).sum(axis=0)
+            inflation[own] = 1 / np.maximum(1 - explained, 1e-12)
+    return inflation
+
+
+def _finest(model: Model) -> Verdict:
+    """The share of the validated loss that the last halving of the bandwidth removed."""
+    table = model._fit.estimate.scales
+    if not table.accepted.any():
+        return Verdict("finest_scale", "skipped", "No scale was accepted, so the model is the plain GLM.")
+    losses = np.append(model._fit.estimate.glm_loss, table.loss)
+    before = losses[np.argmax(table.bandwidth < 1.99 * table.bandwidth[-1])]
+    gain = 1 - losses[-1] / before
+    return _verdict(
+        "finest_scale",
+        gain,
+        max(0.02, 10 / len(out_of_fold_positions(model))),
+        f"The last halving of the bandwidth, to {round(table.bandwidth[-1], 1):,g} m, cut the validated loss by "
+        f"{100 * gain:.1f} %.",
+        "The field has detail finer than the sites are spaced. Use smaller cells or denser samples if you can, add "
+        "covariates that vary at that scale, and do not read the map between sites in fine detail.",
+    )

@@ -1,0 +1,85 @@
+"""Folds for cross-validation: random sites, square blocks, or the user's own labels."""
+
+from __future__ import annotations
+
+from numbers import Integral, Real
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from cfgeo.core.families import Array
+from cfgeo.core.sites import distinct_sites
+from cfgeo.errors import InputError
+from cfgeo.formula.columns import require
+
+if TYPE_CHECKING:
+    from cfgeo.model import Model
+
+Positions = NDArray[np.int64]
+
+MAX_FOLDS = 1000
+
+_BLOCKS_PER_FOLD = 5
+
+
+def assign_folds(model: Model, folds: Any, blocks: bool | float, seed: int) -> tuple[Positions, pd.Index, str]:
+    """Each fitted row's fold, the folds' labels, and a description."""
+    is_flag = isinstance(blocks, bool | np.bool_)
+    if not is_flag and not (isinstance(blocks, Real) and 0 < blocks < np.inf):
+        raise InputError(f"blocks must be False, True, or the side of a block in metres, not {blocks!r}.")
+    if isinstance(folds, str) or np.ndim(folds):
+        if blocks:
+            raise InputError("Your own fold labels cannot be combined with blocks=. Give folds a number instead.")
+        return _own_folds(model, folds)
+    if not isinstance(folds, Integral) or not 2 <= int(folds) <= MAX_FOLDS:
+        raise InputError(f"folds must be a number from 2 to {MAX_FOLDS:,}, a column name or labels, not {folds!r}.")
+    count, xy, rng = int(folds), model._problem.xy, np.random.default_rng(seed)
+    if blocks:
+        size = _block_size(xy, _BLOCKS_PER_FOLD * count) if is_flag else float(blocks)
+        unit, description = _blocks(xy, size), f"{count} folds of spatial blocks, {size:,.6g} m wide"
+    else:
+        unit, description = distinct_sites(xy).of_row, f"{count} random folds"
+    if (units := unit.max() + 1) < count:
+        what, cure = ("blocks", "smaller blocks or fewer folds") if blocks else ("distinct sites", "fewer folds")
+        raise InputError(f"{count} folds need at least {count} {what}, and there are {units}. Use {cure}.")
+    return _deal(np.bincount(unit), count, rng)[unit], pd.Index(np.arange(count)), description
+
+
+def _own_folds(model: Model, folds: Any) -> tuple[Positions, pd.Index, str]:
+    if isinstance(folds, str):
+        require(model._data, [folds], "It is named by folds=.")
+        folds = model._data[folds]
+    if np.shape(folds) != model._used.shape:
+        raise InputError(f"folds must hold one label for each of the {len(model._used):,} rows, not {np.shape(folds)}.")
+    if isinstance(folds, pd.Series) and not folds.index.equals(model._data.index):
+        raise InputError("The index of folds differs from the data's. Pass folds.to_numpy() to go by position.")
+    fold, labels = pd.factorize(pd.Series(folds)[model._used], sort=True)
+    if (fold < 0).any():
+        raise InputError(f"{(fold < 0).sum():,} rows have no fold label. Give each row one, or remove those rows.")
+    if not 2 <= len(labels) <= MAX_FOLDS:
+        raise InputError(f"The fold labels must take from 2 to {MAX_FOLDS:,} values, not {len(labels):,}.")
+    return fold, pd.Index(labels), f"{len(labels)} given folds"
+
+
+def _deal(sizes: Positions, count: int, rng: np.random.Generator) -> Positions:
+    """Deal units out back and forth, largest first and otherwise at random, so that folds are about as large."""
+    shuffled = rng.permutation(len(sizes))
+    turn, fold = np.arange(len(sizes)) % (2 * count), np.empty(len(sizes), np.int64)
+    fold[shuffled[np.argsort(-sizes[shuffled], kind="stable")]] = np.minimum(turn, 2 * count - 1 - turn)
+    return fold
+
+
+def _blocks(xy: Array, size: float) -> Positions:
+    east, north = (np.unique(np.floor((xy[:, k] - xy[:, k].min()) / size), return_inverse=True)[1] for k in (0, 1))
+    return np.unique(east * len(xy) + north, return_inverse=True)[1]
+
+
+def _block_size(xy: Array, wanted: int) -> float:
+    """The largest round size, of those tried, that gives about `wanted` occupied blocks."""
+    sample = xy[:: len(xy) // 20_000 + 1]
+    size, wanted = float(np.ptp(sample, axis=0).max()), min(wanted, len(distinct_sites(sample).xy))
+    while size > 1e-6 and _blocks(sample, size).max() + 1 < wanted:
+        size = float(f"{size * 0.85:.2g}")
+    return size

@@ -1,0 +1,74 @@
+"""The result of `Model.check()`: for people, for notebooks and for programs."""
+
+import textwrap
+from collections.abc import Iterator
+from dataclasses import asdict, dataclass
+from html import escape
+from typing import Any, Literal
+
+import pandas as pd
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """One test. `value` is what was measured, and it takes more than `limit` to draw a warning."""
+
+    name: str
+    status: Literal["ok", "warning", "skipped"]
+    finding: str
+    remedy: str = ""  # only with a warning
+    value: float | None = None
+    limit: float | None = None
+
+    @property
+    def ok(self) -> bool:
+        """False if the test warns."""
+        return self.status != "warning"
+
+
+@dataclass(frozen=True, repr=False)
+class Check:
+    """The verdicts on a model. Print it, iterate over it, or look one up by name, as in `check["collinearity"]`."""
+
+    verdicts: tuple[Verdict, ...]
+
+    @property
+    def ok(self) -> bool:
+        """True if no test warns."""
+        return all(verdict.ok for verdict in self.verdicts)
+
+    def to_dict(self) -> dict[str, dict[str, Any]]:
+        """The fields of each verdict, by name; ready for `json.dumps`."""
+        return {v.name: {k: value for k, value in asdict(v).items() if k != "name"} for v in self.verdicts}
+
+    def to_frame(self) -> pd.DataFrame:
+        """A row per verdict."""
+        return pd.DataFrame.from_dict(self.to_dict(), orient="index")
+
+    def __getitem__(self, name: str) -> Verdict:
+        for verdict in self.verdicts:
+            if verdict.name == name:
+                return verdict
+        raise KeyError(f"There is no verdict {name!r}. Choose one of: {', '.join(self.to_dict())}.")
+
+    def __iter__(self) -> Iterator[Verdict]:
+        return iter(self.verdicts)
+
+    def __bool__(self) -> bool:
+        return self.ok
+
+    def __repr__(self) -> str:
+        lines = []
+        for verdict in self.verdicts:
+            lines.append(f"{verdict.status.upper() if not verdict.ok else verdict.status:<9}{verdict.name}")
+            for text in (verdict.finding, verdict.remedy and f"Remedy: {verdict.remedy}"):
+                lines += textwrap.wrap(text, 88, initial_indent=" " * 9, subsequent_indent=" " * 9)
+        return "\n".join(lines)
+
+    def _repr_html_(self) -> str:
+        def row(tag: str, *cells: str) -> str:
+            return "<tr>" + "".join(f'<{tag} style="text-align:left">{escape(c)}</{tag}>' for c in cells) + "</tr>"
+
+        body = "".join(row("td", v.name, v.status, v.finding, v.remedy) for v in self.verdicts)
+        head = row("th", "Check", "Verdict", "Finding", "Remedy")
+        return f'<table class="tex2jax_ignore mathjax_ignore"><thead>{head}</thead><tbody>{body}</tbody></table>'

@@ -1,0 +1,65 @@
+"""Training rows beside predictions that were made without them, where the method has such."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import special
+
+from cfgeo.core.engine import Fit
+from cfgeo.core.families import Array
+from cfgeo.core.predict import expected, predict
+from cfgeo.core.predictive import Predictive
+from cfgeo.core.scatter import Scatter
+from cfgeo.core.threads import Pool
+
+if TYPE_CHECKING:
+    from cfgeo.model import Model
+
+_TAIL = 1e-9  # quantile residuals end at about 6
+
+
+@dataclass(frozen=True)
+class Rows:
+    """Responses, and the centre and SD of their linear predictors."""
+
+    fit: Fit
+    y: Array
+    weights: Array
+    link: Array
+    sd: Array
+    out_of_fold: NDArray[np.bool_]
+
+    def moments(self) -> tuple[Array, Array]:
+        """`pred` and `pred_sd`."""
+        return expected(self.fit, self.link, self.sd)
+
+    def quantile_residuals(self, seed: int, scatter: Scatter | None = None) -> Array:
+        """Standard normal if the responses follow the model's predictive distribution, or that with `scatter`."""
+
+        def block(rows: slice) -> Array:
+            predictive = Predictive(scatter or self.fit.scatter, self.link[rows], self.sd[rows], self.weights[rows])
+            return predictive.randomised_pit(self.y[rows], np.random.default_rng([seed, rows.start]))
+
+        with Pool(self.fit.options.threads) as pool:
+            return special.ndtri(np.clip(np.concatenate(pool.blocks(block, len(self.y), 8192)), _TAIL, 1 - _TAIL))
+
+
+def predicted_rows(model: Model, chosen: NDArray[np.int64] | slice = slice(None)) -> Rows:
+    """Some of the fitted rows. One without an out-of-fold prediction gets that of the final fit."""
+    fit, problem = model._fit, model._problem
+    link, sd = fit.estimate.oof_link[chosen].copy(), fit.estimate.oof_sd[chosen].copy()
+    seen = np.isnan(link + sd)
+    if seen.any():
+        xy, design, offset = (column[chosen][seen] for column in (problem.xy, problem.design, problem.offset))
+        values = predict(fit, xy, design, offset, columns=("link", "link_sd"), threads=fit.options.threads)
+        link[seen], sd[seen] = values["link"], values["link_sd"]
+    return Rows(fit, problem.y[chosen], problem.weights[chosen], link, sd, ~seen)
+
+
+def out_of_fold_positions(model: Model) -> NDArray[np.int64]:
+    """The fitted rows that have an out-of-fold prediction."""
+    return np.flatnonzero(~np.isnan(model._fit.estimate.oof_link + model._fit.estimate.oof_sd))
