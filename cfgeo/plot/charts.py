@@ -1,0 +1,128 @@
+"""Plots of a model's scales, coefficients and residuals."""
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
+from scipy import special
+
+from cfgeo import diagnostics
+from cfgeo.model import Model
+from cfgeo.plot.canvas import GLM, MODEL, MUTED, chart_axes, kilometres, literal, shorten
+from cfgeo.summary import coefficient_table
+
+_QQ_POINTS = 1500
+
+
+def scales(model: Model, *, ax: Axes | None = None) -> Axes:
+    """Plot the SD of each scale's component, on the link scale, against its bandwidth in kilometres."""
+    ax, table = chart_axes(ax, "Variation at each scale"), model.scales
+    used, unused = table[table["accepted"]], table[~table["accepted"]]
+    ax.vlines(used["bandwidth"], 0, used["sd"], color=MODEL, linewidth=1.2)
+    ax.plot(used["bandwidth"], used["sd"], "o", color=MODEL, markersize=4.5, label="accepted")
+    if len(unused):
+        zeros = np.zeros(len(unused))
+        ax.plot(unused["bandwidth"], zeros, "x", color=MUTED, markersize=4.5, clip_on=False, label="not accepted")
+    if len(used):
+        label = f"default break, {kilometres(model.default_break)} km"
+        ax.axvline(model.default_break, ymax=0.72, color=MUTED, linestyle=":", label=label)
+    ax.set(ylim=(0, 1.45 * table["sd"].to_numpy().max(initial=0) or 1), ylabel=f"SD{_on(model)}")
+    _bandwidth_axis(ax, table["bandwidth"].to_numpy())
+    ax.legend(loc="upper right", fontsize="small", edgecolor="none")
+    return ax
+
+
+def loss(model: Model, *, ax: Axes | None = None) -> Axes:
+    """Plot the validated mean deviance as ever finer scales are added, beside the plain GLM's."""
+    ax, table = chart_axes(ax, "Validation loss"), model.scales
+    marked = np.flatnonzero(table["accepted"]).tolist()
+    ax.plot(table["bandwidth"], table["loss"], "o-", color=MODEL, markersize=4.5, markevery=marked, label="CF-GLMM")
+    ax.axhline(model._fit.estimate.glm_loss, color=GLM, linestyle="--", label="GLM")
+    ax.set_ylabel("Mean deviance of held-out rows")
+    ax.ticklabel_format(axis="y", useOffset=False)
+    _bandwidth_axis(ax, table["bandwidth"].to_numpy())
+    ax.legend(fontsize="small", frameon=False)
+    return ax
+
+
+def coefficients(model: Model, *, ax: Axes | None = None, limit: int = 30) -> Axes:
+    """Plot the coefficients and their 95 % intervals beside the plain GLM's.
+
+    The intercept is left out unless it is the only term, and at most the first `limit` terms are shown.
+    """
+    ours = model.coefficients
+    plain = coefficient_table(list(ours.index), model._fit.glm.beta, model._fit.glm.cov)
+    terms = [term for term in ours.index if term != "Intercept"] or list(ours.index)
+    title = "Coefficients" + (f" (first {limit} of {len(terms)})" if len(terms) > limit else "")
+    terms = terms[:limit]
+    ax, rows = chart_axes(ax, title, 5.6, max(2.6, 1.3 + 0.4 * len(terms))), np.arange(len(terms))
+    for table, shift, marker, colour, label in ((ours, -0.13, "o", MODEL, "CF-GLMM"), (plain, 0.13, "s", GLM, "GLM")):
+        shown = table.loc[terms]
+        ax.hlines(rows + shift, shown["lower"], shown["upper"], color=colour)
+        ax.plot(shown["estimate"], rows + shift, marker, color=colour, markersize=4.5, label=label)
+    ax.axvline(0, color=MUTED, linewidth=0.8)
+    ax.set_yticks(rows, [shorten(term, 26) for term in terms], **literal("".join(terms)))
+    ax.set(ylim=(len(terms) - 0.5, -0.7 - 0.12 * len(terms)), xlabel=f"Estimate and 95 % interval{_on(model)}")
+    ax.legend(loc="upper right", ncols=2, fontsize="small", edgecolor="none", columnspacing=0.5, handletextpad=0)
+    return ax
+
+
+def qq(model: Model, *, ax: Axes | None = None, seed: int = 0) -> Axes:
+    """Plot the randomised quantile residuals against the normal distribution, with a pointwise 95 % band.
+
+    Rows that have an out-of-fold prediction are used. `seed` fixes the randomisation.
+    """
+    table = diagnostics.residuals(model, seed=seed)
+    held_out = table["out_of_fold"]
+    values = np.sort(table["quantile"][held_out] if held_out.any() else table["quantile"].dropna())
+    count = len(values)
+    ranks = np.arange(1, count + 1)
+    if count > _QQ_POINTS:  # every rank in the tails, and evenly spaced ones between
+        spaced = special.ndtr(np.linspace(1, -1, _QQ_POINTS) * special.ndtri(0.5 / count))
+        ranks = np.unique(np.clip(np.round(spaced * count + 0.5), 1, count)).astype(int)
+    expected = special.ndtri((ranks - 0.5) / count)
+    low, high = (special.ndtri(special.betaincinv(ranks, count + 1 - ranks, p)) for p in (0.025, 0.975))
+    ax = chart_axes(ax, "Quantile residuals", 4.2, 4)
+    ax.fill_between(expected, low, high, color=MUTED, alpha=0.25, linewidth=0, label="95 % band")
+    ax.plot(expected, values[ranks - 1], ".", color=MODEL, markersize=4)
+    ax.axline((0, 0), slope=1, color=MUTED, linewidth=0.8)
+    ax.set(xlabel="Normal quantile", ylabel="Out-of-fold residual" if held_out.any() else "Residual")
+    ax.legend(loc="upper left", fontsize="small", frameon=False)
+    return ax
+
+
+def calibration(model: Model, *, ax: Axes | None = None, bins: int = 10) -> Axes:
+    """Plot observed against predicted means, in `bins` groups of rows with similar out-of-fold predictions."""
+    table = diagnostics.calibration(model, bins)
+    ax, predicted = chart_axes(ax, "Calibration", 4.2, 4), table["predicted"]
+    band = table["lower"], table["upper"]
+    ax.fill_between(predicted, *band, color=MUTED, alpha=0.25, linewidth=0, label="95 % band")
+    ax.plot(predicted, table["observed"], "o", color=MODEL, markersize=4.5)
+    ax.plot(predicted, predicted, color=MUTED, linewidth=0.8)
+    ax.set(xlabel="Predicted mean, out of fold", ylabel="Observed mean")
+    if model.link == "log" and predicted.max() > 20 * predicted.min():
+        # A square root spreads skewed means out and, unlike a logarithm, can show a group with no events.
+        root = (lambda value: np.sign(value) * np.sqrt(np.abs(value)), lambda value: value * np.abs(value))
+        top = max(table["upper"].max(), table["observed"].max())
+        ticks = [0, *(float(f"{top * share:.1g}") for share in (0.02, 0.1, 0.3, 0.65))]
+        for axis, set_scale in ((ax.xaxis, ax.set_xscale), (ax.yaxis, ax.set_yscale)):
+            set_scale("function", functions=root)
+            axis.set_ticks(ticks, [f"{tick:g}" for tick in ticks])
+        ax.set(xlim=(0, 1.05 * top), ylim=(0, 1.05 * top), ylabel="Observed mean (√ axes)")
+    ax.legend(loc="upper left", fontsize="small", frameon=False)
+    return ax
+
+
+def _on(model: Model) -> str:
+    return "" if model.link == "identity" else " (link scale)"
+
+
+def _bandwidth_axis(ax: Axes, bandwidths: np.ndarray) -> None:
+    """Logarithmic and in metres, labelled in kilometres, with the coarsest scale on the left."""
+    ax.set_xscale("log")
+    if len(bandwidths):
+        ax.set_xlim(bandwidths.max() * 1.3, bandwidths.min() / 1.3)
+        span = bandwidths.max() / bandwidths.min()
+        ax.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if span < 40 else (1, 3) if span < 500 else (1,)))
+    ax.xaxis.set_major_formatter(FuncFormatter(lambda metres, _: kilometres(metres)))
+    ax.xaxis.set_minor_formatter(NullFormatter())
+    ax.set_xlabel("Bandwidth (km), coarse to fine")

@@ -1,0 +1,104 @@
+"""The values to map, with their styles and captions, from a model, a surface or a table of results."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from geopandas import GeoDataFrame
+from pandas.api.types import is_numeric_dtype
+from pyproj import CRS
+
+from cfgeo.errors import InputError
+from cfgeo.geo.crs import choose_crs
+from cfgeo.geo.grid import Grid
+from cfgeo.geo.sites import Array
+from cfgeo.io.styles import SCALE_LAYERS, TITLES, Style, choose_styles, main_layer
+from cfgeo.model import Model
+from cfgeo.outputs import describe
+from cfgeo.plot.canvas import kilometres
+from cfgeo.surface import Layers, Surface, choose_layers
+
+
+@dataclass(frozen=True)
+class Layer:
+    name: str
+    values: Array
+    style: Style
+    title: str
+    unit: str  # the label of its colour bar or legend
+
+
+@dataclass(frozen=True)
+class Scene:
+    """Layers over the cells of a grid, or over the rows of a table. `crs` is the one to draw in."""
+
+    layers: list[Layer]
+    where: Grid | GeoDataFrame
+    crs: CRS
+
+
+def scene_of(source: Any, layers: Layers, breaks: Sequence[float] | None, exceed: float | None) -> Scene:
+    if isinstance(source, Model):
+        table, metadata = source.predict(breaks=breaks, exceed=exceed), describe(source, 0.95, breaks, exceed)
+        names = _names(layers, _numeric_columns(table), metadata)
+        return Scene(_layers({name: table[name].to_numpy() for name in names}, metadata), source._data, source.crs)
+    if breaks is not None or exceed is not None:
+        raise InputError("breaks= and exceed= apply to a Model. Give them to the predict call that made these layers.")
+    if isinstance(source, Surface):
+        surface = source.compute(_names(layers, source.layers, source.metadata))
+        return Scene(_layers({name: surface[name] for name in surface}, source.metadata), surface._grid, surface.crs)
+    if isinstance(source, GeoDataFrame):
+        names = _names(layers, _numeric_columns(source), {})
+        values = {name: source[name].to_numpy(float, na_value=np.nan) for name in names}
+        return Scene(_layers(values, {}), source, choose_crs(source.geometry))
+    raise InputError(f"Only a Model, a Surface or a GeoDataFrame can be mapped, not {type(source).__name__}.")
+
+
+def _numeric_columns(table: GeoDataFrame) -> list[str]:
+    return [name for name, dtype in table.dtypes.items() if isinstance(name, str) and is_numeric_dtype(dtype)]
+
+
+def _names(layers: Layers, available: list[str], metadata: Mapping[str, str]) -> list[str]:
+    """By default: the risk, its uncertainty and the scale components."""
+    if not available:
+        raise InputError("There is no numeric column to map.")
+    if layers is not None:
+        return choose_layers(layers, available)
+    # A ratio to the mean says nothing where the mean can be zero or negative.
+    spread = "pred_sd" if metadata.get("link") == "identity" else "pred_cv"
+    first = [main_layer(available)] if {"rate", "pred"} & set(available) else []
+    usual = [name for name in (spread, *SCALE_LAYERS, "p_exceed") if name in available]
+    return first + usual or available[:4]
+
+
+def _layers(values: dict[str, Array], metadata: Mapping[str, str]) -> list[Layer]:
+    styles = choose_styles(values)
+    return [
+        Layer(name, array, styles[name], styles[name].title + _range(name, metadata), _unit(name, metadata))
+        for name, array in values.items()
+    ]
+
+
+def _range(name: str, metadata: Mapping[str, str]) -> str:
+    if name == "p_exceed" and "exceed" in metadata:
+        return f" (above {metadata['exceed']})"
+    if name not in SCALE_LAYERS or "breaks" not in metadata:
+        return ""
+    edges = [kilometres(float(edge)) for edge in metadata["breaks"].split(",")]
+    ranges = dict(zip(SCALE_LAYERS, (f"≥ {edges[-1]}", "–".join(edges), f"< {edges[0]}"), strict=True))
+    return f" ({ranges[name]} km)"
+
+
+def _unit(name: str, metadata: Mapping[str, str]) -> str:
+    response, link = metadata.get("formula", "").partition("~")[0].strip(), metadata.get("link")
+    if name == "pred_cv":
+        return "SD / mean"
+    if name == "p_exceed":
+        return "probability"
+    if name not in TITLES or not response:
+        return name
+    if name.startswith(("pred", "obs", "rate")) or link == "identity":
+        unit = "probability" if metadata.get("family", "").endswith("binomial") else response
+        return f"{unit} / exposure" if name == "rate" else unit
+    return f"effect, {link} scale" if name == "field" or name in SCALE_LAYERS else f"{link} scale"

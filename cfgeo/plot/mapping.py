@@ -1,0 +1,135 @@
+"""Maps of layers, side by side."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
+from matplotlib.colors import BoundaryNorm, ListedColormap
+from matplotlib.ticker import FuncFormatter, MaxNLocator
+
+from cfgeo.errors import InputError
+from cfgeo.geo.grid import Grid, metres_per_unit
+from cfgeo.io.styles import Style, format_values, sample_ramp
+from cfgeo.plot.canvas import literal, new_figure, shorten
+from cfgeo.plot.layers import Layer, Scene, scene_of
+from cfgeo.plot.painters import FeaturePainter, GridPainter
+
+_SHADES = 9  # in each class of a style; odd, so that zero gets the neutral colour
+_SHAPES = (0.6, 1.3)  # the least and greatest height of a frame, as a share of its width
+
+
+def maps(
+    source: Any,
+    layers: str | Sequence[str] | None = None,
+    *,
+    ax: Any = None,
+    breaks: Sequence[float] | None = None,
+    exceed: float | None = None,
+) -> Any:
+    """Map layers side by side, in the colours that QGIS shows. The scale components share one diverging scale.
+
+    The axes are labelled in kilometres and hold the coordinates of the model's or the surface's CRS, so
+    `roads.to_crs(model.crs).plot(ax=ax)` draws on top.
+
+    Args:
+        source: A `Model` (its training rows are drawn), a `Surface`, or a GeoDataFrame such as `predict` and
+            `aggregate` return.
+        layers: A name or a list of names. By default: the risk, its uncertainty and the scale components.
+        ax: An Axes for each layer. By default a new figure is made.
+        breaks: For a `Model`, as in `Model.predict`; in metres.
+        exceed: For a `Model`, as in `Model.predict`.
+
+    Returns:
+        The Axes if `layers` is one name, and otherwise the Figure.
+
+    Example:
+        `cfgeo.plot.maps(model, ["large_scale", "small_scale"], breaks=[10_000]).savefig("scales.pdf")`
+    """
+    atlas = Atlas(scene_of(source, layers, breaks, exceed))
+    if ax is None:
+        figure = new_figure(5.5 * atlas.columns, atlas.height(5.5))
+        axes = atlas.add_axes(figure)
+    else:
+        axes = list(np.ravel(ax))
+        if len(axes) != len(atlas.layers) or not all(isinstance(one, Axes) for one in axes):
+            names = ", ".join(layer.name for layer in atlas.layers)
+            raise InputError(f"ax must hold one matplotlib Axes for each layer ({names}). Choose layers to match.")
+    atlas.draw(axes)
+    return axes[0] if isinstance(layers, str) else axes[0].figure
+
+
+class Atlas:
+    """The maps of a scene, all in the same frame."""
+
+    def __init__(self, scene: Scene) -> None:
+        self.layers, self.crs, where = scene.layers, scene.crs, scene.where
+        self.painter = GridPainter(where) if isinstance(where, Grid) else FeaturePainter(where, scene.crs)
+        west, south, east, north = self.painter.bounds
+        self.centre = np.array([west + east, south + north]) / 2
+        self.unit = np.array(metres_per_unit(scene.crs, self.centre[1]))
+        width, height = np.maximum(self.unit * (east - west, north - south), 1.0)
+        width, height = max(width, height / _SHAPES[1]), max(height, width * _SHAPES[0])
+        self.shape, self.reach = height / width, 0.525 * np.array([width, height]) / self.unit
+        self.columns = {1: 1, 2: 2, 4: 2}.get(len(self.layers), 3)
+        self.rows = -(-len(self.layers) // self.columns)
+
+    def height(self, panel_width: float) -> float:
+        """In inches, with room for the labels and the colour bar."""
+        return self.rows * ((panel_width - 1.9) * self.shape + 0.9)
+
+    def add_axes(self, figure: Any) -> list[Axes]:
+        return [figure.add_subplot(self.rows, self.columns, k + 1) for k in range(len(self.layers))]
+
+    def draw(self, axes: Sequence[Axes]) -> None:
+        for ax, layer in zip(axes, self.layers, strict=True):
+            colours = _colours(layer.style)
+            self.painter.paint(ax, layer.values, colours)
+            self._frame(ax)
+            ax.set_title(shorten(layer.title, 50), loc="left", **literal(layer.title))
+            _colour_bar(ax, layer, colours)
+
+    def _frame(self, ax: Axes) -> None:
+        (west, south), (east, north) = self.centre - self.reach, self.centre + self.reach
+        ax.set(
+            xlim=(west, east),
+            ylim=(south, north),
+            aspect=self.unit[1] / self.unit[0],
+            facecolor=self.painter.background,
+        )
+        degrees = self.crs.is_geographic
+        names = ("Longitude (°)", "Latitude (°)") if degrees else ("Easting (km)", "Northing (km)")
+        factor = 1.0 if degrees else self.unit[0] / 1000
+        for axis, name in zip((ax.xaxis, ax.yaxis), names, strict=True):
+            axis.set_major_locator(_RoundTicks(factor))
+            axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value * factor + 0.0:.9g}".replace("-", "−")))
+            axis.set_label_text(name)
+        ax.tick_params(labelsize="small")
+
+
+class _RoundTicks(MaxNLocator):
+    """Ticks that are round numbers in the labelled unit, which matters for a CRS in feet."""
+
+    def __init__(self, factor: float) -> None:
+        super().__init__(6, steps=[1, 2, 5, 10])
+        self.factor = factor
+
+    def tick_values(self, vmin: float, vmax: float) -> Any:
+        return np.asarray(super().tick_values(vmin * self.factor, vmax * self.factor)) / self.factor
+
+
+def _colours(style: Style) -> dict[str, Any]:
+    """A smooth ramp on which the style's edges are evenly spaced, so that skewed values use all of it."""
+    classes = len(style.edges) - 1
+    edges = np.interp(np.linspace(0, classes, classes * _SHADES + 1), np.arange(classes + 1), style.edges)
+    shades = sample_ramp(style.ramp, classes * _SHADES)
+    return {"cmap": ListedColormap(shades), "norm": BoundaryNorm(edges, len(shades))}
+
+
+def _colour_bar(ax: Axes, layer: Layer, colours: dict[str, Any]) -> None:
+    bar = ax.figure.colorbar(ScalarMappable(**colours), cax=ax.inset_axes((1.03, 0, 0.04, 1)))
+    labels = [label.replace("-", "−") for label in format_values(layer.style.edges)]
+    bar.set_ticks(layer.style.edges, labels=labels, fontsize="small")
+    bar.minorticks_off()
+    bar.set_label(shorten(layer.unit, 34), **literal(layer.unit))

@@ -1,0 +1,150 @@
+"""An interactive map, for a notebook or a browser."""
+
+import base64
+import io
+import json
+from collections.abc import Sequence
+from importlib import resources
+from typing import Any
+
+import numpy as np
+import shapely
+from geopandas import GeoDataFrame
+from matplotlib.image import imsave
+from pandas.api.types import is_string_dtype
+from pyproj import CRS
+
+from cfgeo.errors import CfgeoError, InputError, some
+from cfgeo.geo.grid import Grid
+from cfgeo.geo.sites import WGS84, Array, has_geometry, move, project_shapes, unwrap
+from cfgeo.io.styles import NO_DATA
+from cfgeo.plot.layers import Layer, scene_of
+
+MAX_FEATURES = 50_000
+
+_PIXELS = (800, 1500)  # the least and most along the longer side of a grid's picture
+_LATITUDE_LIMIT = 85.05  # of web maps
+_TEMPLATE = """{% macro script(this, kwargs) %}
+({{ this.program }})({{ this._parent.get_name() }}, JSON.parse({{ this.payload }}));
+{% endmacro %}"""
+
+
+def explore(
+    source: Any,
+    layers: str | Sequence[str] | None = None,
+    *,
+    label: str | None = None,
+    tiles: Any = "OpenStreetMap",
+    breaks: Sequence[float] | None = None,
+    exceed: float | None = None,
+) -> Any:
+    """An interactive map with switchable layers and a legend. It needs folium, from the `explore` extra.
+
+    Args:
+        source: A `Model`, a `Surface` or a GeoDataFrame, as in `maps`.
+        layers: A name or a list of names. By default: the risk, its uncertainty and the scale components.
+        label: A column to show, with the values, when the pointer is over a feature.
+        tiles: The base map, as in `folium.Map`; None for none.
+        breaks: For a `Model`, as in `Model.predict`; in metres.
+        exceed: For a `Model`, as in `Model.predict`.
+
+    Returns:
+        A `folium.Map`, which a notebook shows and whose `save` writes an HTML file.
+
+    Example:
+        `cfgeo.plot.explore(model, label="name").save("map.html")`
+    """
+    try:
+        import folium
+        from jinja2 import Template
+    except ImportError as error:
+        raise CfgeoError("Interactive maps need folium: pip install folium.") from error
+
+    scene = scene_of(source, layers, breaks, exceed)
+    if not isinstance(scene.where, Grid):
+        content = _features(scene.where, scene.layers, label)
+    elif label is None:
+        content = _pictures(scene.where, scene.layers)
+    else:
+        raise InputError("label= names a column of features, and a Surface has none. Leave it out.")
+    west, south, east, north = content.pop("bounds")
+    content["bounds"] = [[south, west], [north, east]]
+    legends = [
+        {"name": one.name, "title": one.title, "unit": one.unit}
+        | {"edges": one.style.edges, "colours": one.style.colours, "labels": one.style.labels}
+        for one in scene.layers
+    ]
+    element: Any = folium.MacroElement()
+    element._template = Template(_TEMPLATE)
+    element.program = resources.files(__package__).joinpath("web.js").read_text("utf-8").rstrip("\n;")
+    element.payload = _inert(content | {"layers": legends, "noData": NO_DATA})
+    view = folium.Map(tiles=tiles, prefer_canvas=True, control_scale=True, zoom_snap=0.25)
+    view.add_child(element)
+    view.fit_bounds(content["bounds"])
+    return view
+
+
+def _inert(content: dict[str, Any]) -> str:
+    """JSON in a JavaScript string that holds nothing which HTML, or folium's second pass of Jinja, would act on."""
+    text = json.dumps(json.dumps(content, separators=(",", ":"), allow_nan=False))
+    return text.translate({ord(character): f"\\u{ord(character):04x}" for character in "<>&{"})
+
+
+def _features(table: GeoDataFrame, layers: list[Layer], label: str | None) -> dict[str, Any]:
+    if len(table) > MAX_FEATURES:
+        raise InputError(
+            f"{len(table):,} features are too many for a web page; the limit is {MAX_FEATURES:,}. "
+            "Explore a grid instead, with model.predict_grid(...).explore()."
+        )
+    if label is not None and (label not in table or label == table.active_geometry_name):
+        texts = [name for name, dtype in table.dtypes.items() if is_string_dtype(dtype)]
+        raise InputError(f"There is no column {label!r} to use as a label. Text columns: {some(texts, 12) or 'none'}.")
+    rows = np.flatnonzero(has_geometry(np.asarray(table.geometry.array)))
+    shapes = project_shapes(np.asarray(table.geometry.array)[rows], table.crs, WGS84)
+    shapes = shapely.transform(shapes, lambda xy: xy.round(6))
+    return {
+        "bounds": shapely.total_bounds(shapes).tolist(),
+        "shapes": [json.loads(shape) for shape in shapely.to_geojson(shapes)],
+        "names": None if label is None else table[label].iloc[rows].astype("string").fillna("").tolist(),
+        "values": [[float(f"{v:.6g}") if np.isfinite(v) else None for v in layer.values[rows]] for layer in layers],
+    }
+
+
+def _pictures(grid: Grid, layers: list[Layer]) -> dict[str, Any]:
+    """A PNG of each layer, resampled to the Mercator projection that the browser stretches it in."""
+    frame = shapely.box(*grid.bounds)
+    west, south, east, north = _outline(shapely.segmentize(frame, frame.length / 400), grid.crs)
+    top, bottom = np.degrees(np.arcsinh(np.tan(np.radians([north, south]))))
+    step = max(east - west, top - bottom) / np.clip(4 * max(grid.shape), *_PIXELS)
+    x = _centres(west, east, step)
+    y = np.degrees(np.arctan(np.sinh(np.radians(_centres(top, bottom, step)))))
+    xy = move(np.dstack(np.meshgrid(x, y)).reshape(-1, 2), WGS84, grid.crs)
+    xy = unwrap(xy, grid.crs, grid.west + grid.width * grid.dx / 2)
+    column, row = np.floor((xy - (grid.west, grid.north)) / (grid.dx, -grid.dy)).T
+    inside = (column >= 0) & (column < grid.width) & (row >= 0) & (row < grid.height)
+    cells = row[inside].astype(np.intp), column[inside].astype(np.intp)
+    pictures = []
+    for layer in layers:
+        values = np.full(len(xy), np.nan)
+        values[inside] = layer.values[cells]
+        pictures.append(_png(values.reshape(len(y), len(x)), layer))
+    return {"bounds": (west, south, east, north), "pictures": pictures}
+
+
+def _outline(frame: Any, crs: CRS) -> list[float]:
+    west, south, east, north = shapely.total_bounds(project_shapes(np.array([frame]), crs, WGS84)).tolist()
+    if south >= _LATITUDE_LIMIT or north <= -_LATITUDE_LIMIT:
+        raise InputError("A web map cannot show the poles. Use plot() instead.")
+    return [west, max(south, -_LATITUDE_LIMIT), east, min(north, _LATITUDE_LIMIT)]
+
+
+def _centres(start: float, stop: float, step: float) -> Array:
+    return np.linspace(start, stop, 2 * max(round(abs(stop - start) / step), 1) + 1)[1::2]
+
+
+def _png(values: Array, layer: Layer) -> str:
+    colours = [[*bytes.fromhex(colour[1:]), 255] for colour in layer.style.colours]
+    classes = np.where(np.isnan(values), -1, np.digitize(values, layer.style.edges[1:-1]))
+    file = io.BytesIO()
+    imsave(file, np.array([*colours, [0, 0, 0, 0]], np.uint8)[classes], format="png", origin="upper")
+    return f"data:image/png;base64,{base64.b64encode(file.getvalue()).decode()}"
