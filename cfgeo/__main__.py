@@ -1,0 +1,8 @@
+"""`python -m cfgeo`."""
+
+import sys
+
+from cfgeo.cli import main
+
+if __name__ == "__main__":
+    sys.exit(main())
