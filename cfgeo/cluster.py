@@ -1,5 +1,6 @@
 """Run tiles on Dask. It is optional, so nothing here imports it until it is used."""
 
+import pickle
 import sys
 import uuid
 from collections.abc import Callable, Iterator, Sequence
@@ -49,7 +50,7 @@ def choose_client(client: Any) -> Any:
 def on_client(job: Callable[..., Any], client: Any) -> Iterator[tuple[Callable[..., Any], int]]:
     """Send `job` once. Gives a function that submits a call of it, and how many calls to keep in flight."""
     with optional("dask").config.set(_ALLOW_LARGE_TASK):
-        shared = client.submit(partial(_itself, job), key=_key("model"))
+        shared = client.submit(pickle.loads, pickle.dumps(job), key=_key("model"))
 
     def submit(*arguments: Any) -> Any:
         return client.submit(partial(_call, arguments), shared, key=_key("tile"))
@@ -80,10 +81,6 @@ def _chunk(job: Any, names: Sequence[str], block_info: Any = None) -> Any:
 
 def _key(kind: str) -> str:
     return f"cfgeo-{kind}-{uuid.uuid4().hex}"
-
-
-def _itself(value: Any) -> Any:
-    return value
 
 
 def _call(arguments: Sequence[Any], job: Callable[..., Any]) -> Any:

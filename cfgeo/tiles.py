@@ -94,7 +94,7 @@ def _on_threads(job: TileJob, threads: int | None) -> Iterator[tuple[Callable[..
     count = min(threads or available(), _MAX_THREADS)
     spare = max(1, count * TILE**2 // max(job.mask.grid.size, TILE**2))  # a small grid has fewer tiles than threads
     with ThreadPoolExecutor(count, "cfgeo-tile") as executor:
-        yield (lambda *arguments: executor.submit(job, *arguments, spare)), count + 2
+        yield (lambda window, names: executor.submit(job, window, names, spare)), count + 2
 
 
 def _in_order(

@@ -51,6 +51,8 @@ def count_events(
     grid = _grown(grid, cell_size)
 
     coverage = _coverage(outline, grid)
+    if lines:  # cells that have been through another CRS overlap their neighbours by a millimetre
+        coverage = coverage.round(4)
     xy = site_coordinates(points.geometry, grid.crs)
     cell = _cell_of(xy, outline, grid, coverage)
     inside, cell = cell >= 0, cell[cell >= 0]

@@ -11,7 +11,7 @@ from pyproj.aoi import AreaOfInterest
 from pyproj.database import query_crs_info
 from pyproj.enums import PJType
 
-from cfgeo.errors import warn
+from cfgeo.errors import InputError, warn
 from cfgeo.geo.grid import Grid, metres_per_unit
 from cfgeo.geo.sites import WGS84, Array, Shapes, move, project_shapes
 
@@ -118,10 +118,13 @@ def _search(sample: Shapes, source: CRS, working: CRS) -> Grid | None:
     lon, lat = move(shapely.get_coordinates(sample[0])[:1], source, WGS84)[0]
     found = None
     for crs in _projections_at(round((lon + 180) % 360 - 180, 2), round(lat, 2)):
-        if _is_upright(sample[:20], source, crs) and (cells := _cells(sample, source, crs)):
-            if cells.west % cells.dx == 0 and cells.north % cells.dy == 0:
-                return cells
-            found = found or cells
+        try:
+            cells = _cells(sample, source, crs) if _is_upright(sample[:20], source, crs) else None
+        except InputError:  # EPSG lists some projections that PROJ cannot compute
+            continue
+        if cells and cells.west % cells.dx == 0 and cells.north % cells.dy == 0:
+            return cells
+        found = found or cells
     return found
 
 

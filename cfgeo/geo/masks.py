@@ -28,11 +28,11 @@ class Near:
 
     def holds(self, xy: Array) -> NDArray[np.bool_]:
         """Test `(rows, columns, 2)` centres. Only the blocks that straddle the limit are tested cell by cell."""
-        rows, columns = (np.minimum(np.arange(n) // _BLOCK * _BLOCK + _BLOCK // 2, n - 1) for n in xy.shape[:2])
-        step = xy - xy[rows][:, columns]
-        reach = float(np.sqrt(np.einsum("ijk,ijk->ij", step, step).max()))
-        middle = self._distances(xy[rows[::_BLOCK]][:, columns[::_BLOCK]], self.distance + reach)
-        middle = middle.repeat(_BLOCK, 0).repeat(_BLOCK, 1)[: len(rows), : len(columns)]
+        rows, columns = (np.minimum(np.arange(0, n, _BLOCK) + _BLOCK // 2, n - 1) for n in xy.shape[:2])
+        middles = xy[np.ix_(rows, columns)]
+        step = xy - _per_cell(middles, xy.shape)
+        reach = float(np.sqrt(2) * max(step.max(), -step.min()))
+        middle = _per_cell(self._distances(middles, self.distance + reach), xy.shape)
         inside = middle <= self.distance - reach
         doubtful = np.isfinite(middle) & ~inside
         inside[doubtful] = self._distances(xy[doubtful], self.distance) <= self.distance
@@ -99,6 +99,10 @@ class Region:
     def on(self, grid: Grid) -> Mask:
         spans = spans_on(grid, self.polygons, self.crs) if len(self.polygons) else None
         return Mask(grid, self.working, spans, self.near)
+
+
+def _per_cell(per_block: Array, shape: tuple[int, ...]) -> Array:
+    return per_block.repeat(_BLOCK, 1).repeat(_BLOCK, 0)[: shape[0], : shape[1]]
 
 
 def spans_on(grid: Grid, shapes: Shapes, crs: CRS) -> Spans:

@@ -16,7 +16,7 @@ from cfgeo.errors import InputError
 from cfgeo.geo.crs import parse_crs
 from cfgeo.geo.grid import Grid, Window
 from cfgeo.geo.sites import Array, Shapes, move, project_shapes, unwrap
-from cfgeo.geo.spans import find_spans, to_pixels
+from cfgeo.geo.spans import Ints, find_spans, to_pixels
 
 _BLOCK = 1024
 _FINER = 1.2  # a cell or polygon must cover this many pixels to be averaged; below that, interpolation is better
@@ -57,12 +57,11 @@ class Band:
         u, v = (np.round(pixel, 7) for pixel in self._pixels(xy, crs))
         values = np.full(len(xy), np.nan)
         inside = np.flatnonzero((u >= 0) & (u < self.shape[1]) & (v >= 0) & (v < self.shape[0]))
-        block = (v[inside] // _BLOCK * self.shape[1] + u[inside] // _BLOCK).astype(np.int64)
-        order = np.argsort(block, kind="stable")
         with open_raster(self.path) as dataset:
-            for rows in np.split(inside[order], np.flatnonzero(np.diff(block[order])) + 1) if len(inside) else []:
-                window = Window(_around(v[rows], self.shape[0]), _around(u[rows], self.shape[1]))
-                local = u[rows] - window.columns.start, v[rows] - window.rows.start
+            for rows in _by_block(inside, u, v):
+                column, row = (u, v) if len(rows) == len(u) else (u[rows], v[rows])
+                window = Window(_around(row, self.shape[0]), _around(column, self.shape[1]))
+                local = column - window.columns.start, row - window.rows.start
                 values[rows] = _interpolate(self._read(dataset, window), *local, categorical)
         return values
 
@@ -73,7 +72,7 @@ class Band:
         """
         shapes = project_shapes(shapes, crs, self.crs, self.middle)
         large = shapely.area(shapes) > _FINER * abs(self.transform.determinant)
-        spans = find_spans(np.where(large, shapes, None), self.transform, self.shape)
+        spans = find_spans(np.where(large, shapes, np.array(None)), self.transform, self.shape)
         values = np.full(len(shapes), np.nan)
         if not len(spans.row):
             return values
@@ -97,26 +96,26 @@ class Band:
 
     def over_cells(self, grid: Grid, categorical: bool) -> Array:
         """The mean, or the mode if `categorical`, of the valid pixels under each cell of one tile's grid; flat."""
+        corners = move(shapely.get_coordinates(shapely.box(*grid.bounds)), grid.crs, self.crs)
+        # GDAL does not wrap longitudes, so the raster is moved by a whole turn where it counts them differently.
+        turns = np.unique(np.round(corners - unwrap(corners, self.crs, self.middle))[:, 0])
+        with open_raster(self.path) as dataset:
+            parts = [self._warp(dataset, grid, categorical, turn) for turn in turns]
+            return self._unscaled(dataset, np.fmax.reduce(parts).ravel())
+
+    def _warp(self, dataset: Any, grid: Grid, categorical: bool, shift: float) -> Array:
         from rasterio.enums import Resampling
         from rasterio.vrt import WarpedVRT
 
+        nodata = dataset.nodatavals[self.index - 1]
+        if nodata is None and dataset.dtypes[self.index - 1].startswith("float"):
+            nodata = np.nan
+        a, b, c, d, e, f = self.transform[:6]
+        source = {"src_transform": Affine(a, b, c + shift, d, e, f), "src_nodata": nodata, "UNIFIED_SRC_NODATA": "NO"}
         target = {"crs": grid.crs.to_wkt(), "transform": grid.transform, "width": grid.width, "height": grid.height}
-        resampling = Resampling.mode if categorical else Resampling.average
-        with open_raster(self.path) as dataset:
-            nodata = dataset.nodatavals[self.index - 1]
-            if nodata is None and dataset.dtypes[self.index - 1].startswith("float"):
-                nodata = np.nan
-            with WarpedVRT(
-                dataset,
-                **target,
-                resampling=resampling,
-                tolerance=0.001,
-                src_nodata=nodata,
-                nodata=np.nan,
-                dtype="float64",
-                UNIFIED_SRC_NODATA="NO",
-            ) as warped:
-                return self._unscaled(dataset, warped.read(self.index).ravel())
+        method = {"resampling": Resampling.mode if categorical else Resampling.average, "tolerance": 0.001}
+        with WarpedVRT(dataset, **source, **target, **method, nodata=np.nan, dtype="float64") as warped:
+            return warped.read(self.index)
 
     def _pixels(self, xy: Array, crs: CRS) -> tuple[Array, Array]:
         return to_pixels(~self.transform, unwrap(move(xy, crs, self.crs), self.crs, self.middle))
@@ -146,23 +145,40 @@ def _around(pixels: Array, count: int) -> slice:
     return slice(max(int(pixels.min()) - 1, 0), min(int(pixels.max()) + 2, count))
 
 
+def _by_block(rows: Ints, u: Array, v: Array) -> list[Ints]:
+    """Group points so that the raster is read in blocks of a bounded size. Each group keeps its order."""
+    if not len(rows):
+        return []
+    if np.ptp(u) < _BLOCK and np.ptp(v) < _BLOCK:
+        return [rows]
+    block = (v[rows].astype(np.int64) // _BLOCK << 32) + u[rows].astype(np.int64) // _BLOCK
+    order = np.argsort(block, kind="stable")
+    return np.split(rows[order], np.flatnonzero(np.diff(block[order])) + 1)
+
+
 def _interpolate(block: Array, u: Array, v: Array, nearest: bool) -> Array:
     """Bilinear weights are shared out among those of the four neighbours that hold data."""
-    own = block[v.astype(np.intp), u.astype(np.intp)]
     if nearest:
-        return own
-    padded = np.pad(block, 1, constant_values=np.nan)
-    (column, right), (row, down) = np.divmod(u + 0.5, 1), np.divmod(v + 0.5, 1)
-    corner = (row * padded.shape[1] + column).astype(np.intp)
-    change, weights = np.zeros(len(u)), np.zeros(len(u))
-    for step_down, weight_down in ((0, 1 - down), (padded.shape[1], down)):
-        for step_right, weight_right in ((0, 1 - right), (1, right)):
-            difference = padded.take(corner + step_down + step_right) - own
-            valid = ~np.isnan(difference)
-            weight = weight_down * weight_right * valid
-            change += weight * np.where(valid, difference, 0)
-            weights += weight
-    return own + change / np.maximum(weights, 0.25)  # a valid own pixel weighs at least a quarter
+        return block[v.astype(np.intp), u.astype(np.intp)]
+    padded = np.pad(block, 1, mode="edge")
+    values = _bilinear(padded, u, v)
+    beside_gap = np.flatnonzero(np.isnan(values))
+    if len(beside_gap):
+        u, v, valid = u[beside_gap], v[beside_gap], ~np.isnan(padded)
+        weight = np.where(np.isnan(_interpolate(block, u, v, True)), np.nan, _bilinear(valid.astype(float), u, v))
+        values[beside_gap] = _bilinear(np.where(valid, padded, 0), u, v) / weight
+    return values
+
+
+def _bilinear(padded: Array, u: Array, v: Array) -> Array:
+    right, down, width = u + 0.5, v + 0.5, padded.shape[1]
+    column, row = right.astype(np.intp), down.astype(np.intp)
+    right -= column
+    down -= row
+    corner, flat = row * width + column, padded.ravel()
+    a, b, c, d = (flat[shift:].take(corner) for shift in (0, 1, width, width + 1))
+    top, bottom = a + right * (b - a), c + right * (d - c)
+    return top + down * (bottom - top)
 
 
 def _tally(pixels: pd.DataFrame, categorical: bool) -> pd.DataFrame:

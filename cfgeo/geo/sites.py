@@ -144,5 +144,5 @@ def check_range(xy: Array, crs: CRS) -> None:
 
 
 def has_geometry(shapes: Shapes) -> NDArray[np.bool_]:
-    """Which shapes are neither missing nor empty."""
-    return ~(shapely.is_missing(shapes) | shapely.is_empty(shapes))
+    """Which shapes are neither missing nor empty, and have finite coordinates."""
+    return np.asarray(np.isfinite(shapely.bounds(shapes)).all(axis=1))

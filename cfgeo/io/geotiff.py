@@ -18,7 +18,7 @@ import rasterio.shutil
 from cfgeo.core.threads import available
 from cfgeo.errors import CfgeoError
 from cfgeo.geo.grid import TILE, Grid, Tile
-from cfgeo.io.styles import Style, choose_styles, sample_step, thin
+from cfgeo.io.styles import Style, choose_style, sample_step, thin
 
 _CACHE_BYTES = 128 * 2**20  # GDAL's default is 5 % of the machine's memory
 _QUICK_COPY = 16_000_000  # values
@@ -51,7 +51,7 @@ def stage(
     for path in files:  # GDAL does not report a block that it fails to flush on closing
         if _scratch(path).stat().st_size < blocks[path] * TILE * TILE * 4:
             raise _failure(path, "its scratch copy is incomplete")
-    return choose_styles({name: np.concatenate(parts) for name, parts in samples.items()})
+    return {name: choose_style(name, np.concatenate(parts)) for name, parts in samples.items()}
 
 
 def compress(path: Path, threads: int | None, advance: Callable[[float], object]) -> None:

@@ -1,6 +1,7 @@
 """Write styled layers into a new or an existing GeoPackage."""
 
 import sqlite3
+import string
 from collections.abc import Collection, Iterable, Mapping
 from contextlib import closing
 from pathlib import Path
@@ -10,12 +11,12 @@ import numpy as np
 import pandas as pd
 import pyogrio
 import shapely
-from geopandas import GeoDataFrame
+from geopandas import GeoDataFrame, GeoSeries
 
 from cfgeo.errors import CfgeoError, InputError, some, warn
 from cfgeo.io import qml
 from cfgeo.io.atomic import PathLike, atomic_write, destination
-from cfgeo.io.styles import Style, choose_styles, main_layer
+from cfgeo.io.styles import Style, choose_style, main_layer
 
 MAX_COLUMNS = 1_990  # SQLite's limit is 2,000
 
@@ -38,7 +39,7 @@ def write_gpkg(
 ) -> None:
     """Write features, with a style for each of the `styled` columns, and plain tables. Other layers are kept."""
     check_target(path, layer)
-    styles = choose_styles({column: features[column].to_numpy(float) for column in styled})
+    styles = {column: choose_style(column, features[column].to_numpy(float)) for column in styled}
     with atomic_write(path) as temporary:
         fill(temporary, destination(path), layer, features, styles, tables, metadata)
 
@@ -47,6 +48,8 @@ def check_target(path: PathLike, layer: str) -> None:
     """Refuse what cannot be written, before any work is done."""
     if not isinstance(layer, str) or not layer.strip() or "|" in layer or not layer.isprintable():
         raise InputError(f"A layer name must be printable text without '|', which QGIS cannot open; not {layer!r}.")
+    if layer[0] in string.punctuation.replace("_", ""):
+        raise InputError(f"GDAL does not allow a layer name to start with {layer[0]!r}. Start it with a letter.")
     if layer.lower().startswith(("gpkg", "sqlite_", "rtree_")) or layer.lower() == "layer_styles":
         raise InputError(f"The layer name {layer!r} is reserved in a GeoPackage. Choose another.")
     target = destination(path)
@@ -164,7 +167,11 @@ def _copy(existing: Path, temporary: Path, replaced: list[str]) -> None:
 def _write_features(path: Path, layer: str, features: GeoDataFrame, metadata: Mapping[str, str]) -> str:
     """Returns the name of the geometry column. That and the key get names that no attribute has."""
     options = {"FID": free_name("fid", features.columns), "GEOMETRY_NAME": free_name("geom", features.columns)}
-    kinds = set(np.unique(shapely.get_type_id(np.asarray(features.geometry.array)))) - {-1}
+    shapes = np.array(features.geometry.array)
+    if (rings := shapely.get_type_id(shapes) == shapely.GeometryType.LINEARRING).any():  # they crash pyogrio
+        shapes[rings] = shapely.from_wkb(shapely.to_wkb(shapes[rings]))
+        features = features.assign(**{features.active_geometry_name: GeoSeries(shapes, features.index, features.crs)})
+    kinds = set(np.unique(shapely.get_type_id(shapes))) - {-1}
     pyogrio.write_dataframe(
         features,
         path,

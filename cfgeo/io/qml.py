@@ -1,7 +1,6 @@
 """QGIS styles as XML. Everything goes through ElementTree, so names stay text."""
 
 import re
-from itertools import pairwise
 from xml.etree.ElementTree import Element, SubElement, indent, tostring
 
 from cfgeo.io.styles import NO_DATA, Style, format_values, sample_ramp
@@ -52,7 +51,7 @@ def vector_renderer(style: Style, column: str, dimension: int, has_gaps: bool) -
 
     QGIS hides the features that fall in no class, so with `has_gaps` those without a value get a grey one.
     """
-    classes = [(*edges, *look) for edges, *look in zip(pairwise(style.edges), style.labels, style.colours, strict=True)]
+    classes = list(zip(style.edges[:-1], style.edges[1:], style.labels, style.colours, strict=True))
     attribute = column
     if has_gaps:
         below = style.edges[0] - (style.edges[-1] - style.edges[0])

@@ -71,7 +71,7 @@ class Style:
 
 
 def choose_styles(layers: Mapping[str, ArrayLike]) -> dict[str, Style]:
-    """A style for each named array. The scale components share one, so that they can be compared."""
+    """Styles for maps that stand side by side: the scale components share one, so that they can be compared."""
     values = {name: _finite(array) for name, array in layers.items()}
     shared = [values[name] for name in SCALE_LAYERS if name in values]
     return {
