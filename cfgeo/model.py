@@ -16,20 +16,20 @@ from cfgeo.prediction import Predictor
 from cfgeo.tables import spatial_table, with_covariates
 
 if TYPE_CHECKING:
+    from pathlib import Path
+
     from geopandas import GeoDataFrame
     from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
     from numpy.typing import ArrayLike
     from pyproj import CRS
 
     from cfgeo.core.engine import Fit
     from cfgeo.core.families import Array
     from cfgeo.core.types import Problem
+    from cfgeo.diagnostics import Check
     from cfgeo.formula import FittedFormula
     from cfgeo.surface import Surface
     from cfgeo.training import Mask, Training
-
-Path = str | os.PathLike[str]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -196,6 +196,7 @@ class Model:
         level: float = 0.95,
         exceed: float | None = None,
         covariates: Any = None,
+        layer: str | None = None,
         draws: int = 1000,
         seed: int = 0,
         progress: bool | None = None,
@@ -215,6 +216,7 @@ class Model:
             exceed: Adds `p_exceed`, the probability that the zone's `rate` (or `pred`, if there is none) is above
                 this value.
             covariates: Where to sample columns from, as in `cfgeo.fit`.
+            layer: The layer to read, if `zones` is a file that has several.
             draws: The number of simulated error fields behind the intervals.
             seed: Fixes those draws.
             progress: Whether to show a progress bar; by default, only on long work.
@@ -228,17 +230,19 @@ class Model:
         """
         from cfgeo.zones import aggregate
 
+        if layer is not None:
+            zones = spatial_table(zones, layer=layer)
         return aggregate(self, zones, data, statistic, level, exceed, covariates, draws, seed, progress)
 
     def to_gpkg(
         self,
-        path: Path,
+        path: str | os.PathLike[str],
         *,
         layer: str = "predictions",
         level: float = 0.95,
         breaks: Sequence[float] | None = None,
         exceed: float | None = None,
-    ) -> Any:
+    ) -> Path:
         """Write the training rows with their predictions, styled, and the coefficient and scale tables.
 
         Other layers of an existing GeoPackage are kept. `level`, `breaks` and `exceed` are as in `predict`.
@@ -247,26 +251,57 @@ class Model:
 
         return model_to_gpkg(self, path, layer=layer, level=level, breaks=breaks, exceed=exceed)
 
-    def save(self, path: Path) -> None:
+    def save(self, path: str | os.PathLike[str]) -> None:
         """Write the model, training rows included, to one file that `cfgeo.load` reads. It holds no pickle."""
         from cfgeo.saving import save
 
         save(self, path)
 
-    def residuals(self, **keywords: Any) -> Any:
+    def residuals(self, kind: str | None = None, *, seed: int = 0) -> Any:
+        """Residuals of the training rows, out of fold wherever the method allows.
+
+        Args:
+            kind: `"response"`, `"pearson"`, `"deviance"` or `"quantile"` (randomised), for a Series of that kind. By
+                default, a GeoDataFrame of them all. Rows that were left out of the fit are NaN.
+            seed: Fixes the randomisation.
+        """
         from cfgeo.diagnostics import residuals
 
-        return residuals(self, **keywords)
+        return residuals(self, kind, seed=seed)
 
-    def check(self) -> Any:
+    def check(self) -> Check:
+        """Test for overdispersion, excess zeros, residual spatial correlation, collinearity and unresolved detail.
+
+        The result prints each verdict with its remedy, and can be indexed by name.
+        """
         from cfgeo.diagnostics import check
 
         return check(self)
 
-    def plot(self, **keywords: Any) -> Figure:
-        from cfgeo.plot import overview
+    def plot(
+        self,
+        layers: str | Sequence[str] | None = None,
+        *,
+        ax: Any = None,
+        breaks: Sequence[float] | None = None,
+        exceed: float | None = None,
+    ) -> Any:
+        """Draw a one-page overview or, given `layers` or `ax`, maps of the training rows.
 
-        return overview(self, **keywords)
+        Args:
+            layers: A column of `predict`, or a list of them.
+            ax: An Axes for each layer.
+            breaks: As in `predict`.
+            exceed: As in `predict`.
+
+        Returns:
+            The Axes if `layers` is one name, and otherwise the Figure.
+        """
+        from cfgeo.plot import maps, overview
+
+        if layers is None and ax is None and exceed is None:
+            return overview(self, breaks=breaks)
+        return maps(self, layers, ax=ax, breaks=breaks, exceed=exceed)
 
     def plot_scales(self, ax: Axes | None = None) -> Axes:
         """Plot the SD of each scale against its bandwidth."""
@@ -280,28 +315,45 @@ class Model:
 
         return loss(self, ax=ax)
 
-    def plot_coefficients(self, ax: Axes | None = None) -> Axes:
-        """Plot the coefficients and their intervals beside the plain GLM's."""
+    def plot_coefficients(self, ax: Axes | None = None, *, limit: int = 30) -> Axes:
+        """Plot the first `limit` coefficients and their intervals beside the plain GLM's."""
         from cfgeo.plot import coefficients
 
-        return coefficients(self, ax=ax)
+        return coefficients(self, ax=ax, limit=limit)
 
-    def plot_qq(self, ax: Axes | None = None) -> Axes:
+    def plot_qq(self, ax: Axes | None = None, *, seed: int = 0) -> Axes:
         """Plot the randomised quantile residuals against normal quantiles."""
         from cfgeo.plot import qq
 
-        return qq(self, ax=ax)
+        return qq(self, ax=ax, seed=seed)
 
-    def plot_calibration(self, ax: Axes | None = None) -> Axes:
-        """Plot the observed means against the out-of-fold predictions."""
+    def plot_calibration(self, ax: Axes | None = None, *, bins: int = 10) -> Axes:
+        """Plot the observed means against the out-of-fold predictions, in `bins` groups."""
         from cfgeo.plot import calibration
 
-        return calibration(self, ax=ax)
+        return calibration(self, ax=ax, bins=bins)
 
-    def explore(self, **keywords: Any) -> Any:
-        from cfgeo.plot import explore_model
+    def explore(
+        self,
+        layers: str | Sequence[str] | None = None,
+        *,
+        label: str | None = None,
+        tiles: Any = "OpenStreetMap",
+        breaks: Sequence[float] | None = None,
+        exceed: float | None = None,
+    ) -> Any:
+        """An interactive `folium.Map` of the training rows, with switchable layers. It needs the `explore` extra.
 
-        return explore_model(self, **keywords)
+        Args:
+            layers: A column of `predict`, or a list of them.
+            label: A column of the data to show when the pointer is over a feature.
+            tiles: The base map, as in `folium.Map`; None for none.
+            breaks: As in `predict`.
+            exceed: As in `predict`.
+        """
+        from cfgeo.plot import explore
+
+        return explore(self, layers, label=label, tiles=tiles, breaks=breaks, exceed=exceed)
 
     def __repr__(self) -> str:
         rows, scales = len(self._problem.y), int(self._fit.estimate.scales.accepted.sum())

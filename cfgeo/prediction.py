@@ -65,9 +65,7 @@ class Predictor:
             threads=threads,
         )
         if offset is not None and (unexposed := offset == -np.inf).any():
-            for name in (
-                values.keys() & _ZERO_WITHOUT_EXPOSURE
-            ):  # even if a term, such as log(pop), is undefined
+            for name in values.keys() & _ZERO_WITHOUT_EXPOSURE:  # even if a term, such as log(pop), is undefined
                 values[name][unexposed & ~np.isnan(xy[:, 0])] = 0.0
         return values
 

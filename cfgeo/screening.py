@@ -1,6 +1,7 @@
 """Checks before a fit that name a term or some rows, which the core knows only by position."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -29,21 +30,39 @@ def warn_if_remote(xy: Array, index: pd.Index) -> None:
         )
 
 
+def independent_columns(design: Array) -> list[int]:
+    """The columns that are left when each one that those before it determine is taken out."""
+    triangle, kept = _triangle(design), list(range(design.shape[1]))
+    while (j := _first_redundant(np.linalg.qr(triangle[:, kept], mode="r"))) is not None:
+        del kept[j]
+    return kept
+
+
 def require_full_rank(design: Array, names: Sequence[str]) -> None:
     """Refuse the first term that the terms before it determine."""
-    n, p = design.shape
-    factors = SERIAL.blocks(lambda rows: np.linalg.qr(design[rows], mode="r"), n, max(4_096, 16 * p))
-    triangle = np.linalg.qr(np.concatenate(factors), mode="r")
-    lengths = np.linalg.norm(triangle, axis=0)
-    redundant = np.flatnonzero(np.abs(np.diag(triangle)) <= _RANK_TOLERANCE * lengths)
-    if not len(redundant):
+    triangle = _triangle(design)
+    j = _first_redundant(triangle)
+    if j is None:
         return
-    j = redundant[0]
+    lengths = np.linalg.norm(triangle, axis=0)
     if np.ptp(design[:, j]) == 0:
         raise InputError(f"The term {names[j]} is constant ({design[0, j]:g} in every row). Remove it.")
     shares = np.abs(np.linalg.solve(triangle[:j, :j], triangle[:j, j])) * lengths[:j] / lengths[j]
-    partners = [names[i] for i in np.flatnonzero(shares > 1e-6)]
+    partners = [names[i] for i in range(j) if shares[i] > 1e-6]
     raise InputError(
         f"The term {names[j]} is collinear with {some(partners)}, so their effects cannot be told apart. Remove one "
         "of them, or use scale() or poly() if its values differ only in their last digits."
     )
+
+
+def _triangle(design: Array) -> Array:
+    """R of the QR decomposition, by blocks so that the design is never copied whole."""
+    n, p = design.shape
+    factors = SERIAL.blocks(lambda rows: np.asarray(np.linalg.qr(design[rows], mode="r")), n, max(4_096, 16 * p))
+    return np.asarray(np.linalg.qr(np.concatenate(factors), mode="r"))
+
+
+def _first_redundant(triangle: Any) -> int | None:
+    diagonal = np.abs(np.diag(triangle))
+    redundant = np.flatnonzero(diagonal <= _RANK_TOLERANCE * np.linalg.norm(triangle, axis=0)[: len(diagonal)])
+    return int(redundant[0]) if len(redundant) else None

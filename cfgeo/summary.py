@@ -42,6 +42,7 @@ class Summary:
     _facts: list[tuple[str, str]]
     _terms: list[Row]
     _measures: list[Row]
+    _legend: str
     _scales: list[Row]
     _scale_note: str
 
@@ -51,7 +52,8 @@ class Summary:
         rule = "-" * max(map(_width, comparison))
         split = 2 + len(self._terms)
         lines = [_TITLE, *_aligned(self._facts, "<<"), ""]
-        lines += [*comparison[:2], rule, *comparison[2:split], rule, *comparison[split:], _LEGEND, "", self._scale_note]
+        lines += [*comparison[:2], rule, *comparison[2:split], rule, *comparison[split:]]
+        lines += [self._legend, "", self._scale_note]
         return "\n".join(lines + (_aligned([_SCALE_HEADER, *self._scales], ">>>>") if self._scales else []))
 
     def _repr_html_(self) -> str:
@@ -60,7 +62,7 @@ class Summary:
         parts = [
             f"<p><strong>{_TITLE}</strong></p><table>{_html_rows(self._facts, '<<')}</table>",
             f"<table><thead>{head}</thead><tbody>{_html_rows(self._terms + self._measures, '<>><>><')}</tbody></table>",
-            f"<p><small>{escape(_LEGEND)}</small></p><p>{escape(self._scale_note)}</p>",
+            f"<p><small>{escape(self._legend)}</small></p><p>{escape(self._scale_note)}</p>",
         ]
         if self._scales:
             head = _html_rows([_SCALE_HEADER], ">>>>", "th")
@@ -84,14 +86,19 @@ def summarise(model: Model) -> Summary:
         measures.append(("Alpha", _number(fit.glm.family.alpha), _number(fit.estimate.family.alpha)))
     elif fit.estimate.family.has_dispersion:
         measures.append(("Dispersion", _number(fit.glm.dispersion), _number(fit.estimate.noise.dispersion)))
-    accepted = model.scales.query("accepted")
+    accepted = model.scales[fit.estimate.scales.accepted]
     scales: list[Row] = [
         (_number(row.bandwidth), f"{row.knots:,}", _number(row.sd, 3), _number(row.loss))
         for row in accepted.itertuples()
     ]
     note = f"Scales: {len(scales)} of {len(model.scales)} accepted"
     note += f"; the default break is {_number(model.default_break)} m." if scales else ", so the model is the GLM."
-    return Summary(_facts(model), terms, [(name, a, "", "", b, "", "") for name, a, b in measures], scales, note)
+    legend = _LEGEND + (
+        "\nTo be comparable, both deviances use the CF-GLMM's alpha." if model.family == "negbin" else ""
+    )
+    return Summary(
+        _facts(model), terms, [(name, a, "", "", b, "", "") for name, a, b in measures], legend, scales, note
+    )
 
 
 def _explained(model: Model) -> list[tuple[str, str, str]]:

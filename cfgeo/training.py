@@ -122,16 +122,23 @@ def _response(
     y, trials = response.observed(parsed, table, outcomes)
     require_finite(rows.take(y), name, rows.take(table.index))
     require_finite(rows.take(trials), name, rows.take(table.index))
-    if family.is_proportion:
-        cure = "For counts out of a total, write cbind(successes, total - successes)."
-        rows.refuse((y < 0) | (y > 1), f"A {family.name} response lies between 0 and 1, but {name} does not", cure)
-    elif family.name == "gamma":
-        cure = "Use family='tweedie' for data with zeros."
-        rows.refuse(y <= 0, f"A gamma response is positive, but {name} is 0 or negative", cure)
-    elif family.name != "gaussian":
-        cure = "If such values mark missing data, set them to NaN."
-        rows.refuse(y < 0, f"A {family.name} response cannot be negative, but {name} is negative", cure)
+    check_response(rows.take(y), name, family, rows.take(table.index))
     return y, trials
+
+
+def check_response(y: Array, name: str, family: Family, index: pd.Index) -> None:
+    """Refuse values that the family cannot take, naming the rows."""
+    if family.name == "gaussian":
+        return
+    if family.is_proportion:
+        wrong, fault = (y < 0) | (y > 1), "is not between 0 and 1"
+        cure = "For counts out of a total, write cbind(successes, total - successes)."
+    elif family.name == "gamma":
+        wrong, fault, cure = y <= 0, "is 0 or negative", "Use family='tweedie' for data with zeros."
+    else:
+        wrong, fault, cure = y < 0, "is negative", "If such values mark missing data, set them to NaN."
+    if wrong.any():
+        raise InputError(f"The {family.name} response {name} {fault} in {name_rows(index, wrong)}. {cure}")
 
 
 def _offset(parsed: Formula, table: pd.DataFrame, family: Family, y: Array, rows: _Selection) -> Array:

@@ -4,6 +4,7 @@ import ast
 import difflib
 import inspect
 import math
+import threading
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -13,6 +14,8 @@ from cfgeo.formula.functions import BASES, FUNCTIONS, SYNONYMS, Array
 from cfgeo.formula.tokens import Token
 
 MAX_DEPTH = 100
+
+_PARSING = threading.Lock()  # early Python 3.11 keeps one recursion counter for all threads in `ast.parse`
 
 # Python's words for R's logical operators also have R's precedence.
 _PYTHON = {"^": "**", "%%": "%", "%/%": "//", "%in%": "in", "&": "and", "&&": "and", "|": "or", "||": "or", "!": "not"}
@@ -77,7 +80,7 @@ def parse_expression(tokens: Sequence[Token], formula: str) -> Expression:
     text = " ".join(formula[tokens[0].start : tokens[-1].end].split())
     source, words = _aliased(tokens)
     try:
-        tree = ast.parse(source, mode="eval").body
+        tree = python_tree(source)
     except (SyntaxError, RecursionError, MemoryError):
         raise InputError(f"{text!r} in the formula cannot be read. Check its operators and parentheses.") from None
     node = _Reader(text, words).read(tree, 0)
@@ -85,6 +88,11 @@ def parse_expression(tokens: Sequence[Token], formula: str) -> Expression:
         if isinstance(inner, Call) and inner.function in (*BASES, "factor", "offset", "cbind"):
             raise InputError(f"In {text}, {inner.function}() must stand on its own, outside any other function.")
     return Expression(node.name if isinstance(node, Column) else text, node)
+
+
+def python_tree(source: str) -> ast.expr:
+    with _PARSING:
+        return ast.parse(source, mode="eval").body
 
 
 def _aliased(tokens: Sequence[Token]) -> tuple[str, dict[str, Token]]:

@@ -9,7 +9,7 @@ from formulaic.errors import FormulaicError
 
 from cfgeo.errors import InputError
 from cfgeo.formula.functions import BASES, LEARNING
-from cfgeo.formula.syntax import Call, Column, Expression, Node, is_call, parse_expression
+from cfgeo.formula.syntax import Call, Column, Expression, Node, is_call, parse_expression, python_tree
 from cfgeo.formula.tokens import Token, closing, tokenize
 
 MAX_COLUMNS = 500
@@ -132,7 +132,7 @@ def _term_operator(token: Token, previous: str) -> str:
 def _expand(skeleton: list[str], text: str) -> list[Term]:
     try:
         python = " ".join("@" if part in (":", "%in%") else part for part in skeleton)
-        if _products(ast.parse(python, mode="eval").body) > _MAX_PRODUCTS:
+        if _products(python_tree(python)) > _MAX_PRODUCTS:
             raise RecursionError
         expanded = formulaic.SimpleFormula.from_spec(" ".join(skeleton))
     except (RecursionError, MemoryError):

@@ -8,6 +8,7 @@ import json
 import math
 import os
 import zipfile
+import zlib
 from pathlib import Path
 from typing import IO, Any
 
@@ -69,7 +70,7 @@ def read_state(path: str | os.PathLike[str]) -> dict[str, Any]:
                 return _read_archive(archive, file, size)
         except InputError:
             raise
-        except (zipfile.BadZipFile, EOFError, OSError, NotImplementedError, *DAMAGE) as error:
+        except (zipfile.BadZipFile, zlib.error, EOFError, OSError, NotImplementedError, *DAMAGE) as error:
             begins_like_ours = start.startswith(_ZIP_START) and start.endswith(_DOCUMENT.encode())
             raise (damaged(file, error) if begins_like_ours else _foreign(file)) from None
 
@@ -90,9 +91,10 @@ def _read_archive(archive: zipfile.ZipFile, file: Path, size: int) -> dict[str, 
     info = archive.getinfo(_DOCUMENT)
     if info.file_size > MAX_DOCUMENT_BYTES or len(members) > MAX_MEMBERS:
         raise InputError(f"{file} is too large for a model: its index is beyond anything that model.save() writes.")
-    if info.flag_bits & 1 or info.compress_type != zipfile.ZIP_STORED:
+    if info.flag_bits & 1 or info.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
         raise _foreign(file)
-    document = json.loads(archive.read(info))
+    with archive.open(info) as stream:  # a later format may compress it, and must still be recognised
+        document = json.loads(stream.read(MAX_DOCUMENT_BYTES))
     if not isinstance(document, dict) or document.get("kind") != _KIND:
         raise _foreign(file)
     if document["format"] > FORMAT:

@@ -14,7 +14,7 @@ from geopandas.array import GeometryArray, from_shapely
 from numpy.typing import NDArray
 from pyproj import CRS
 
-from cfgeo.errors import warn
+from cfgeo.errors import InputError, warn
 
 State = dict[str, Any]
 
@@ -41,6 +41,7 @@ def table_to_state(table: GeoDataFrame) -> State:
         "index": _index_to_state(table.index),
         "labels": _index_to_state(table.columns),
         "columns": [_to_state(column) for _, column in table.items()],
+        "attrs": _objects_to_bytes([table.attrs], "The table's attrs"),
         "geometry": list(table.columns).index(table.active_geometry_name),
     }
 
@@ -53,7 +54,9 @@ def table_from_state(state: State, rows: int) -> GeoDataFrame:
         raise ValueError("the training table is incomplete")
     table = pd.DataFrame({i: pd.Series(column, dtype=column.dtype) for i, column in enumerate(columns)}, copy=False)
     table.index, table.columns = index, labels
-    return GeoDataFrame(table, geometry=labels[state["geometry"]])
+    table = GeoDataFrame(table, geometry=labels[state["geometry"]])
+    table.attrs = dict(_objects_from_bytes(state["attrs"])[0])
+    return table
 
 
 def _index_to_state(index: pd.Index) -> State:
@@ -163,8 +166,8 @@ def _objects_to_bytes(values: list[Any], what: str) -> NDArray[np.uint8]:
 
     try:
         text = json.dumps(values, default=plain, separators=(",", ":"))
-    except (TypeError, ValueError):  # a dict with unusual keys, or one that holds itself
-        text = json.dumps([plain(value) for value in values])
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{what} cannot be saved ({error}). Convert it to text, and fit again.") from None
     if as_text:
         warn(f"{what} holds {', '.join(sorted(as_text))} objects, which are saved as text.")
     return np.frombuffer(text.encode(), dtype=np.uint8)

@@ -1,0 +1,156 @@
+"""What the estimators share: `X` as sites and a design, and the call to the engine."""
+
+from dataclasses import replace
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from geopandas import GeoSeries
+from geopandas.array import GeometryDtype
+from numpy.typing import NDArray
+from sklearn.base import BaseEstimator
+from sklearn.utils import check_array, check_consistent_length, check_random_state, column_or_1d
+from sklearn.utils.multiclass import check_classification_targets
+from sklearn.utils.validation import check_is_fitted, validate_data
+
+from cfgeo.core import engine
+from cfgeo.core.degenerate import MIN_ROWS
+from cfgeo.core.families import Array, Family
+from cfgeo.core.glm import fit_glm
+from cfgeo.core.types import Options, Problem
+from cfgeo.errors import InputError, some, warn
+from cfgeo.formula.evaluate import name_rows
+from cfgeo.geo.crs import choose_crs, parse_crs
+from cfgeo.geo.sites import site_coordinates
+from cfgeo.screening import independent_columns
+from cfgeo.training import check_response
+
+
+class SpatialEstimator(BaseEstimator):
+    coordinates: Any
+    crs: Any
+    method: str
+    kernel: str | None
+    decay: float | None
+    threads: int | None
+    random_state: Any
+
+    def _problem(self, X: Any, y: Any, sample_weight: Any, family: Family) -> Problem:
+        """Every row, those of weight 0 included."""
+        xy, design = self._inputs(X, reset=True)
+        check_consistent_length(xy, y)
+        y = check_array(y, ensure_2d=False, dtype=np.float64, copy=True, input_name="y")
+        weights = np.ones(len(y))
+        if sample_weight is not None:
+            weights = check_array(sample_weight, ensure_2d=False, dtype=np.float64, input_name="sample_weight")
+            if weights.shape != y.shape or (weights < 0).any() or not weights.any():
+                raise InputError("sample_weight must hold one weight per row: none negative, and not all zero.")
+        check_response(y, "y", family, pd.RangeIndex(len(y)))
+        return Problem(xy, design, y, np.zeros(len(y)), weights, family)
+
+    def _fit_rows(self, problem: Problem, rows: NDArray[Any] | None = None) -> tuple[engine.Fit, list[int]]:
+        """Fit to some rows, and give the design columns that were independent enough to be used."""
+        rows = np.arange(len(problem.y)) if rows is None else rows
+        rows = rows[problem.weights[rows] > 0]
+        if len(rows) < MIN_ROWS:
+            raise InputError(f"A spatial model needs at least {MIN_ROWS} rows, but n_samples={len(rows)}.")
+        used = independent_columns(problem.design[rows])
+        design = np.ascontiguousarray(problem.design[rows][:, used])
+        part = Problem(
+            problem.xy[rows], design, problem.y[rows], problem.offset[rows], problem.weights[rows], problem.family
+        )
+        options = Options(self.method, self.kernel, self.decay, self._seed, self.threads)
+        try:
+            return engine.fit(part, options), used
+        except InputError:
+            if not _is_separated(part):
+                raise
+        # One fold of a cross-validation must not stop the rest, so the labels get a weak prior.
+        warn(
+            "The covariates separate the two classes completely. The labels are shrunk slightly to keep the fit finite."
+        )
+        prior = len(used) / len(rows)  # one pseudo-row per coefficient
+        return engine.fit(replace(part, y=(part.y + prior * part.y.mean()) / (1 + prior)), options), used
+
+    def _fit_all(self, problem: Problem) -> None:
+        state = self.random_state
+        self._seed = int(state if isinstance(state, Integral) else check_random_state(state).randint(2**31 - 1))
+        self._fit, self._terms = self._fit_rows(problem)
+        beta = np.zeros(problem.design.shape[1])
+        beta[self._terms] = self._fit.estimate.beta
+        self.intercept_, self.coef_ = float(beta[0]), beta[1:]
+        if unused := [self._covariates[j - 1] for j in range(1, len(beta)) if j not in self._terms]:
+            warn(f"Columns {some(unused)} of X are constant or collinear with earlier ones. Their coefficients are 0.")
+
+    def _new_inputs(self, X: Any) -> tuple[Array, Array]:
+        check_is_fitted(self, "coef_")
+        xy, design = self._inputs(X, reset=False)
+        return xy, design[:, self._terms]
+
+    def _inputs(self, X: Any, reset: bool) -> tuple[Array, Array]:
+        """The sites, in metres, and an intercept followed by the other columns."""
+        X = X.to_frame() if isinstance(X, GeoSeries) else X
+        is_geometry = [isinstance(dtype, GeometryDtype) for dtype in X.dtypes] if isinstance(X, pd.DataFrame) else []
+        if self.coordinates is None and any(is_geometry):
+            validate_data(self, X, reset=reset, skip_check_array=True)
+            located = [is_geometry.index(True)]
+            others = X.iloc[:, [j for j in range(X.shape[1]) if j != located[0]]]
+            covariates = check_array(others, dtype=np.float64) if others.shape[1] else np.empty((len(X), 0))
+            xy = self._sites(GeoSeries(X.iloc[:, located[0]]), reset)
+        else:
+            values = validate_data(self, X, reset=reset, dtype=np.float64, ensure_min_features=2 if reset else 1)
+            located = self._coordinate_positions()
+            xy, covariates = np.ascontiguousarray(values[:, located]), np.delete(values, located, axis=1)
+            if self.crs is not None:
+                xy = self._sites(GeoSeries.from_xy(xy[:, 0], xy[:, 1], crs=parse_crs(self.crs)), reset)
+        if reset:
+            names = getattr(self, "feature_names_in_", range(self.n_features_in_))
+            self._covariates = [name for j, name in enumerate(names) if j not in located]
+        return xy, np.column_stack([np.ones(len(xy)), covariates])
+
+    def _sites(self, geometry: GeoSeries, reset: bool) -> Array:
+        if reset:
+            self._metric_crs = choose_crs(geometry)
+        xy = site_coordinates(geometry, self._metric_crs)
+        if (missing := np.isnan(xy[:, 0])).any():
+            raise InputError(f"X has no geometry in {name_rows(geometry.index, missing)}. Remove those rows.")
+        return xy
+
+    def _coordinate_positions(self) -> list[int]:
+        given = (0, 1) if self.coordinates is None else self.coordinates
+        count = self.n_features_in_
+        known = {name: j for j, name in enumerate(getattr(self, "feature_names_in_", ()))}
+        known |= {j: j % count for j in range(-count, count)}
+        positions = [known.get(item, -1) for item in given] if np.shape(given) == (2,) else [-1]
+        if -1 in positions or len(set(positions)) != 2:
+            raise InputError(
+                f"coordinates must be the names or positions of two columns of X, x then y; not {given!r}."
+            )
+        return positions
+
+    def _target(self, y: Any) -> NDArray[Any]:
+        if y is None:
+            raise InputError(f"{type(self).__name__} requires y to be passed, but the target y is None.")
+        return column_or_1d(y, warn=True)
+
+
+def _is_separated(problem: Problem) -> bool:
+    if not problem.family.is_proportion or set(np.unique(problem.y)) != {0.0, 1.0}:
+        return False
+    link = problem.design @ fit_glm(problem).beta
+    return bool(link[problem.y == 1].min() > link[problem.y == 0].max())
+
+
+def two_classes(y: NDArray[Any]) -> tuple[NDArray[Any], NDArray[np.intp]]:
+    """The two labels in order, and 0 or 1 for each row."""
+    check_classification_targets(check_array(y, ensure_2d=False, dtype=None, input_name="y"))
+    classes, codes = np.unique(y, return_inverse=True)
+    if len(classes) > 2:
+        raise InputError(
+            f"Only binary classification is supported. y has {len(classes):,} classes: wrap the estimator in "
+            "sklearn.multiclass.OneVsRestClassifier."
+        )
+    if len(classes) < 2:
+        raise InputError("y holds only one class, so there is nothing to tell apart.")
+    return classes, codes
