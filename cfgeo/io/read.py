@@ -6,6 +6,7 @@ import tempfile
 import zipfile
 import zlib
 from collections.abc import Iterable
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path, PurePosixPath
 from typing import Any, TypeVar
@@ -14,17 +15,18 @@ import geopandas as gpd
 import pandas as pd
 
 from cfgeo.errors import InputError, some, warn
-from cfgeo.io.read_location import Locator, fold, missing_crs, parse_crs, tidy, with_geometry
+from cfgeo.geo.crs import parse_crs
+from cfgeo.io.read_location import Locator, fold, missing_crs, tidy, with_geometry
 from cfgeo.io.read_table import read_delimited, read_workbook
 from cfgeo.io.read_values import typed_columns
 from cfgeo.io.read_vector import choose_one, read_layer, read_parquet, sidecar
 
-MAX_UNZIPPED_BYTES = 8 * 2**30
+MAX_UNZIPPED_BYTES = 4 * 2**30
 
 _DELIMITED = (".csv", ".tsv", ".txt")
 _WORKBOOKS = (".xlsx", ".xlsm")
 _PARQUET = (".parquet", ".geoparquet")
-_VECTOR = (".gpkg", ".shp", ".geojson", ".json", ".geojsonl", ".fgb", ".gdb", ".gml", ".kml", ".sqlite", ".tab")
+_VECTOR = (".gpkg", ".shp", ".geojson", ".json", ".fgb", ".gdb")
 
 _Table = TypeVar("_Table", bound=pd.DataFrame)
 
@@ -81,7 +83,8 @@ def read(
     if decimal not in (None, ".", ","):
         raise InputError(f"decimal must be '.' or ',', not {decimal!r}.")
     file = Path(path).expanduser()
-    request = _Request(file.name, layer, sheet, encoding, decimal, Locator(x, y, wkt, crs and parse_crs(crs)))
+    locator = Locator(x, y, wkt, None if crs is None else parse_crs(crs))
+    request = _Request(file.name, layer, sheet, encoding, decimal, locator)
     try:
         _check_file(file)
         return _read_archive(file, request) if file.suffix.lower() == ".zip" else _read_file(file, request)
@@ -145,6 +148,8 @@ def _read_file(file: Path, request: _Request) -> gpd.GeoDataFrame:
     if locator.crs is None and (projection := sidecar(file, ".prj")):
         locator = replace(locator, crs=parse_crs(projection.read_text("utf-8-sig", "replace")))
     if suffix in _WORKBOOKS:
+        with suppress(zipfile.BadZipFile), zipfile.ZipFile(file) as archive:  # damage is reported below
+            _check_unzipped(archive.infolist(), f"{source} is too large for a workbook. Save it as CSV")
         cells, location = read_workbook(file, source, locator, request.sheet)
     else:
         cells, location = read_delimited(file, source, locator, request.encoding)
@@ -182,8 +187,7 @@ def _read_archive(file: Path, request: _Request) -> gpd.GeoDataFrame:
                 members = {_member_path(member): member for member in archive.infolist() if not member.is_dir()}
                 chosen, layer = _choose_member(list(members), request)
                 parts = {path: member for path, member in members.items() if path.with_suffix(chosen.suffix) == chosen}
-                if sum(member.file_size for member in parts.values()) > MAX_UNZIPPED_BYTES:
-                    raise InputError(f"{file.name} unpacks to over {MAX_UNZIPPED_BYTES >> 30} GB. Unzip it yourself.")
+                _check_unzipped(parts.values(), f"{file.name} is too large. Unzip it yourself")
                 for path, member in parts.items():
                     if path.suffix[1:].isalnum():
                         with (
@@ -195,6 +199,11 @@ def _read_archive(file: Path, request: _Request) -> gpd.GeoDataFrame:
             raise InputError(f"{file.name} is damaged, locked or not a zip archive ({error}).") from error
         inner = replace(request, source=f"{chosen.name} in {file.name}", layer=layer)
         return _read_file(Path(folder, f"data{chosen.suffix.lower()}"), inner)
+
+
+def _check_unzipped(members: Iterable[zipfile.ZipInfo], refusal: str) -> None:
+    if sum(member.file_size for member in members) > MAX_UNZIPPED_BYTES:
+        raise InputError(f"{refusal}: it unpacks to over {MAX_UNZIPPED_BYTES >> 30} GB.")
 
 
 def _member_path(member: zipfile.ZipInfo) -> PurePosixPath:

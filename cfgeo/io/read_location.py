@@ -12,6 +12,7 @@ import pyproj
 import shapely
 
 from cfgeo.errors import InputError, some
+from cfgeo.geo.crs import parse_crs
 
 # Names are compared in lower case, without punctuation, spaces or a unit in brackets.
 _WKT = ("wkt", "geometry", "geom", "thegeom", "wktgeom", "geomwkt", "geometrywkt", "wktgeometry")
@@ -163,10 +164,3 @@ def _from_wkt(column: pd.Series, crs: pyproj.CRS | None, source: str) -> tuple[n
     if crs is None:
         raise missing_crs(source)
     return geometry, crs
-
-
-def parse_crs(crs: object) -> pyproj.CRS:
-    try:
-        return pyproj.CRS.from_user_input(crs)
-    except pyproj.exceptions.CRSError:
-        raise InputError(f"{str(crs)[:60]!r} is not a known CRS. Give a code such as EPSG:27700.") from None

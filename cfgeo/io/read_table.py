@@ -108,17 +108,24 @@ def read_workbook(path: Path, source: str, locator: Locator, sheet: str | None) 
         try:
             book = openpyxl.load_workbook(file, read_only=True, data_only=True, keep_links=False)
             page, number = _choose_sheet(book.worksheets, sheet, locator, source)
-            rows = list(page.iter_rows(min_row=number, values_only=True))
+            rows = dict(_filled_rows(page, number, source))
         except InputError:
             raise
         except Exception as error:  # openpyxl has no error class of its own for a damaged file
             raise InputError(f"{source} is damaged, locked or not a workbook ({error}). Save it again.") from error
-    values = pd.DataFrame(dict(enumerate(zip_longest(*rows))), range(number, number + len(rows)), dtype=object)
+    values = pd.DataFrame(dict(enumerate(zip_longest(*rows.values()))), list(rows), dtype=object)
     values = values.dropna(axis="columns", how="all")
-    _check_width(values.shape[1], source)
     text = values.map(_cell_text).astype(TEXT)
     numbers = values.iloc[1:].map(lambda cell: cell if type(cell) in (int, float) else np.nan).astype(float)
     return _table([tidy(name) for name in text.iloc[0]], text.iloc[1:], numbers, None, source, locator)
+
+
+def _filled_rows(page: Any, first: int, source: str) -> Iterator[tuple[int, tuple[Any, ...]]]:
+    """Numbered rows. Formatting can stretch a sheet far past its values, so the empty ends are cut off."""
+    for number, row in enumerate(page.iter_rows(min_row=first, values_only=True), first):
+        if width := next((end for end in range(len(row), 0, -1) if row[end - 1] is not None), 0):
+            _check_width(width, source)
+            yield number, row[:width]
 
 
 def _choose_sheet(pages: Sequence[Any], sheet: str | None, locator: Locator, source: str) -> tuple[Any, int]:

@@ -51,20 +51,20 @@ def typed_columns(cells: Cells, decimal: str | None, coordinates: Collection[str
     """Numbers, booleans and text. Codes with leading zeros stay text; `coordinates` must be numbers."""
     numeric = {}
     for name in cells.text:
-        if (numerals := _numerals(cells, name, decimal, name in coordinates)) is not None:
+        if (numerals := _numerals(cells, name, name in coordinates)) is not None:
             numeric[name] = numerals
     proven = {mark for numerals in numeric.values() if len(numerals.marks) == 1 for mark in numerals.marks}
     columns = {}
     for name in cells.text:
         if name in numeric:
-            mark = _decimal_mark(cells, name, numeric[name], proven)
+            mark = _decimal_mark(cells, name, numeric[name], {decimal} if decimal else proven)
             columns[name] = _numbers(cells, name, numeric.pop(name).text, mark)
         else:
             columns[name] = _labels(cells.text[name], cells.source)
     return pd.DataFrame(columns, copy=False)
 
 
-def _numerals(cells: Cells, name: str, decimal: str | None, required: bool) -> _Numerals | None:
+def _numerals(cells: Cells, name: str, required: bool) -> _Numerals | None:
     text = cells.text[name]
     if cells.numbers is not None:
         text = text[cells.numbers[name].isna()]
@@ -72,7 +72,7 @@ def _numerals(cells: Cells, name: str, decimal: str | None, required: bool) -> _
     text = _plain(text[~text.str.lower().isin(_MISSING_NUMBER)])
     if text.empty and not (stored or required or cells.text[name].str.lower().isin(_MISSING).all()):
         return None  # "None" and "-" mean a missing value only among numbers
-    fits = {mark: text.str.fullmatch(_NUMBER[mark]) for mark in decimal or ".,"}
+    fits = {mark: text.str.fullmatch(_NUMBER[mark]) for mark in ".,"}
     marks = frozenset(mark for mark, fit in fits.items() if fit.all())
     if marks:
         is_code = not required and text.str.fullmatch("0[0-9]+|[0-9]{16,}").any()
@@ -82,9 +82,7 @@ def _numerals(cells: Cells, name: str, decimal: str | None, required: bool) -> _
     row = best.index[~best][0]
     fault = f"Column {name!r} of {cells.source} holds {cells.text[name][row][:40]!r} in row {row:,}"
     if text.str.fullmatch(f"(?:{_NUMBER['.']}|{_NUMBER[',']})").all():
-        fault += (
-            ", whose decimal mark is not that of the other rows" if decimal is None else f", but decimal={decimal!r}"
-        )
+        fault += ", whose decimal mark is not that of the other rows"
     if required:
         raise InputError(f"{fault}. Coordinates must be plain numbers (decimal degrees, or metres); correct that cell.")
     if best.sum() + stored >= 0.5 * (len(text) + stored):
@@ -103,7 +101,7 @@ def _plain(text: pd.Series) -> pd.Series:
 
 
 def _decimal_mark(cells: Cells, name: str, numerals: _Numerals, proven: set[str]) -> str:
-    """A value such as 1,234 can be read both ways; then the rest of the file must settle it."""
+    """A value such as 1,234 can be read both ways; then the caller or the rest of the file must settle it."""
     for marks in (numerals.marks, proven):
         if len(marks) == 1:
             return next(iter(marks))

@@ -115,6 +115,13 @@ def test_an_ambiguous_mark_is_asked_for(csv):
     assert [read(path, crs=27700, decimal=mark)["pop"][0] for mark in ".,"] == [1.234, 1234]
 
 
+def test_decimal_settles_only_what_is_in_doubt(csv):
+    path = csv("lon;lat;a;b\n8.5417;47.3769;0,25;1,234\n")
+    with pytest.raises(InputError, match="decimal="):
+        read(path)
+    assert read(path, decimal=",").iloc[0, :4].tolist() == [8.5417, 47.3769, 0.25, 1.234]
+
+
 @settings(max_examples=20, deadline=None, derandomize=True)
 @given(st.lists(st.integers(-(10**12), 10**12), min_size=1, max_size=5), st.sampled_from([",.", ".,", " ,", "'."]))
 def test_any_number_survives_any_locale(tmp_path_factory, thousandths, marks):
@@ -199,6 +206,14 @@ def test_refusals_name_the_cause(csv, text, options, message):
 def test_workbook_with_a_title_a_margin_and_numbers_as_text(xlsx):
     rows = [["Towns"], [], [None, *HEADER], [None, *ROWS[0]], [], [None, "Zürich ", "8,5417", 47.3769, " 980", 0.25]]
     assert_is_the_table(read(xlsx(about=[["Read me"]], data=rows)))
+
+
+def test_workbook_limits(xlsx, monkeypatch):
+    with pytest.raises(InputError, match="limit is 2,000"):
+        read(xlsx(data=[HEADER, ROWS[0], {"XFD": 1}]))
+    monkeypatch.setattr("cfgeo.io.read.MAX_UNZIPPED_BYTES", 100)
+    with pytest.raises(InputError, match="Save it as CSV"):
+        read(xlsx(data=[HEADER, *ROWS]))
 
 
 def test_sheet_choice(xlsx):

@@ -40,6 +40,11 @@ def test_formats_plain_and_zipped(tmp_path, suffix):
     assert_is_the_wards(read(str(zipped(tmp_path, "download/"))))
 
 
+def test_file_geodatabase(tmp_path):
+    WARDS.astype({"人口": "int32"}).to_file(tmp_path / "wards.gdb", driver="OpenFileGDB")
+    assert_is_the_wards(read(tmp_path / "wards.gdb"))
+
+
 def test_shift_jis_shapefile_without_cpg(tmp_path):
     WARDS.to_file(tmp_path / "wards.shp", encoding="cp932")
     (tmp_path / "wards.cpg").unlink()
