@@ -6,7 +6,7 @@ from pathlib import Path
 from cfgeo.cli import options as shared
 from cfgeo.cli.report import Result, describe_model, with_files
 from cfgeo.cli.results import check_folder, write_results
-from cfgeo.errors import InputError
+from cfgeo.errors import InputError, warn
 
 ABOUT = "Fit a model to a file; write the model, its predictions and a QGIS project."
 USAGE = "INPUT FORMULA [--family FAMILY] [--cell-size METRES] [--out DIR] [options]"
@@ -55,6 +55,8 @@ def run(options: argparse.Namespace) -> Result:
     # The table's own columns are what was observed; --covariates fills in the rest, and serves the grid.
     lacking = any(name not in table for name in formula.variables)
     covariates = shared.covariate_sources(options.covariates, table.columns) if lacking else None
+    if options.covariates and not (lacking or grid):
+        warn("--covariates is not used: INPUT has every column of the formula, and no grid was asked for.")
     settings = {name: getattr(options, name) for name in _PASSED_ON}
     model = fit(table, options.formula, options.family, covariates=covariates, crs=options.model_crs, **settings)
     files = []

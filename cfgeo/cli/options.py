@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import argparse
 import os
+import re
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -26,7 +27,7 @@ _READING = {
     "encoding": ("NAME", "the text encoding, such as cp932"),
     "decimal": ("MARK", "the decimal mark, . or ,"),
 }
-_VECTOR_SUFFIXES = (".gpkg", ".shp", ".zip", ".geojson", ".fgb", ".parquet", ".csv", ".xlsx")
+_VECTOR_FILE = re.compile(r"(?i)(.+\.(?:gpkg|shp|zip|(?:geo)?json|fgb|gdb|parquet|csv|xlsx))(?::(.+))?")
 
 
 def add_reading(parser: argparse.ArgumentParser) -> None:
@@ -50,7 +51,7 @@ def add_prediction(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("grid (made if --cell-size or --like is given)").add_argument
     add("--cell-size", type=float, metavar="METRES", help="the side of a cell")
     add("--like", metavar="RASTER", help="copy this raster's grid")
-    add("--mask", help="a file of polygons, a distance from the data in metres, or none (default: where the data are)")
+    add("--mask", help="polygons (FILE or FILE:LAYER), metres from the data, or none (default: where the data are)")
     add("--grid-crs", metavar="CRS", help="the CRS of the grid (default: the model's)")
     add("--layers", nargs="+", metavar="LAYER", help="the layers to write, such as pred pred_cv (default: all)")
 
@@ -90,7 +91,7 @@ def wants_grid(options: argparse.Namespace) -> bool:
 
 def lazy_surface(model: Model, options: argparse.Namespace) -> Surface:
     """Lazy, so that a grid of any size is streamed to disk."""
-    mask = {None: "data", "none": None}.get(options.mask, _number_or_text(options.mask or ""))
+    mask = None if options.mask == "none" else _source(options.mask or "data")
     return model.predict_grid(
         options.cell_size,
         covariates=covariate_sources(options.covariates),
@@ -114,7 +115,7 @@ def covariate_sources(entries: Sequence[str], without: Iterable[str] = ()) -> li
             sources.append(_source(entry))
         elif name not in without:
             file, _, part = text.rpartition("#")
-            chosen = os.path.exists(file) and not os.path.exists(text)
+            chosen = (os.path.exists(file) or _VECTOR_FILE.fullmatch(file)) and not os.path.exists(text)
             sources.append(
                 {name: (_source(file), int(part) if part.isdecimal() else part) if chosen else _source(text)}
             )
@@ -127,12 +128,15 @@ def refuse_to_replace(paths: Iterable[Path], overwrite: bool) -> None:
 
 
 def _source(text: str) -> Any:
+    """The features of `FILE` or `FILE:LAYER`, a number, or else the text: a raster's path or a category."""
     from cfgeo.io.read import read
 
-    return read(text) if text.lower().endswith(_VECTOR_SUFFIXES) else _number_or_text(text)
-
-
-def _number_or_text(text: str) -> float | str:
+    if vector := _VECTOR_FILE.fullmatch(text):
+        try:
+            return read(vector[1], layer=vector[2])
+        except InputError as error:  # --layer and the other reading options describe INPUT alone
+            message = str(error).replace("cfgeo.read(..., layer=NAME)", f"{vector[1]}:LAYER")
+            raise InputError(re.sub(r"[^.]*cfgeo\.read.*", " Convert it to a GeoPackage first.", message)) from error
     try:
         return float(text)
     except ValueError:

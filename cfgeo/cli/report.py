@@ -59,7 +59,7 @@ def shell_wording(message: str) -> str:
     message = re.sub(r"layers=\[(.*?)\]", lambda names: "--layers " + re.sub("[',]", "", names[1]), message)
     message = re.sub(rf"(?<![-\w\"])({_KEYWORDS})=(?=[.,;:]?(\s|$))", r"--\1", message)
     message = re.sub(rf"(?<![-\w\"])({_KEYWORDS})=", r"--\1 ", message)
-    message = re.sub(r"(?<=[ ])crs=(?=[.,;: ])", "--model-crs or --grid-crs", message)
+    message = re.sub(r"(?<!\S)crs=(?=[.,;: ])", "--model-crs or --grid-crs", message)
     message = re.sub(r"\bcell_size\b", "--cell-size", message).replace("a GeoDataFrame", "a vector file")
     return " ".join(message.split())
 

@@ -59,6 +59,7 @@ def coefficients(model: Model, *, ax: Axes | None = None, limit: int = 30) -> Ax
         shown = table.loc[terms]
         ax.hlines(rows + shift, shown["lower"], shown["upper"], color=colour)
         ax.plot(shown["estimate"], rows + shift, marker, color=colour, markersize=4.5, label=label)
+    ax.locator_params(axis="x", nbins=4)
     ax.axvline(0, color=MUTED, linewidth=0.8)
     ax.set_yticks(rows, [shorten(term, 26) for term in terms], **literal("".join(terms)))
     ax.set(ylim=(len(terms) - 0.5, -0.7 - 0.12 * len(terms)), xlabel=f"Estimate and 95 % interval{_on(model)}")

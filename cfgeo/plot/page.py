@@ -57,5 +57,5 @@ def _facts(model: Model, ax: Axes) -> None:
         facts["Data"] = "simulated"
     ax.set_axis_off()
     for line, (name, value) in enumerate(facts.items()):
-        for x, text in ((-0.12, name), (0.24, value)):
+        for x, text in ((0.02, name), (0.35, value)):
             ax.text(x, 0.92 - 0.12 * line, text, transform=ax.transAxes, in_layout=False, **literal(text))

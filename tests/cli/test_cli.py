@@ -88,6 +88,16 @@ def test_fit_samples_a_missing_covariate_from_a_raster(shell):
     assert json.loads(out)["coefficients"]["h"]["estimate"] == pytest.approx(expected.coefficients.estimate["h"])
 
 
+def test_layers_of_a_geopackage_as_mask_and_covariate(shell, model, sites):
+    zones = sites.head(2).assign(v=[-1.0, 1.0], geometry=sites.head(2).buffer(900))
+    zones.to_file("z.gpkg", layer="zones")
+    sites.to_file("z.gpkg", layer="sites")
+    line = "predict m.cfgeo --cell-size 500 --covariates x1=z.gpkg:zones#v --out g.gpkg --mask z.gpkg"
+    assert "z.gpkg:LAYER" in shell(line)[2] and shell(f"{line}:zones")[0] == 0
+    expected = model.predict_grid(500, mask=zones, covariates={"x1": (zones, "v")}).to_geodataframe()
+    np.testing.assert_allclose(cfgeo.read("g.gpkg")["pred"], expected["pred"], rtol=1e-6)
+
+
 @pytest.mark.parametrize("out", ["p.gpkg", "p.parquet", "p.csv"])
 def test_predict_at_rows(shell, model, sites, out):
     assert shell(f"predict m.cfgeo sites.csv --crs 32654 --exceed 2 --breaks 500 1900 --out {out}")[0] == 0

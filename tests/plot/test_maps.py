@@ -1,5 +1,7 @@
 """Maps are rendered, and their pixels are compared with the values that belong at those places."""
 
+import os
+
 import geopandas as gpd
 import matplotlib.pyplot as plt
 import numpy as np
@@ -95,7 +97,7 @@ def test_the_callers_axes_are_used(model):
 @pytest.mark.filterwarnings("error")
 def test_japanese_names_find_a_font():
     if "Noto Sans CJK JP" not in font_manager.get_font_names():
-        pytest.skip("The font Noto Sans CJK JP is not installed.")
+        (pytest.fail if os.environ.get("CFGEO_REQUIRE_TOOLS") else pytest.skip)("This needs fonts-noto-cjk.")
     ax = cfgeo.Surface({"感染 $x^$": np.eye(2)}, NORTH_UP, 32654).plot("感染 $x^$")
     ax.figure.canvas.draw()  # warns of any glyph that is missing
     assert ax.get_title("left") == "感染 $x^$"
