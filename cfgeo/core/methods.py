@@ -13,7 +13,7 @@ from types import ModuleType
 from cfgeo.errors import InputError
 
 _PACKAGES = {
-    "crossfit": "cfgeo.core.holdout",
+    "crossfit": "cfgeo.core.crossfit",
     "holdout": "cfgeo.core.holdout",
 }
 

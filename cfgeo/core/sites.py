@@ -28,11 +28,7 @@ def distinct_sites(xy: Array, pool: Pool = SERIAL) -> Sites:
     origin = np.array([xy[:, 0].min(), xy[:, 1].min()])
     side = float(max(xy[:, 0].max() - origin[0], xy[:, 1].max() - origin[1], 1e-6)) * (1 + 1e-6)
 
-    def encode(rows: slice) -> NDArray[np.int64]:
-        east, north = (((xy[rows, k] - origin[k]) * (2**_BITS / side)).astype(np.int64) for k in (0, 1))
-        return _spread(east) | (_spread(north) << 1)
-
-    code = np.concatenate(pool.blocks(encode, len(xy)))
+    code = np.concatenate(pool.blocks(lambda rows: z_code(xy[rows], origin, 2**_BITS / side), len(xy)))
     order = np.argsort(code)
     first = np.diff(code[order], prepend=-1) > 0
     if not first.all():  # the order of ties must not depend on the processor's sort
@@ -42,8 +38,14 @@ def distinct_sites(xy: Array, pool: Pool = SERIAL) -> Sites:
     return Sites(xy.take(order[first], axis=0), of_row, order, origin, side)
 
 
-def typical_spacing(sites: Sites) -> float:
-    """The median distance from a site to its nearest neighbour.
+def z_code(xy: Array, origin: Array, density: float) -> NDArray[np.int64]:
+    """The place along the Z-order curve of each site's cell, with `density` cells to a metre from `origin`."""
+    east, north = (((xy[:, k] - origin[k]) * density).astype(np.int64) for k in (0, 1))
+    return _spread(east) | (_spread(north) << 1)
+
+
+def typical_spacing(sites: Sites, neighbour: int = 1) -> float:
+    """The median distance from a site to its nearest neighbour (or its second nearest, and so on).
 
     On large data it is taken in short stretches of the curve, spread evenly along it.
     """
@@ -51,11 +53,11 @@ def typical_spacing(sites: Sites) -> float:
 
     xy, stretch = sites.xy, 128
     if len(xy) <= 2 * _SAMPLE:
-        return float(np.median(KDTree(xy).query(xy, 2)[0][:, 1]))
+        return float(np.median(KDTree(xy).query(xy, [neighbour + 1])[0]))
     starts = np.linspace(0, len(xy) - stretch, 2 * _SAMPLE // stretch).astype(int)
     stretches = xy[starts[:, None] + np.arange(stretch)]
     middles = stretches[:, stretch // 4 : -stretch // 4].reshape(-1, 2)
-    return float(np.median(KDTree(stretches.reshape(-1, 2)).query(middles, 2)[0][:, 1]))
+    return float(np.median(KDTree(stretches.reshape(-1, 2)).query(middles, [neighbour + 1])[0]))
 
 
 def _spread(bits: NDArray[np.int64]) -> NDArray[np.int64]:

@@ -27,6 +27,12 @@ class Problem:
     weights: Array  # prior weights, times the trials for a binomial
     family: Family
 
+    def take(self, rows: slice | NDArray[np.int64]) -> "Problem":
+        """Some of the rows."""
+        arrays = (self.xy, self.design, self.y, self.offset, self.weights)
+        xy, design, y, offset, weights = (a[rows] if isinstance(rows, slice) else a.take(rows, axis=0) for a in arrays)
+        return Problem(xy, design, y, offset, weights, self.family)
+
 
 @dataclass(frozen=True)
 class Options:
