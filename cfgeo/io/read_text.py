@@ -46,7 +46,8 @@ def check_encoding(encoding: str) -> str:
 def guess_encoding(content: bytes, source: str) -> str:
     """UTF-8 if it fits; Shift-JIS or Windows-1252, with a warning, if the text is plainly of that kind."""
     words = _foreign_words(content)
-    if _decoded(words, "utf-8") is not None:
+    misfits = [word for word in words if _decoded([word], "utf-8") is None]
+    if 2 * len(misfits) <= len(words):  # a few stray bytes are damage, which decoding then reports by line
         return "utf-8"
     for encoding, label, plausible in (("cp932", "Shift-JIS", _is_japanese), ("cp1252", "Windows-1252", _is_western)):
         text = _decoded(words, encoding)
@@ -57,7 +58,7 @@ def guess_encoding(content: bytes, source: str) -> str:
             )
             return encoding
     raise InputError(
-        f"{source} is not UTF-8 and does not state its encoding (it holds {words[0][:20]!r}). Name it with "
+        f"{source} is not UTF-8 and does not state its encoding (it holds {misfits[0][:20]!r}). Name it with "
         "cfgeo.read(..., encoding=NAME): for instance cp1252, cp1251, cp932, gbk or mac-roman."
     )
 

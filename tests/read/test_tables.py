@@ -108,6 +108,13 @@ def test_rows_that_are_not_data_are_reported(csv, text):
         assert_is_the_table(read(csv(text)))
 
 
+def test_a_stray_byte_in_utf8_is_reported_by_line(csv):
+    path = csv(CLEAN)
+    path.write_bytes(path.read_bytes() + b"Caf\xe9,1,2,3,4\n")
+    with pytest.raises(InputError, match="Line 4"):
+        read(path)
+
+
 def test_an_ambiguous_mark_is_asked_for(csv):
     path = csv("x;y;pop\n400000;300000;1.234\n")
     with pytest.raises(InputError, match=r"'pop'.*'1\.234' in row 2.*decimal="):
