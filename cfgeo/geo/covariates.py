@@ -22,6 +22,8 @@ from cfgeo.geo.spans import Ints, Spans
 Sampler = Callable[[Cells], dict[str, Any]]
 """Gives some variables' values at the cells of a tile. It can be pickled."""
 
+_SLIVERS = 0.005  # the share of cells up to which overlaps are taken for carelessly digitised borders
+
 
 def sample_covariates(
     geometry: GeoSeries, covariates: Any, names: Sequence[str], categorical: Collection[str]
@@ -100,7 +102,7 @@ def grid_samplers(
 
 def polygon_sampler(spans: Spans, attributes: dict[str, Any]) -> Sampler:
     """Give each cell the attributes of the polygon that holds its centre."""
-    if spans.overlap():
+    if spans.overlap() > _SLIVERS:
         _warn_of_overlap(list(attributes))
     return _PolygonSampler(spans, attributes)
 

@@ -162,10 +162,10 @@ def _distinct(xy: Array) -> Array:
 
 
 def _bridging_distance(tree: Any) -> float:
-    """The distance within which nine sites in ten have ten neighbours, up to a tenth of the data's diagonal.
+    """The distance within which 98 % of the sites have ten neighbours, up to a tenth of the data's diagonal.
 
-    Among sites scattered at random, about one cell in a million is farther than that from all of them.
+    Among sites scattered at random, less than one cell in a million is farther than that from all of them.
     """
     sample = tree.data[:: max(1, tree.n // _SAMPLE)]
     distances = tree.query(sample, [min(_NEIGHBOUR + 1, tree.n)])[0]
-    return float(min(np.quantile(distances, 0.9), np.hypot(*(tree.maxes - tree.mins)) / 10))
+    return float(min(np.quantile(distances, 0.98), np.hypot(*(tree.maxes - tree.mins)) / 10))

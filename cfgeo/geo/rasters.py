@@ -33,7 +33,8 @@ def open_raster(path: str) -> Iterator[Any]:
         with rasterio.open(path) as dataset:
             yield dataset
     except rasterio.errors.RasterioError as error:
-        raise InputError(f"{path} cannot be read as a raster: {error.__cause__ or error}") from None
+        cure = "Give a whole GeoTIFF; for a vector file, pass cfgeo.read(path)."
+        raise InputError(f"{path} cannot be read as a raster ({error.__cause__ or error}). {cure}") from None
 
 
 @dataclass(frozen=True)

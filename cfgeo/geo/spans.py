@@ -47,9 +47,11 @@ class Spans:
         """The number of cell centres in each polygon."""
         return np.bincount(self.owner, self.stop - self.start, polygons).astype(np.int64)
 
-    def overlap(self) -> bool:
-        """Whether any cell centre lies in two polygons."""
-        return bool(((self.row[1:] == self.row[:-1]) & (self.start[1:] < self.stop[:-1])).any())
+    def overlap(self) -> float:
+        """About what share of the cell centres lie in more than one polygon; exactly 0 if none do."""
+        shared = np.minimum(self.stop[1:], self.stop[:-1]) - self.start[1:]
+        total = (self.stop - self.start).sum(dtype=np.int64)
+        return float(shared[(self.row[1:] == self.row[:-1]) & (shared > 0)].sum(dtype=np.int64) / max(total, 1))
 
 
 def find_spans(shapes: Shapes, transform: Affine, shape: tuple[int, int]) -> Spans:

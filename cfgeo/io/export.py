@@ -73,7 +73,8 @@ def write_folder(
         layers = _raster_layers(stems, styles)
         features = None if cells.overflowed else gpkg.with_geometry(*cells.result(), grid.crs)
         if features is None:
-            warn(f"{_GPKG} gets no layer of cells: there are over {MAX_EXPORTED_CELLS:,}. The GeoTIFFs hold them all.")
+            older = " Any that it has are from an earlier export." if (folder / _GPKG).exists() else ""
+            warn(f"{_GPKG} gets no layer of cells, as there are over {MAX_EXPORTED_CELLS:,}. Use the GeoTIFFs.{older}")
         else:
             layers.append(ProjectLayer(CELLS, _GPKG, gpkg.renderers(features, styles)[main_layer(names)], CELLS))
         if features is not None or tables:

@@ -13,22 +13,17 @@ from typing import Any
 
 import numpy as np
 import rasterio
-import rasterio.shutil
 
 from cfgeo.core.threads import available
 from cfgeo.errors import CfgeoError
 from cfgeo.geo.grid import TILE, Grid, Tile
+from cfgeo.io import cog
 from cfgeo.io.styles import Style, choose_style, sample_step, thin
 
-_CACHE_BYTES = 128 * 2**20  # GDAL's default is 5 % of the machine's memory
 _QUICK_COPY = 16_000_000  # values
 
 # GDAL's copy cannot be interrupted, so a long one runs in a process that can be ended.
-_COPY = (
-    "import json, sys; paths, source, target, cache, options = json.load(sys.stdin); sys.path[:] = paths\n"
-    "import rasterio, rasterio.shutil\n"
-    "with rasterio.Env(GDAL_CACHEMAX=cache): rasterio.shutil.copy(source, target, **options)"
-)
+_COPY = "import json, sys; sys.path[:], task = json.load(sys.stdin); from cfgeo.io import cog; cog.convert(*task)"
 
 
 def stage(
@@ -37,7 +32,7 @@ def stage(
     """Write the named layers to each file's scratch copy in one pass, and choose their styles on the way."""
     samples: dict[str, list[Any]] = {name: [np.empty(0)] for names in files.values() for name in names}
     blocks = dict.fromkeys(files, 0)
-    with rasterio.Env(GDAL_CACHEMAX=_CACHE_BYTES), ExitStack() as stack:
+    with rasterio.Env(GDAL_CACHEMAX=cog.CACHE_BYTES), ExitStack() as stack:
         datasets = {path: stack.enter_context(_create(_scratch(path), grid, files[path], metadata)) for path in files}
         for window, values in tiles:
             for path, dataset in datasets.items() if values else ():
@@ -56,24 +51,14 @@ def stage(
 
 def compress(path: Path, threads: int | None, advance: Callable[[float], object]) -> None:
     """Turn a file's scratch copy into the COG at `path`, with averaged overviews. `advance` is given 1 in all."""
-    options = {
-        "driver": "COG",
-        "COMPRESS": "DEFLATE",
-        "LEVEL": 1,
-        "PREDICTOR": "YES",
-        "BIGTIFF": "IF_SAFER",
-        "OVERVIEW_RESAMPLING": "AVERAGE",
-        "NUM_THREADS": threads or available(),
-    }
-    scratch = _scratch(path)
+    scratch, threads = _scratch(path), threads or available()
     with rasterio.open(scratch) as dataset:
         size = dataset.count * dataset.height * dataset.width
     if size > _QUICK_COPY and Path(sys.executable or "").name.lower().startswith("python"):  # not so inside QGIS
-        _copy_apart(scratch, path, options, advance)
+        _copy_apart(scratch, path, threads, advance)
     else:
         try:
-            with rasterio.Env(GDAL_CACHEMAX=_CACHE_BYTES):
-                rasterio.shutil.copy(scratch, path, **options)
+            cog.convert(str(scratch), str(path), threads)
         except Exception as error:  # rasterio lets GDAL's own, private, error classes through
             raise _failure(path, error) from error
         advance(1)
@@ -81,16 +66,17 @@ def compress(path: Path, threads: int | None, advance: Callable[[float], object]
     scratch.unlink()
 
 
-def _copy_apart(scratch: Path, path: Path, options: dict[str, Any], advance: Callable[[float], object]) -> None:
+def _copy_apart(scratch: Path, path: Path, threads: int, advance: Callable[[float], object]) -> None:
     """Progress is judged from the size of the file, which ends up a little smaller than the scratch copy."""
-    request: bytes | None = json.dumps([sys.path, scratch, path, _CACHE_BYTES, options], default=str).encode()
+    request: bytes | None = json.dumps([sys.path, [scratch, path, threads]], default=str).encode()
     done, pipe = 0.0, subprocess.PIPE
     with subprocess.Popen([sys.executable, "-P", "-c", _COPY], stdin=pipe, stderr=pipe) as process:
         try:
             while process.returncode is None:
                 with suppress(subprocess.TimeoutExpired):
                     errors = process.communicate(request, timeout=0.25)[1]
-                share = min(path.stat().st_size / scratch.stat().st_size, 0.99) if path.exists() else 0.0
+                written = path.stat().st_size if path.exists() else 0
+                share = max(done, min(written / scratch.stat().st_size, 0.99))
                 advance(share - done)
                 request, done = None, share
         finally:

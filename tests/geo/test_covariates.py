@@ -82,6 +82,19 @@ def test_nodata_is_neither_interpolated_nor_grown(tmp_path):
     np.testing.assert_allclose(x, np.kron(np.where(values < 0, np.nan, values), np.ones((4, 4))))
 
 
+@pytest.mark.parametrize("cell_size", [100, 500])
+def test_a_mask_band_and_the_end_of_a_raster_count_as_nodata(tmp_path, cell_size):
+    values = np.full((60, 50), 3)
+    values[:10] = 200
+    path = write_raster(tmp_path / "r.tif", {"x": values}, transform(100), dtype="uint8")
+    with rasterio.open(path, "r+") as raster:
+        raster.write_mask(values == 3)
+    with pytest.warns(CfgeoWarning, match="'x' is missing"):
+        x, surface = x_on_grid(cell_size, path)
+    at = centres(surface)
+    np.testing.assert_allclose(x.ravel(), np.where((at.x < WEST + 5000) & (at.y < SOUTH + 5000), 3, np.nan))
+
+
 def test_raster_covariates_leave_no_seams_between_tiles(tmp_path):
     area = shapely.box(WEST, SOUTH, WEST + 10_000, SOUTH + 100)
     for size in (5, 100):

@@ -44,12 +44,12 @@ def test_every_overview_of_a_constant_holds_that_constant(tmp_path, monkeypatch,
     values[:301, :301] = np.nan
     path = Surface({"a": values}, TRANSFORM, CRS).to_geotiff(tmp_path / "定数 'a'.tif")
     with rasterio.open(path) as raster:
-        assert raster.overviews(1) == [2, 4]
+        assert raster.overviews(1) == [2, 4, 8]
         np.testing.assert_array_equal(raster.read(1), values)
-    for level in range(2):
+    for level in range(3):
         with rasterio.open(path, overview_level=level) as raster:
             overview = raster.read(1)
-        assert set(overview[~np.isnan(overview)]) == {7.25} and np.isnan(overview).mean() == pytest.approx(0.074, 0.02)
+        assert set(overview[~np.isnan(overview)]) == {7.25} and np.isnan(overview).mean() == pytest.approx(0.074, 0.05)
 
 
 def test_streaming_equals_memory_with_any_number_of_threads_and_without_dask(tmp_path, monkeypatch):
