@@ -197,7 +197,7 @@ class Model:
         exceed: float | None = None,
         covariates: Any = None,
         layer: str | None = None,
-        draws: int = 1000,
+        draws: int | None = None,
         seed: int = 0,
         progress: bool | None = None,
     ) -> GeoDataFrame:
@@ -217,7 +217,8 @@ class Model:
                 this value.
             covariates: Where to sample columns from, as in `cfgeo.fit`.
             layer: The layer to read, if `zones` is a file that has several.
-            draws: The number of simulated error fields behind the intervals.
+            draws: The number of simulated error fields behind the intervals: by default 1,000, falling to 128 as
+                the rows grow from 64,000 to 500,000.
             seed: Fixes those draws.
             progress: Whether to show a progress bar; by default, only on long work.
 

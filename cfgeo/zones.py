@@ -60,7 +60,7 @@ def aggregate(
     level: float,
     exceed: float | None,
     covariates: Any,
-    draws: int,
+    draws: int | None,
     seed: int,
     progress: bool | None,
 ) -> GeoDataFrame:
@@ -71,6 +71,9 @@ def aggregate(
     seed = engine.resolve(Options(seed=seed)).seed
     table = model._sites(data, covariates)
     frame = _zone_table(zones, table)
+    if draws is None:  # each draw costs about as much as a pass of the fit
+        work = len(model._problem.y) + (0 if data is None else len(table))
+        draws = max(128, min(1000, 64_000_000 // work, MAX_VALUES // len(frame)))
     if not isinstance(draws, Integral) or not 100 <= draws <= MAX_VALUES // len(frame):
         raise InputError(
             f"draws must be a whole number of at least 100, and zones times draws at most {MAX_VALUES:,}; there are "

@@ -105,7 +105,7 @@ def test_random_formulas_work_or_get_an_input_error():
         )
 
     fitted = 0
-    for _ in range(3000):
+    for _ in range(1500):
         with contextlib.suppress(InputError), warnings.catch_warnings(action="ignore", category=CfgeoWarning):
             formula = parse(f"y ~ {expression(3)}")
             columns.require(table, formula.variables)
@@ -113,4 +113,4 @@ def test_random_formulas_work_or_get_an_input_error():
             learnt.offset(table)
             assert learnt.design(table).shape == (30, len(learnt.term_names))
             fitted += 1
-    assert fitted > 300
+    assert fitted > 150

@@ -200,9 +200,11 @@ def test_what_cannot_be_estimated_is_named(points, formula, family, message):
         cfgeo.fit(points.assign(flat=7.0), formula, family)
 
 
-def test_a_category_with_only_zeros_warns(points):
+def test_a_category_with_only_zeros_warns_and_spares_the_rest(points):
+    others = points[points.use != "shop"]
     with pytest.warns(CfgeoWarning, match="Partial separation"):
-        cfgeo.fit(points, "I(y * (use != 'shop')) ~ use", "poisson")
+        model = cfgeo.fit(points, "I(y * (use != 'shop')) ~ x1 + use", "poisson")
+    assert np.corrcoef(model.predict(others)["field"], others.z)[0, 1] > 0.8
 
 
 def test_no_dependence_on_batch_or_history(model, points):
