@@ -60,7 +60,7 @@ def check_glm(problem: Problem, glm: Glm, null_deviance: float) -> None:
             "The covariates reproduce the response exactly, so nothing is left for a spatial field. "
             "Remove the covariate that is a copy of the response."
         )
-    if not family.has_dispersion or family.name.startswith("quasi"):
+    if family.name not in ("gaussian", "gamma"):
         _warn_of_separation(problem, glm)
 
 

@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from cfgeo.core.families import Array
 from cfgeo.core.glm import inverse
 from cfgeo.core.predictive import Predictive
-from cfgeo.core.sites import Sites, distinct_sites
+from cfgeo.core.sites import Sites, distinct_sites, typical_spacing
 from cfgeo.core.types import Noise
 from cfgeo.diagnostics.report import Check, Verdict
 from cfgeo.diagnostics.rows import Rows, out_of_fold_positions, predicted_rows
@@ -41,10 +41,16 @@ def check(model: Model) -> Check:
         >>> model.check()["collinearity"].status
         'ok'
     """
-    positions = out_of_fold_positions(model)
+    positions, sites = out_of_fold_positions(model), distinct_sites(model._problem.xy)
     rows = predicted_rows(model, np.sort(np.random.default_rng(0).permutation(positions)[:MAX_ROWS]))
     return Check(
-        (_overdispersion(rows), _excess_zeros(rows), _spatial_correlation(model), _collinearity(model), _finest(model))
+        (
+            _overdispersion(rows),
+            _excess_zeros(rows),
+            _spatial_correlation(model, sites),
+            _collinearity(model),
+            _finest(model, sites),
+        )
     )
 
 
@@ -92,11 +98,10 @@ def _excess_zeros(rows: Rows) -> Verdict:
     )
 
 
-def _spatial_correlation(model: Model) -> Verdict:
+def _spatial_correlation(model: Model, sites: Sites) -> Verdict:
     """Moran's I of each site's mean quantile residual with those of its nearest neighbours."""
     from scipy.spatial import KDTree
 
-    sites = distinct_sites(model._problem.xy)
     chosen = _stretches(sites)
     present, site, count = np.unique(sites.of_row[chosen], return_inverse=True, return_counts=True)
     if len(present) <= 2 * _NEIGHBOURS:
@@ -164,11 +169,15 @@ def _inflation(design: Array, variables: list[frozenset[str]]) -> Array:
     return inflation
 
 
-def _finest(model: Model) -> Verdict:
+def _finest(model: Model, sites: Sites) -> Verdict:
     """The share of the validated loss that the last halving of the bandwidth removed."""
     table = model._fit.estimate.scales
     if not table.accepted.any():
         return Verdict("finest_scale", "skipped", "No scale was accepted, so the model is the plain GLM.")
+    if not table.accepted[-1] and table.bandwidth[-1] > typical_spacing(sites):
+        return Verdict(
+            "finest_scale", "ok", "Finer scales had stopped helping while still wider than the site spacing."
+        )
     losses = np.append(model._fit.estimate.glm_loss, table.loss)
     before = losses[np.argmax(table.bandwidth < 1.99 * table.bandwidth[-1])]
     gain = 1 - losses[-1] / before

@@ -11,7 +11,9 @@ from cfgeo.core.holdout.sweep import Stage, Sweep, linear_predictor, working
 from cfgeo.core.types import Noise, Problem
 
 _MAX_ROWS = 20_000
-_LEAST_ERROR = 0.02  # of the field's variance; the paper's max(v_emp - v, 0) would give a flat map of zeros
+# The least and the most error variance, in units of the fitted field's variance. The paper's max(v_emp - v, 0) is a
+# difference of two noisy numbers: it can be 0, a flat map, or with very sparse counts a hundred times too large.
+_ERROR_RANGE = (0.02, 2.0)
 
 
 def error_variance(sweep: Sweep, stage: Stage) -> float:
@@ -23,7 +25,7 @@ def error_variance(sweep: Sweep, stage: Stage) -> float:
             working(sweep.fitted, linear_predictor(sweep.fitted, stage, sweep.fitted_site)),
         )
     )
-    return float(max(held - fitted, _LEAST_ERROR * stage.field.var()))
+    return float(np.clip(held - fitted, *(share * stage.field.var() for share in _ERROR_RANGE)))
 
 
 def calibrated_field(sweep: Sweep, stage: Stage, error: float, floor: float) -> HoldoutField:
@@ -49,19 +51,24 @@ def scale_ceilings(stage: Stage, error: float) -> Array:
     return shares / shares.sum() * (stage.field.var() + error) + 1e-100
 
 
-def held_out_noise(rows: Problem, eta: Array, variance: Array, in_sample: float) -> tuple[Family, Noise]:
-    """The scatter of held-out `rows` that the link's error `variance` does not account for.
+def fitted_noise(rows: Problem, eta: Array) -> float:
+    """The dispersion of fitted rows, or the negative binomial's `alpha`. Overfitting makes it too small."""
+    if rows.family.name == "negbin":
+        return negbin_alpha(rows.y, rows.family.link.inverse(eta), rows.weights)
+    residual, weight = working(rows, eta)
+    return float(np.mean(weight * residual**2))
 
-    `in_sample` is the Pearson dispersion of the fitted rows, which is too small, and so serves as a floor.
-    """
+
+def held_out_noise(rows: Problem, eta: Array, variance: Array, least: float) -> tuple[Family, Noise]:
+    """The scatter of held-out `rows` beyond the link's error `variance`; at `least` that of the fitted rows."""
     family = rows.family
     if family.name == "negbin":
-        both = negbin_alpha(rows.y, family.link.inverse(eta), rows.weights)
-        return replace(family, alpha=max((1 + both) * float(np.exp(-variance.mean())) - 1, 0.25 * both)), Noise()
+        alpha = (1 + fitted_noise(rows, eta)) * float(np.exp(-variance.mean())) - 1
+        return replace(family, alpha=max(alpha, least)), Noise()
     residual, weight = working(rows, eta)
-    unexplained = float(np.mean(weight * (residual**2 - variance)))
+    dispersion = max(float(np.mean(weight * (residual**2 - variance))), least)
     if family.has_dispersion:
-        return family, Noise(dispersion=max(unexplained, in_sample))
+        return family, Noise(dispersion)
     if family.is_proportion and np.isin(rows.y, (0, 1)).all():
         return family, Noise()
-    return family, Noise(nugget=max(unexplained - 1, 0.0) / float(weight.mean()))
+    return family, Noise(nugget=max(dispersion - 1, 0.0) / float(weight.mean()))

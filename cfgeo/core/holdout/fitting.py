@@ -3,8 +3,10 @@
 from dataclasses import replace
 
 import numpy as np
+from numpy.typing import NDArray
 
 from cfgeo.core.families import Array
+from cfgeo.core.glm import inverse
 from cfgeo.core.holdout import calibration, knots
 from cfgeo.core.holdout.field import HoldoutField
 from cfgeo.core.holdout.local import LocalMeans
@@ -18,6 +20,7 @@ KERNEL = "exponential"
 DECAY = 0.9
 
 _TRAINING_SHARE = 0.75
+_VITAL = 0.15  # the leverage, or the shift in its own fit, that makes a row vital to the coefficients
 _MAX_STEP = 2.0  # the largest local mean under a curved link
 
 
@@ -26,7 +29,7 @@ def estimate(problem: Problem, sites: Sites, glm: Glm, options: Options, pool: P
     problem, unit = _with_unit_weights(replace(problem, family=glm.family), glm)
     rng, count = np.random.default_rng(options.seed), len(sites.xy)
     local = LocalMeans(options.kernel == "gaussian", np.inf if glm.family.link_name == "identity" else _MAX_STEP, pool)
-    trial = Sweep(problem, sites, rng.permutation(count) < round(_TRAINING_SHARE * count), local, pool)
+    trial = Sweep(problem, sites, _split(problem, sites, glm, rng), local, pool)
     core = knots.without_strays(sites.xy)
     diagonal = float(np.hypot(*np.ptp(core, axis=0)))
     bandwidths = knots.bandwidths(diagonal, typical_spacing(sites), options.decay or DECAY)
@@ -51,6 +54,18 @@ def estimate(problem: Problem, sites: Sites, glm: Glm, options: Options, pool: P
     return _with_uncertainty(trial, selected, whole, final, glm, table, float(losses[0] * unit), unit)
 
 
+def _split(problem: Problem, sites: Sites, glm: Glm, rng: np.random.Generator) -> NDArray[np.bool_]:
+    """Random training sites. A rare category, or its only events, must be among them, or its coefficient is lost."""
+    residual, weight = working(problem, problem.design @ glm.beta + problem.offset)
+    bread = inverse((problem.design.T * weight) @ problem.design)
+    influence = weight * ((problem.design @ bread) * problem.design).sum(axis=1)
+    if problem.family.link_name != "identity":
+        influence *= np.maximum(np.abs(residual), 1)
+    influence = np.bincount(sites.of_row, influence)
+    priority = np.where(influence > max(_VITAL, 4 * np.median(influence)), -influence, rng.random(len(influence)))
+    return priority.argsort(kind="stable").argsort() < round(_TRAINING_SHARE * len(priority))
+
+
 def _with_unit_weights(problem: Problem, glm: Glm) -> tuple[Problem, float]:
     """Where a dispersion absorbs the size of the weights, take it out: the blend is not free of their unit."""
     if not problem.family.has_dispersion:
@@ -63,9 +78,9 @@ def _with_uncertainty(
     trial: Sweep, selected: Stage, whole: Sweep, final: Stage, glm: Glm, table: ScaleTable, glm_loss: float, unit: float
 ) -> Estimate:
     problem, sites, pool = whole.fitted, whole.sites, whole.pool
-    residual, weight = working(problem, linear_predictor(problem, final, sites.of_row))
-    pearson = float(np.mean(weight * residual**2))
-    floor = (pearson if problem.family.has_dispersion else 1.0) / float(weight.sum())
+    eta = linear_predictor(problem, final, sites.of_row)
+    (residual, weight), in_sample = working(problem, eta), calibration.fitted_noise(problem, eta)
+    floor = (in_sample if problem.family.has_dispersion else 1.0) / float(weight.sum())
     error = calibration.error_variance(trial, selected)
     held_field = calibration.calibrated_field(trial, selected, error, floor)
     field, cov = held_field, glm.cov
@@ -80,7 +95,7 @@ def _with_uncertainty(
     oof_link[held] = linear_predictor(trial.held, selected, trial.held_site)
     variance = field.link_variance(_variance(held_field, trial.held.xy, pool), trial.held.design, cov)
     oof_sd[held] = np.sqrt(variance)
-    family, noise = calibration.held_out_noise(trial.held, oof_link[held], variance, pearson)
+    family, noise = calibration.held_out_noise(trial.held, oof_link[held], variance, in_sample)
     noise = replace(noise, dispersion=noise.dispersion * unit)
     if not final.scales:
         family, noise = glm.family, Noise(glm.dispersion, noise.nugget)

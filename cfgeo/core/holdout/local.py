@@ -10,6 +10,7 @@ from cfgeo.core.holdout import kernels
 from cfgeo.core.threads import SERIAL, Pool
 
 _MIN_ROWS = 5
+_FLOOR = 0.5  # on a local variance, as a share of what noise alone gives; a lower one costs accuracy on strong fields
 _FADE = 0.1  # the sum of kernel values at which a scale has half its strength; among data the sum is about 10
 
 
@@ -70,7 +71,7 @@ class LocalMeans:
         rows, mass, s0, s1, s2 = sums[usable].T
         raw = s1 / s0
         # Without the floor, a knot among nothing but zeros would be certain, and drag the field down for ever.
-        sigma2 = np.maximum((s2 - s1 * raw) / (rows - 1), 0.25 * dispersion * mass / rows)
+        sigma2 = np.maximum((s2 - s1 * raw) / (rows - 1), _FLOOR * dispersion * mass / rows)
         mean = np.clip(s1 / (s0 + sigma2 / tau2), -self.limit, self.limit)
         scale = Scale.build(bandwidth, self.gaussian, knots[usable], np.array([mean, s0, s0 / sigma2]))
         return scale, max(float(np.mean(raw**2)), 1e-100) if len(raw) else tau2

@@ -34,8 +34,9 @@ class Sweep:
     def __init__(self, problem: Problem, sites: Sites, training: NDArray[np.bool_], local: LocalMeans, pool: Pool):
         self.sites, self.training, self.local, self.pool = sites, training, local, pool
         rows = training[sites.of_row]
-        self.fitted, self.fitted_site = take_rows(problem, rows), sites.of_row[rows]
-        self.held, self.held_site = take_rows(problem, ~rows), sites.of_row[~rows]
+        self.fitted = problem if rows.all() else problem.take(np.flatnonzero(rows))
+        self.held = problem.take(np.flatnonzero(~rows))
+        self.fitted_site, self.held_site = sites.of_row[rows], sites.of_row[~rows]
 
     def start(self, beta: Array) -> Stage:
         return Stage(fit_glm(self.fitted, beta, self.pool).beta, np.zeros(len(self.training)))
@@ -78,14 +79,6 @@ class Sweep:
             if rejections == _PATIENCE:
                 break
         return stage, np.array(losses)
-
-
-def take_rows(problem: Problem, rows: NDArray[np.bool_]) -> Problem:
-    if rows.all():
-        return problem
-    columns = (problem.xy, problem.design, problem.y, problem.offset, problem.weights)
-    xy, design, y, offset, weights = (column[rows] for column in columns)
-    return Problem(xy, design, y, offset, weights, problem.family)
 
 
 def linear_predictor(rows: Problem, stage: Stage, site: NDArray[np.int64]) -> Array:
