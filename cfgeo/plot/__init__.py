@@ -7,6 +7,6 @@ from cfgeo.plot.web import explore
 
 __all__ = ["calibration", "coefficients", "explore", "loss", "maps", "overview", "qq", "scales"]
 
-# The names that the methods of Model and Surface call.
+# The names that the methods of Surface call.
 surface_layers = maps
-explore_model = explore_surface = explore
+explore_surface = explore
