@@ -180,7 +180,7 @@ def _finest(model: Model, sites: Sites) -> Verdict:
         )
     losses = np.append(model._fit.estimate.glm_loss, table.loss)
     before = losses[np.argmax(table.bandwidth < 1.99 * table.bandwidth[-1])]
-    gain = 1 - losses[-1] / before
+    gain = max(1 - losses[-1] / before, 0.0)
     return _verdict(
         "finest_scale",
         gain,

@@ -26,7 +26,7 @@ def scale(xy, residual, weight, knots, targets, bandwidth, gaussian, dispersion,
         share = k**2 / (sigma2 * (1 / s0 + 1 / k))
         blended = np.nan_to_num(share @ mean / share.sum(axis=1))
     cover = k.sum(axis=1) ** 2
-    return blended * cover / (cover + 0.01), share.sum(axis=1), np.mean(raw**2)
+    return blended * cover / (cover + 1), share.sum(axis=1), np.mean(raw**2)
 
 
 def covariances(xy, design, residual, weight, field_sd, block, bandwidths):

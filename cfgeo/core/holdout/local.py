@@ -11,7 +11,7 @@ from cfgeo.core.threads import SERIAL, Pool
 
 _MIN_ROWS = 5
 _FLOOR = 0.5  # on a local variance, as a share of what noise alone gives; a lower one costs accuracy on strong fields
-_FADE = 0.1  # the sum of kernel values at which a scale has half its strength; among data the sum is about 10
+_FADE = 1.0  # the sum of kernel values at which a scale has half its strength; among data it is about 8
 
 
 @dataclass(frozen=True)

@@ -49,7 +49,10 @@ def spatial_blocks(xy: Array, reach: float) -> Labels:
 
 def correlated_meat(xy: Array, loadings: Array, reach: float) -> Array:
     """`sum_ij exp(-d_ij / reach) u_i u_j'` over the sites of one block, in bins so that it is not quadratic."""
-    label, count, centre = _bins(xy, max(reach / 4, np.ptp(without_strays(xy), axis=0).max() / _MAX_BINS))
+    size = max(reach / 4, np.ptp(without_strays(xy), axis=0).max() / _MAX_BINS)
+    while len((bins := _bins(xy, size))[1]) > 2 * _MAX_BINS**2:  # many scattered strays
+        size *= 2
+    label, count, centre = bins
     spread = np.bincount(label, ((xy - centre[label]) ** 2).sum(axis=1)) / np.maximum(count - 1, 1)
     squared = (centre[:, None, 0] - centre[:, 0]) ** 2 + (centre[:, None, 1] - centre[:, 1]) ** 2
     np.fill_diagonal(squared, 1.6 * spread)  # the squared mean distance between two sites of one bin
