@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from numbers import Real
 
 import numpy as np
 from numpy.typing import NDArray
@@ -151,6 +152,6 @@ def get_family(name: str, link: str | None = None, power: float | None = None) -
         return Family(name, link or links[0])
     if name != "tweedie":
         raise InputError("power= belongs to family='tweedie'. Remove it, or change the family.")
-    if not 1 < power < 2:
+    if not isinstance(power, Real) or not 1 < float(power) < 2:
         raise InputError(f"power must lie strictly between 1 and 2, not {power!r}.")
     return Family(name, link or links[0], power=float(power))

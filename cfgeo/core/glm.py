@@ -75,17 +75,12 @@ def starting_link(family: Family, y: Array, weights: Array, mean: float) -> Arra
 
 def inverse(information: Array) -> Array:
     """Invert a positive semi-definite matrix whose columns may have very different units."""
-    root = inverse_root(information)
-    return root @ root.T
-
-
-def inverse_root(information: Array) -> Array:
-    """A matrix R with `R R' = inverse(information)`."""
     if not information.size:
         return information
     scale = 1 / np.sqrt(np.maximum(np.diag(information), 1e-300))
     values, vectors = linalg.eigh(information * scale * scale[:, None])
-    return vectors * scale[:, None] / np.sqrt(np.maximum(values, 1e-15))
+    vectors = vectors * scale[:, None]
+    return (vectors / np.maximum(values, 1e-15)) @ vectors.T
 
 
 def _normal_equations(problem: Problem, beta: Array | None, pool: Pool) -> tuple[Array, Array, float, float]:

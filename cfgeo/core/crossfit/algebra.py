@@ -61,31 +61,21 @@ def advance(
     step: Lanes,
     columns: Floats,
     shift: Lanes,
-    noise: Floats,
     direction: Lanes,
     work: Lanes,
     solution: Lanes,
     residual: Lanes,
-    out: Lanes,
 ) -> None:
-    """Take a step along `direction`, whose image is `work - columns' shift`; leave the new residual in `work` too.
-
-    `out[chunk]` gets the noise-weighted square of what a unit step does to the fitted values.
-    """
+    """Take a step along `direction`, whose image is `work - columns' shift`; leave the new residual in `work` too."""
     length = load(step, 0)
-    for first in range(start, stop, CHUNK):
-        total = splat(0.0)
-        for i in range(np.uint64(first), np.uint64(min(first + CHUNK, stop))):
-            image, along = load(work, i), load(direction, i)
-            for j in range(len(columns)):
-                image = image - splat(columns[j, i]) * load(shift, j)
-            store(solution, i, load(solution, i) + length * along)
-            left = load(residual, i) - length * image
-            store(residual, i, left)
-            store(work, i, left)
-            change = image - splat(noise[i]) * along
-            total = total + change * change * splat(np.float32(1) / noise[i])
-        store(out, first // CHUNK, total)
+    for i in range(np.uint64(start), np.uint64(stop)):
+        image = load(work, i)
+        for j in range(len(columns)):
+            image = image - splat(columns[j, i]) * load(shift, j)
+        store(solution, i, load(solution, i) + length * load(direction, i))
+        left = load(residual, i) - length * image
+        store(residual, i, left)
+        store(work, i, left)
 
 
 @kernel

@@ -9,10 +9,11 @@ from typing import cast
 
 import numpy as np
 
+from cfgeo.core.crossfit.covariates import Covariates
 from cfgeo.core.crossfit.field import LatticeField
 from cfgeo.core.crossfit.lanes import LANES
 from cfgeo.core.crossfit.levels import Levels, Move, row_order
-from cfgeo.core.crossfit.solver import Solver, Workspace, whiten
+from cfgeo.core.crossfit.solver import MAX_NOISE, Solver, Workspace
 from cfgeo.core.families import Array
 from cfgeo.core.threads import Pool
 from cfgeo.core.types import Estimate, Problem
@@ -30,12 +31,12 @@ def link_draws(
     sites, terms, noise = problem.xy, problem.design, 1 / (unit**2 * estimate.working_weight)
     if not (np.array_equal(xy, sites) and np.array_equal(design, terms)):
         sites, terms = np.vstack([sites, field.ladder.clip(xy)]), np.vstack([terms, design])
-        noise = np.append(noise, np.full(len(xy), 1e8))
+        noise = np.append(noise, np.full(len(xy), MAX_NOISE))
     order = row_order(field.ladder, sites, pool)
     wanted = np.argsort(order)[len(order) - len(xy) :]
     levels = Levels(field.ladder, sites[order], (order >= count).astype(np.uint8), pool)
-    columns, space = whiten(terms[order], problem.design)[0], Workspace.of(levels)
-    solver = Solver(levels, space, columns, field.variance / unit**2, noise[order].astype(np.float32), _OBSERVED)
+    covariates, space = Covariates(terms[order]), Workspace.of(levels)
+    solver = Solver(levels, space, covariates, field.variance / unit**2, noise[order].astype(np.float32), _OBSERVED)
     noise_sd = np.sqrt(solver.noise * (order < count))[:, None]
     tolerance = 0.01 * (1 + np.minimum(field.evaluate(problem.xy, ())[1] * estimate.working_weight, 1).sum())
     rng = np.random.default_rng(seed)
@@ -47,5 +48,6 @@ def link_draws(
         space.residual[:] = scatter
         levels.transfer(space.residual, Move(solver.active))
         solver.solve(tolerance, least=3)
+        solver.sweep.subtract(space.residual, 3)
         miss = (space.residual + solver.noise[:, None] * space.solution - scatter)[wanted]
         yield unit * miss + np.sqrt(field.unresolved) * rng.standard_normal(miss.shape)

@@ -22,6 +22,7 @@ class LatticeField:
     ladder: Ladder
     variance: Array  # of each level, a priori
     error_share: Array  # the same, handed to the levels that carry `unexplained`
+    centre: Array  # each level's mean over the training rows, which has been moved to the intercept
     unresolved: float  # the variance of scales too fine to fit
     first: Ints  # of each level in the arrays below, and their length
     keys: Ints
@@ -38,11 +39,17 @@ class LatticeField:
         ladder = self.ladder
         components, variance = np.zeros((len(breaks) + 1, len(xy))), np.zeros(len(xy))
         flat, patch = (xy - ladder.origin).ravel(), np.empty((2, 16), np.float32)
+        # The centring fades out with the coarsest knots, so that the field is 0 far from the data.
+        coarsest, outside = self.keys[: self.first[1]], np.zeros(len(xy))
+        known = np.zeros(len(coarsest), np.float32)
+        _add_level(flat, 1 / ladder.spacing[0], ladder.sharp, coarsest, known, known, patch, 1.0, variance, outside)
+        inside = np.where(outside < 1 - 1e-6, 1 - outside, 0.0)
         for level, bandwidth in enumerate(ladder.bandwidth):
             knots = slice(*self.first[level : level + 2])
             arrays = (self.keys[knots], self.values[knots], self.unexplained[knots], patch)
             out = components[sum(bandwidth < edge for edge in breaks)]
             _add_level(flat, 1 / ladder.spacing[level], ladder.sharp, *arrays, self.error_share[level], out, variance)
+            out -= self.centre[level] * inside
         return components, variance + self.unresolved
 
     def link_variance(self, variance: Array, design: Array, cov: Array) -> Array:
@@ -67,6 +74,7 @@ class LatticeField:
             ladder=Ladder(array_in(state, "origin", (2,)), spacing, bool(state["sharp"])),
             variance=array_in(state, "variance", spacing.shape, positive=True),
             error_share=array_in(state, "error_share", spacing.shape),
+            centre=array_in(state, "centre", spacing.shape),
             unresolved=number_in(state, "unresolved"),
             first=first.astype(np.int64),
             keys=keys.astype(np.int64),

@@ -11,7 +11,8 @@ from cfgeo.core.crossfit.levels import FOLDS, Levels, row_order
 from cfgeo.core.crossfit.rounds import Rounds
 from cfgeo.core.crossfit.spectrum import Evidence
 from cfgeo.core.crossfit.validation import Validation, plain_noise, validate
-from cfgeo.core.families import Array
+from cfgeo.core.crossfit.working import mean_response
+from cfgeo.core.families import Array, Family
 from cfgeo.core.glm import inverse
 from cfgeo.core.sites import Sites
 from cfgeo.core.threads import Pool
@@ -32,15 +33,18 @@ def estimate(problem: Problem, sites: Sites, glm: Glm, options: Options, pool: P
     rows = problem.take(order)
     fold = (rng.permutation(len(sites.xy)) % FOLDS).astype(np.uint8)[sites.of_row[order]]
     rounds = Rounds(rows, glm, Levels(ladder, rows.xy, fold, pool))
-    evidence = rounds.run(rng, progress)
-    variance = rounds.variance
+    evidence = rounds.run(rng, lambda share: progress(0.85 * share))
+    variance = rounds.spectrum.levels
     accepted = (evidence.level_freedom > 0.5 / len(variance)) | (variance > 0.01 * variance.sum())
     fitted = cross_fit(rounds, accepted, lambda share: progress(0.85 + 0.15 * share))
+    constant = rounds.covariates.constant
+    fitted = _add_up(rounds, fitted, constant)
+    fitted = replace(fitted, beta=fitted.beta + constant * fitted.mean.sum(), mean=fitted.mean * constant.any())
     family, noise = _response_model(rounds)
     validation = validate(replace(rows, family=family), glm, fitted, pool)
-    LAST.update(z=validation.gain, wald=_strength(evidence, len(rounds.band_variance)), rounds=rounds)
-    if validation.gain > P["gate"] or _strength(evidence, len(rounds.band_variance)) > 3:
-        result = _with_field(rounds, fitted, validation, accepted, family, noise)
+    LAST.update(z=validation.gain, wald=_strength(evidence, len(rounds.spectrum.bands)), rounds=rounds)
+    if validation.gain > P["gate"] or _strength(evidence, len(rounds.spectrum.bands)) > 3:
+        result = _with_field(rounds, fitted, validation, family, noise)
     else:
         result = _without_field(rounds, glm, fitted, validation)
     back = np.empty_like(order)
@@ -57,23 +61,37 @@ def _strength(evidence: Evidence, bands: int) -> float:
     return float(inverse(grouping.T @ evidence.information @ grouping)[0, 0] ** -0.5)
 
 
-def _response_model(rounds: Rounds):
-    """The family and the noise of an observation, once the unresolved scales count as field."""
-    family, noise, unresolved = rounds.problem.family, rounds.noise, rounds.unresolved
-    if rounds.fits_nugget:
-        noise = Noise(noise.dispersion, noise.nugget - unresolved)
-    elif rounds.is_linear:
-        noise = Noise(noise.dispersion - unresolved * rounds.problem.weights[0])
+def _response_model(rounds: Rounds) -> tuple[Family, Noise]:
+    """The family and the noise of an observation about its site's mean."""
+    family, noise = rounds.problem.family, rounds.spectrum.scatter
     if family.name == "negbin":
         return replace(family, alpha=max(noise.nugget, 1e-6)), Noise()
     return family, Noise(noise.dispersion * rounds.unit**2, noise.nugget * rounds.unit**2)
 
 
-def _with_field(rounds: Rounds, fitted: CrossFit, validation: Validation, accepted, family, noise) -> Estimate:
+def _add_up(rounds: Rounds, fitted: CrossFit, constant: Array) -> CrossFit:
+    """Shift the intercept so that out-of-fold counts sum to the observed total, as far as the data are sure of it.
+
+    Overdispersion takes weight from the large counts that make up a total, so a misfit there would otherwise stay.
+    The shift is at most what the overdispersion can account for, which is nothing for pure Poisson data.
+    """
+    problem, noise = rounds.problem, rounds.spectrum.noise
+    if not problem.family.is_count or not constant.any():
+        return fitted
+    mean = mean_response(problem.family, fitted.fixed + fitted.components.sum(axis=0), fitted.variance)
+    observed, predicted = problem.weights * problem.y, problem.weights * mean
+    miss = np.log(observed.sum() / predicted.sum())
+    doubt = ((observed / observed.sum() - predicted / predicted.sum()) ** 2).sum()
+    limit = (noise.nugget + max(noise.dispersion - 1, 0) * observed.sum() / (observed**2).sum()) / 2
+    shift = np.clip(miss**3 / (miss**2 + doubt), -limit, limit)
+    return replace(fitted, beta=fitted.beta + shift * constant, fixed=fitted.fixed + shift)
+
+
+def _with_field(rounds: Rounds, fitted: CrossFit, validation: Validation, family, noise) -> Estimate:
     field = _field(rounds, fitted, fitted.values, fitted.unexplained)
-    scales = ScaleTable(field.ladder.bandwidth, np.diff(field.first), accepted, fitted.sd, validation.loss)
+    scales = ScaleTable(field.ladder.bandwidth, np.diff(field.first), fitted.sd > 0, fitted.sd, validation.loss)
     return Estimate(
-        family, rounds.beta, fitted.cov, noise, field, scales, validation.glm_loss, validation.link, validation.sd,
+        family, fitted.beta, fitted.cov, noise, field, scales, validation.glm_loss, validation.link, validation.sd,
         fitted.weight,
     )
 
@@ -91,7 +109,7 @@ def _without_field(rounds: Rounds, glm: Glm, fitted: CrossFit, validation: Valid
 
 def _field(rounds: Rounds, fitted: CrossFit, values, unexplained) -> LatticeField:
     ladder, design = rounds.levels.ladder, rounds.problem.design
-    variance = rounds.variance * rounds.unit**2
+    variance = rounds.spectrum.levels * rounds.unit**2
     share = np.zeros(len(variance))
     share[ladder.octaves] = ladder.by_octave(variance)
     keys = [level.keys[: len(kept)] for level, kept in zip(rounds.levels.levels, values, strict=True)]
@@ -100,7 +118,8 @@ def _field(rounds: Rounds, fitted: CrossFit, values, unexplained) -> LatticeFiel
         ladder=ladder,
         variance=variance,
         error_share=share,
-        unresolved=rounds.unresolved * rounds.unit**2,
+        centre=fitted.mean * (len(values[0]) > 0),
+        unresolved=rounds.spectrum.unresolved * rounds.unit**2,
         first=np.cumsum([0] + [len(kept) for kept in values]),
         keys=np.concatenate(keys),
         values=np.concatenate(values),

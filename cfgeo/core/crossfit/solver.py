@@ -13,14 +13,16 @@ from dataclasses import dataclass
 import numpy as np
 
 from cfgeo.core.crossfit import algebra, lanes
+from cfgeo.core.crossfit.covariates import Covariates
 from cfgeo.core.crossfit.kernels import Floats
 from cfgeo.core.crossfit.lanes import LANES, Lanes
 from cfgeo.core.crossfit.levels import EVERY_LANE, Levels, Move, Piece
 from cfgeo.core.crossfit.sweep import Sweep
 from cfgeo.core.families import Array
-from cfgeo.core.glm import inverse, inverse_root
+from cfgeo.core.glm import inverse
 
-MAX_STEPS = 80
+MAX_STEPS = 40
+MAX_NOISE = 1e8  # the variance of a row that holds no information
 
 
 @dataclass(frozen=True)
@@ -40,16 +42,21 @@ class Workspace:
 
 
 class Solver:
-    """The system for given variances. `columns` is X transposed; `mask` leaves folds out of lanes."""
+    """The system for given variances. `mask` leaves folds out of lanes."""
 
     def __init__(
-        self, levels: Levels, space: Workspace, columns: Floats, variance: Array, noise: Floats, mask: Lanes = EVERY_LANE
+        self, levels: Levels, space: Workspace, covariates: Covariates, variance: Array, noise: Floats, mask: Lanes = EVERY_LANE
     ) -> None:
-        self.levels, self.space, self.columns, self.noise, self.mask = levels, space, columns, noise, mask
+        self.levels, self.space, self.noise, self.mask = levels, space, noise, mask
         self.knot_variance = levels.ladder.knot_variance(variance)
         self.active = np.flatnonzero(variance).tolist()
         self.sweep = Sweep(levels, variance, noise, mask, space.work)
-        self.swept, self._gram_inverse = self._sweep_columns()
+        for remaining in reversed(range(4)):
+            self.columns = covariates.columns
+            self.swept, gram = self._sweep_columns()
+            if not (remaining and covariates.rebalance(gram)):
+                break
+        self._gram_inverse = inverse(gram)
         self.steps = 0
 
     def field_move(self, sign: float = 1.0) -> Move:
@@ -59,8 +66,9 @@ class Solver:
     def solve(self, tolerance: Array | float, free: Array | float = 1.0, least: int = 1) -> Array:
         """Improve `space.solution`, given its residual, and return the `(p, LANES)` change in `beta`.
 
-        It stops when a step moves every lane's fitted values by less than `tolerance`, as a noise-weighted sum of
-        squares. Lanes where `free` is 0 keep `beta` as it is.
+        It stops when a step lowers every lane's objective by less than `tolerance`, in units of chi-square. A smooth
+        residual costs little by that measure, so callers pass it to `sweep.subtract` before they use fitted values.
+        Lanes where `free` is 0 keep `beta` as it is.
         """
         space = self.space
         beta, last = self.project(space.residual, free), np.full(LANES, np.inf)
@@ -69,9 +77,9 @@ class Solver:
             size = self.products(space.residual, space.work)[0]
             curvature, shift = self._image(_ratio(size, last), free)
             step, last = _ratio(size, curvature), size
-            moved = step**2 * self._advance(step, shift, space.solution, space.residual)
+            self._advance(step, shift, space.solution, space.residual)
             beta -= step * shift
-            if self.steps >= least and (moved <= tolerance).all():
+            if self.steps >= least and (step * size <= tolerance).all():
                 break
         return beta
 
@@ -103,14 +111,12 @@ class Solver:
         sums = self.products(space.direction, space.work, self.swept)
         return sums[0], free * (self._gram_inverse @ sums[1:])
 
-    def _advance(self, step: Array, shift: Array, solution: Lanes, residual: Lanes) -> Array:
-        space, out = self.space, np.empty((self.levels.chunks, LANES), np.float32)
-        arguments = (_row(step), self.columns, shift.astype(np.float32), self.noise, space.direction, space.work)
-        self.levels.each(lambda piece: algebra.advance(*piece.span, *arguments, solution, residual, out))
-        return algebra.add_up(out)
+    def _advance(self, step: Array, shift: Array, solution: Lanes, residual: Lanes) -> None:
+        arguments = (_row(step), self.columns, shift.astype(np.float32), self.space.direction, self.space.work)
+        self.levels.each(lambda piece: algebra.advance(*piece.span, *arguments, solution, residual))
 
     def _sweep_columns(self) -> tuple[Floats, Array]:
-        """The sweep of X, on all rows, and the inverse of its product with X."""
+        """The sweep of X, on all rows, and its product with X."""
         count, work = len(self.columns), self.space.work
         whole = np.flatnonzero((self.mask == self.mask[:, :1]).all(axis=0))
         swept, gram = np.empty_like(self.columns), np.empty((count, count))
@@ -121,13 +127,7 @@ class Solver:
             self.sweep.apply(work)
             self.levels.read(work, used, swept[batch])
             gram[:, batch] = self.products(work, work, self.columns)[1:, used]
-        return swept, inverse((gram + gram.T) / 2)
-
-
-def whiten(design: Array, training: Array) -> tuple[Floats, Array]:
-    """`(design @ basis).T` and the basis, in which the columns of `training` are orthonormal. It suits float32."""
-    basis = inverse_root(np.einsum("ij,ik->jk", training, training) / len(training))
-    return np.einsum("ij,jk->ki", design, basis, order="C").astype(np.float32), basis
+        return swept, (gram + gram.T) / 2
 
 
 def _row(values: Array) -> Lanes:

@@ -1,22 +1,15 @@
-"""The variance of each scale, and of the noise, by restricted maximum likelihood with a smoothness prior.
-
-The data ride in the first lane, and fifteen data sets simulated from the current variances in the others. A
-variance is too small if the data put more energy on its knots than the simulations do. Both pass through the same
-steps, so the comparison holds even when the solver stops early.
-"""
+"""The variance of each scale, and of the noise: restricted maximum likelihood with a smoothness prior."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
-from cfgeo.core.crossfit import algebra
-from cfgeo.core.crossfit.kernels import CHUNK, Floats
-from cfgeo.core.crossfit.lanes import LANES
-from cfgeo.core.crossfit.levels import Levels, Move, Piece
-from cfgeo.core.crossfit.solver import Solver
+from cfgeo.core.crossfit.kernels import Floats
+from cfgeo.core.crossfit.ladder import Ladder
 from cfgeo.core.families import Array
+from cfgeo.core.types import Noise, Problem
 
-P = dict(sd2=1.2, c2=0.0, nu=4, sd1=2.5, slope=-0.5, ssd=3.0, ai=1.3, trust=2.0, top=0.0, topm=0.0, lev=0.0, prox=0.3)
+P = dict(sd2=1.2, c2=-0.4, nu=4, sd1=2.5, slope=-1.0, ssd=3.0, trust=2.0, top=1.5, topm=0.0, prox=0.1, tail=0.5, v0=0.5, s0=0.05, d0=0.1, fall=64)
 
 
 @dataclass(frozen=True)
@@ -29,80 +22,77 @@ class Evidence:
     level_freedom: Array
 
 
-class Simulations:
-    """Random signs for every knot and row. They stay the same from round to round."""
+class Spectrum:
+    """The estimated variances: one per band of scales, then the dispersion and the nugget if the data can tell them.
 
-    def __init__(self, levels: Levels, rng: np.random.Generator) -> None:
-        self.levels = levels
-        self.knot_bits = np.concatenate([level.spread(_bits(rng, len(level.own))) for level in levels.levels])
-        self.row_bits = _bits(rng, levels.count)
-        self.counted = np.ones(len(levels.knots), np.float32)
-        for level, slots in zip(levels.levels, levels.slots, strict=True):
-            self.counted[slots][level.copies] = 0
+    A Poisson response may be overdispersed in both ways, so its dispersion is 1 plus an estimated excess.
+    """
 
-    def load(self, solver: Solver, data: Floats, gathered: bool) -> None:
-        """Set the residual of the current solution, for the data and the simulations."""
-        levels, space = self.levels, solver.space
+    def __init__(self, problem: Problem, ladder: Ladder, plain_dispersion: float) -> None:
+        family, y = problem.family, problem.y
+        self._shares, self._is_linear = ladder.bands, family.link_name == "identity"
+        self._weight = float(problem.weights[0])
+        binary = family.is_proportion and bool(((y == 0) | (y == 1)).all())
+        self.fits_dispersion = not binary and (family.has_dispersion or family.name == "poisson")
+        # Other families' variance functions are the user's choice. With equal weights a nugget is just dispersion.
+        self.fits_nugget = bool(np.ptp(problem.weights)) if self._is_linear else not (binary or family.has_dispersion)
+        self._base = 0.0 if family.has_dispersion and not binary else 1.0
+        self._count = self._shares.shape[1]
+        noises = [P["d0"] if self._base else plain_dispersion / 2] * self.fits_dispersion + [P["s0"]] * self.fits_nugget
+        self._values = np.append(np.full(self._count, P["v0"] / self._count), noises)
+        self._pace, self._last_step = np.ones(len(self._values)), np.zeros(len(self._values))
 
-        def work(piece: Piece) -> None:
-            algebra.simulate_rows(*piece.span, data, self.row_bits, solver.noise, space.solution, space.residual)
-            for slots, variance in zip(piece.slots, solver.knot_variance, strict=True):
-                algebra.simulate_knots(levels.knots[slots], self.knot_bits[slots], variance)
-            piece.transfer(space.residual, Move(solver.active))
+    @property
+    def bands(self) -> Array:
+        return self._values[: self._count]
 
-        levels.transfer(space.solution, gather=Move(solver.active))
-        levels.each(work)
+    @property
+    def levels(self) -> Array:
+        return self._shares @ self.bands
 
-    def weigh(self, solver: Solver, band_variance: Array, noises: list[Floats]) -> Evidence:
-        """Compare the solved lanes. `noises` are the estimated parts of the noise variance, per row."""
-        levels, space = self.levels, solver.space
-        shares = levels.ladder.knot_variance(levels.ladder.bands * band_variance)
-        knot_energy = np.empty((len(shares), levels.chunks, LANES), np.float32)
-        row_energy = np.empty((len(noises), levels.chunks, LANES), np.float32)
-        bands, terms = len(band_variance), len(band_variance) + len(noises)
-        scale = np.pad(shares, ((0, 0), (0, LANES - bands))).astype(np.float32)
+    @property
+    def noise(self) -> Noise:
+        excess = float(self._values[self._count]) if self.fits_dispersion else 0.0
+        return Noise(self._base + excess, float(self._values[-1]) if self.fits_nugget else 0.0)
 
-        def work(piece: Piece) -> None:
-            """Also put each term's own fitted values in a lane of the residual, which is free by now."""
-            chunks, rows = slice(piece.first, piece.last), piece.rows
-            for edges, slots, out in zip(levels.chunk_slots, piece.slots, knot_energy, strict=True):
-                algebra.energy(edges[piece.first : piece.last + 1], levels.knots, self.counted, out[chunks])
-                algebra.copy_first_lane(levels.knots[slots])
-            space.residual[rows].fill(0)
-            piece.transfer(space.residual, Move(solver.active, scale=scale))
-            edges = np.append(np.arange(*piece.span, CHUNK), rows.stop)
-            for k, noise in enumerate(noises):
-                algebra.energy(edges, space.solution, noise, row_energy[k, chunks])
-                np.multiply(noise[rows], space.solution[rows, 0], out=space.residual[rows, bands + k])
+    @property
+    def unresolved(self) -> float:
+        """The part of the noise that belongs to scales finer than the ladder, by extrapolating the variances."""
+        coarser, finest = self.bands[-2:]
+        room = self.noise.dispersion / self._weight / 2 if self._is_linear and not self.fits_nugget else self.noise.nugget
+        return float(min(finest * min(finest / coarser, P["tail"]), room))
 
-        levels.transfer(space.solution, gather=Move(solver.active))
-        levels.each(work)
-        by_level = knot_energy.sum(axis=1, dtype=np.float64)
-        energy = np.vstack([shares.T @ by_level, row_energy.sum(axis=1, dtype=np.float64)]) + 1e-30
-        observed, expected = energy[:, 0], energy[:, 1:].mean(axis=1)
-        # Average information, with one sweep for the inverse covariance, brought to the scale of the expected one.
-        ratio = np.sqrt(expected / observed)
-        information = P["ai"] / 2 * _swept_gram(solver)[:terms, :terms] * ratio * ratio[:, None]
-        return Evidence(observed, expected, information, solver.knot_variance * by_level[:, 1:].mean(axis=1))
+    @property
+    def scatter(self) -> Noise:
+        """The noise without the unresolved scales."""
+        noise = self.noise
+        if self.fits_nugget:
+            return Noise(noise.dispersion, noise.nugget - self.unresolved)
+        return Noise(noise.dispersion - self.unresolved * self._weight)
 
+    def noise_terms(self, variance: Floats) -> list[Floats]:
+        """Of each row's noise `variance`, the part that each estimated term makes."""
+        noise = self.noise
+        own = np.maximum(variance - noise.nugget, 0) * (1 - self._base / noise.dispersion)
+        return [own] * self.fits_dispersion + [np.full_like(variance, noise.nugget)] * self.fits_nugget
 
-def _swept_gram(solver: Solver) -> Array:
-    """V' P V for the lanes V of the residual, where P is the sweep with X projected out."""
-    levels, space = solver.levels, solver.space
-    solver.project(space.residual)
-    solver.sweep.apply(space.work)
-    out = np.empty((levels.chunks, LANES, LANES), np.float32)
-    levels.each(lambda piece: algebra.gram(*piece.span, space.residual, space.work, out))
-    gram = algebra.add_up(out)
-    return (gram + gram.T) / 2
-
-
-def _bits(rng: np.random.Generator, count: int) -> algebra.Bits:
-    return rng.integers(0, 2**16, count, np.uint16)
+    def revise(self, evidence: Evidence) -> float:
+        """Move towards the posterior mode. Returns the size of the move, in units of log likelihood."""
+        step = _best_step(np.log(self._values), evidence, self._count, self.fits_nugget)
+        # A term that swings to and fro has been credited with too little information.
+        self._pace = np.where(step * self._last_step < -0.2, self._pace / 2, np.minimum(self._pace * 1.5, 1))
+        before, self._last_step = self._values, step
+        self._values = np.maximum(before * np.exp(step * self._pace), 1e-12)
+        if not self._is_linear:
+            self._values[: self._count] = np.minimum(self.bands, 25.0)
+        fall = float(P["fall"]) ** np.arange(self._count)
+        self._values[: self._count] = np.maximum.accumulate(self.bands * fall) / fall
+        change = self._values / before - 1
+        return float(change @ evidence.information @ change / 2)
 
 
-def best_step(log_variance: Array, evidence: Evidence, bands: int, nugget: bool) -> tuple[Array, float]:
-    """The change in the log variances that maximises the approximate posterior, and the log posterior gained.
+def _best_step(log_variance: Array, evidence: Evidence, bands: int, nugget: bool) -> Array:
+    """The change in the log variances that maximises the approximate posterior.
 
     The log likelihood is taken as quadratic in the variances themselves, which holds for weak and strong scales alike.
     """
@@ -114,7 +104,7 @@ def best_step(log_variance: Array, evidence: Evidence, bands: int, nugget: bool)
         return P["prox"] * step @ step / 2 + change @ (information @ change / 2 - score) + (freedom + 1) @ np.log1p(z * z / freedom) / 2
 
     step, trust = np.zeros(len(score)), P["trust"]
-    start = best = loss(step)
+    best = loss(step)
     for _ in range(25):
         ratio, z = np.exp(step), contrast @ (log_variance + step) - centre
         pull, weight = (information @ (ratio - 1) - score) * ratio, (freedom + 1) / (freedom + z * z)
@@ -133,7 +123,7 @@ def best_step(log_variance: Array, evidence: Evidence, bands: int, nugget: bool)
         step, gain, best = trial, best - value, value
         if gain < 0.003:
             break
-    return step, start - best
+    return step
 
 
 def _prior(terms: int, bands: int, nugget: bool) -> tuple[Array, Array, Array]:

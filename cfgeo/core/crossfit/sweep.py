@@ -5,6 +5,8 @@ is close to white noise, so with T the sweep and W the weights, T' W T is close 
 The solver repeats it until the scales agree with each other; only the number of repeats depends on this module.
 """
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from cfgeo.core.crossfit import algebra, lanes
@@ -19,6 +21,14 @@ _ROWS_RATIO = 4.0
 _WEAK = 2.0  # below this signal-to-noise ratio a scale needs no whitening
 
 
+@dataclass(frozen=True)
+class _Stage:
+    level: int
+    gain: Lanes  # from a knot's weighted sum to minus its shrunken mean
+    weighted: Move
+    plain: Move
+
+
 class Sweep:
     """The sweep for levels with the given `variance` and rows with the given `noise` variance."""
 
@@ -27,7 +37,7 @@ class Sweep:
         octave = levels.ladder.by_octave(variance)
         self.weight = 1 / (noise + np.float32(octave[-1] / 2))
         share = np.append(octave[0], _HANDED_DOWN * octave[:-1] + (1 - _HANDED_DOWN) * octave[1:])
-        self.stages: list[tuple[int, Floats, Lanes]] = []
+        self.stages: list[_Stage] = []
         # Finer scales are noise to coarser ones, so the weights are worked out from fine to coarse.
         weight = self.weight
         levels.each(lambda piece: work[piece.rows].fill(1))
@@ -49,33 +59,44 @@ class Sweep:
             ones[piece.rows].fill(1)
 
         levels.each(damp)
-        self.stages.insert(0, (index, weight, gain))
+        self.stages.insert(0, _Stage(index, gain, Move([index], weight, self.mask), Move([index])))
         return damped
 
     def apply(self, values: Lanes) -> None:
         """Replace `values` with T' W T `values`."""
-        down = [(Move([index], weight, self.mask), Move([index]), gain) for index, weight, gain in self.stages]
-        blend, gain = STAY, None
-        for gather, next_blend, next_gain in down:
-            self._stage(values, blend, gain, gather)
-            blend, gain = next_blend, next_gain
-        turning = True
-        for next_blend, gather, next_gain in reversed(down):
-            self._stage(values, blend, gain, gather, turning)
-            blend, gain, turning = next_blend, next_gain, False
-        self._stage(values, blend, gain, STAY, turning)
+        down = [(stage, stage.weighted, stage.plain) for stage in self.stages]
+        up = [(stage, stage.plain, stage.weighted) for stage in reversed(self.stages)]
+        self._run(values, down + up, turn=len(down))
 
-    def _stage(self, values: Lanes, blend: Move, gain: Lanes | None, gather: Move, turning: bool = False) -> None:
-        """Subtract one level's local means and gather the next, applying W in between where the sweep turns."""
+    def subtract(self, values: Lanes, times: int, taken: dict[int, Lanes] | None = None) -> None:
+        """Apply T to `values` several times. What each level's knots subtract is added up in `taken`, if given."""
+        self._run(values, [(stage, stage.weighted, stage.plain) for stage in self.stages] * times, taken=taken)
+
+    def _run(
+        self,
+        values: Lanes,
+        plan: list[tuple[_Stage, Move, Move]],
+        turn: int | None = None,
+        taken: dict[int, Lanes] | None = None,
+    ) -> None:
+        """Gather and blend back each stage of `plan`, applying W before the one numbered `turn`.
+
+        One stage's blend and the next one's gather share a visit to the rows.
+        """
         levels = self.levels
 
         def work(piece: Piece) -> None:
-            if gain is not None:
-                index = blend.levels[0]
-                algebra.multiply(levels.knots[piece.slots[index]], gain[piece.within[index]])
-            if turning:
+            if stage is not None:
+                knots, within = levels.knots[piece.slots[stage.level]], piece.within[stage.level]
+                algebra.multiply(knots, stage.gain[within])
+                if taken is not None:
+                    taken[stage.level][within] -= knots
+            if count == turn:
                 piece.transfer(values, blend)
                 algebra.weigh_rows(*piece.span, values, self.weight, self.mask, levels.fold)
-            piece.transfer(values, STAY if turning else blend, gather)
+            piece.transfer(values, STAY if count == turn else blend, gather)
 
-        levels.each(work, gather.levels)
+        stage, blend = None, STAY
+        for count, (next_stage, gather, next_blend) in enumerate([*plan, (None, STAY, STAY)]):  # noqa: B007
+            levels.each(work, gather.levels)
+            stage, blend = next_stage, next_blend

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from cfgeo.core.crossfit.folds import CrossFit
-from cfgeo.core.crossfit.working import averages
+from cfgeo.core.crossfit.working import mean_response
 from cfgeo.core.families import Array
 from cfgeo.core.threads import Pool
 from cfgeo.core.types import Glm, Noise, Problem
@@ -34,7 +34,7 @@ def validate(problem: Problem, glm: Glm, fitted: CrossFit, pool: Pool) -> Valida
         centre, sums = fitted.fixed[rows].copy(), [plain.sum()]
         for component, extra in zip(fitted.components[:, rows], missing, strict=True):
             centre += component
-            loss = part.weights * family.deviance(part.y, averages(family, centre, fitted.variance[rows] + extra)[0])
+            loss = part.weights * family.deviance(part.y, mean_response(family, centre, fitted.variance[rows] + extra))
             sums.append(loss.sum())
         link[rows], difference[rows] = centre, plain - loss
         return np.array(sums)

@@ -1,0 +1,90 @@
+"""Evidence on the variances, from simulations that ride beside the data.
+
+The data are in the first lane, and fifteen data sets simulated from the current variances in the others. A
+variance is too small if the data put more energy on its knots than the simulations do: that difference is the score
+of the restricted likelihood. All lanes take the same steps, so the comparison holds when the solver stops early.
+"""
+
+import numpy as np
+
+from cfgeo.core.crossfit import algebra
+from cfgeo.core.crossfit.kernels import CHUNK, Floats
+from cfgeo.core.crossfit.lanes import LANES
+from cfgeo.core.crossfit.levels import Levels, Move, Piece
+from cfgeo.core.crossfit.solver import Solver
+from cfgeo.core.crossfit.spectrum import Evidence
+from cfgeo.core.families import Array
+
+_SWEEP_SHORTFALL = 1.3  # one sweep understates the inverse covariance by about this much
+
+
+class Simulations:
+    """Random signs for every knot and row. They stay the same from round to round."""
+
+    def __init__(self, levels: Levels, rng: np.random.Generator) -> None:
+        self.levels = levels
+        self.knot_bits = np.concatenate([level.spread(_bits(rng, len(level.own))) for level in levels.levels])
+        self.row_bits = _bits(rng, levels.count)
+        self.counted = np.ones(len(levels.knots), np.float32)
+        for level, slots in zip(levels.levels, levels.slots, strict=True):
+            self.counted[slots][level.copies] = 0
+
+    def load(self, solver: Solver, data: Floats) -> None:
+        """Set the residual of the current solution, for the data and the simulations."""
+        levels, space = self.levels, solver.space
+
+        def work(piece: Piece) -> None:
+            algebra.simulate_rows(*piece.span, data, self.row_bits, solver.noise, space.solution, space.residual)
+            for slots, variance in zip(piece.slots, solver.knot_variance, strict=True):
+                algebra.simulate_knots(levels.knots[slots], self.knot_bits[slots], variance)
+            piece.transfer(space.residual, Move(solver.active))
+
+        levels.transfer(space.solution, gather=Move(solver.active))
+        levels.each(work)
+
+    def weigh(self, solver: Solver, band_variance: Array, noises: list[Floats]) -> Evidence:
+        """Compare the solved lanes. `noises` are the estimated parts of the noise variance, per row."""
+        levels, space = self.levels, solver.space
+        shares = levels.ladder.knot_variance(levels.ladder.bands * band_variance)
+        knot_energy = np.empty((len(shares), levels.chunks, LANES), np.float32)
+        row_energy = np.empty((len(noises), levels.chunks, LANES), np.float32)
+        bands, terms = len(band_variance), len(band_variance) + len(noises)
+        scale = np.pad(shares, ((0, 0), (0, LANES - bands))).astype(np.float32)
+
+        def work(piece: Piece) -> None:
+            """Also put each term's own fitted values in a lane of the residual, which is free by now."""
+            chunks, rows = slice(piece.first, piece.last), piece.rows
+            for edges, slots, out in zip(levels.chunk_slots, piece.slots, knot_energy, strict=True):
+                algebra.energy(edges[piece.first : piece.last + 1], levels.knots, self.counted, out[chunks])
+                algebra.copy_first_lane(levels.knots[slots])
+            space.residual[rows].fill(0)
+            piece.transfer(space.residual, Move(solver.active, scale=scale))
+            edges = np.append(np.arange(*piece.span, CHUNK), rows.stop)
+            for k, noise in enumerate(noises):
+                algebra.energy(edges, space.solution, noise, row_energy[k, chunks])
+                np.multiply(noise[rows], space.solution[rows, 0], out=space.residual[rows, bands + k])
+
+        levels.transfer(space.solution, gather=Move(solver.active))
+        levels.each(work)
+        by_level = knot_energy.sum(axis=1, dtype=np.float64)
+        energy = np.vstack([shares.T @ by_level, row_energy.sum(axis=1, dtype=np.float64)]) + 1e-30
+        observed, expected = energy[:, 0], energy[:, 1:].mean(axis=1)
+        # Average information, with one sweep for the inverse covariance, brought to the scale of the expected one.
+        ratio = np.sqrt(expected / observed)
+        information = _SWEEP_SHORTFALL / 2 * _swept_gram(solver)[:terms, :terms] * ratio * ratio[:, None]
+        return Evidence(observed, expected, information, solver.knot_variance * by_level[:, 1:].mean(axis=1))
+
+
+def _swept_gram(solver: Solver) -> Array:
+    """V' P V for the lanes V of the residual, where P is the sweep with X projected out."""
+    levels, space = solver.levels, solver.space
+    solver.project(space.residual)
+    solver.sweep.apply(space.work)
+    out = np.empty((levels.chunks, LANES, LANES), np.float32)
+    levels.each(lambda piece: algebra.gram(*piece.span, space.residual, space.work, out))
+    gram = algebra.add_up(out)
+    return (gram + gram.T) / 2
+
+
+def _bits(rng: np.random.Generator, count: int) -> algebra.Bits:
+    return rng.integers(0, 2**16, count, np.uint16)
