@@ -12,6 +12,7 @@ from cfgeo import screening
 from cfgeo.core import engine
 from cfgeo.core.families import Array, Family, get_family
 from cfgeo.core.types import Options, Problem
+from cfgeo.errors import InputError
 from cfgeo.formula import Formula, columns, parse
 from cfgeo.geo.crs import choose_crs
 from cfgeo.geo.sites import site_coordinates
@@ -95,10 +96,19 @@ def fit_table(
 ) -> Model:
     """Fit to a table that the model may keep. `quiet` holds back warnings that a fit to all rows has given."""
     training = prepare(table, site_coordinates(table.geometry, crs), parsed, family, weights, quiet)
-    screening.require_full_rank(training.problem.design, training.formula.term_names)
+    problem, names = training.problem, training.formula.term_names
+    screening.require_full_rank(problem.design, names)
     if not quiet:
-        screening.warn_if_remote(training.problem.xy, table.index[training.used])
-    return Model(_run(training.problem, options, progress), training, table, crs, weights, weights_column)
+        screening.warn_if_remote(problem.xy, table.index[training.used])
+    try:
+        result = _run(problem, options, progress)
+    except InputError as error:
+        if str(error).startswith("Complete separation"):
+            raise InputError(f"{error} {screening.separating_terms(problem, names)}") from None
+        raise
+    if not quiet:
+        screening.warn_of_unbounded_terms(problem, result.glm, names)
+    return Model(result, training, table, crs, weights, weights_column)
 
 
 def _run(problem: Problem, options: Options, progress: bool | None) -> engine.Fit:

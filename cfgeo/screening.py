@@ -1,6 +1,7 @@
 """Checks before a fit that name a term or some rows, which the core knows only by position."""
 
 from collections.abc import Sequence
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -8,11 +9,13 @@ import pandas as pd
 
 from cfgeo.core.families import Array
 from cfgeo.core.threads import SERIAL
+from cfgeo.core.types import Glm, Problem
 from cfgeo.errors import InputError, some, warn
 from cfgeo.formula.evaluate import name_rows
 
 _RANK_TOLERANCE = 1e-7  # as in R's lm
 _REMOTE_GAP = 4.0
+_UNBOUNDED = 50.0  # an SD on the link scale
 
 
 def warn_if_remote(xy: Array, index: pd.Index) -> None:
@@ -53,6 +56,32 @@ def require_full_rank(design: Array, names: Sequence[str]) -> None:
         f"The term {names[j]} is collinear with {some(partners)}, so their effects cannot be told apart. Remove one "
         "of them, or use scale() or poly() if its values differ only in their last digits."
     )
+
+
+def separating_terms(problem: Problem, names: Sequence[str]) -> str:
+    """Of 0/1 data that are completely separated: the terms that do it alone, or else all of them together."""
+    design, ones = problem.design, (problem.y == 1)[:, None]
+    low, high = (
+        [extreme(design, axis=0, where=rows, initial=start) for rows in (ones, ~ones)]
+        for extreme, start in ((np.min, np.inf), (np.max, -np.inf))
+    )
+    if alone := list(compress(names, np.maximum(*low) > np.minimum(*high))):
+        return f"It is given away by {some(alone)}."
+    return f"No term does so alone; look among {some(list(compress(names, np.ptp(design, axis=0))), 20)}."
+
+
+def warn_of_unbounded_terms(problem: Problem, glm: Glm, names: Sequence[str]) -> None:
+    """Name the terms behind a partial separation. Near collinearity also inflates SEs, but not those of any row."""
+    design, se = problem.design, np.sqrt(np.diag(glm.cov))
+    if problem.family.name in ("gaussian", "gamma") or se.max(initial=0) * np.ptp(design) <= _UNBOUNDED:
+        return
+    terms = list(compress(names, se * np.ptp(design, axis=0) > _UNBOUNDED))
+
+    def widest(rows: slice) -> float:
+        return float(((design[rows] @ glm.cov) * design[rows]).sum(axis=1).max())
+
+    if terms and max(SERIAL.blocks(widest, len(design))) > _UNBOUNDED**2:
+        warn(f"The data put no bound on the coefficient of {some(terms)}. Do not report the estimate or its SE.")
 
 
 def _triangle(design: Array) -> Array:

@@ -192,7 +192,9 @@ def test_one_site_far_off_warns_and_changes_little():
         ("y ~ x1 + flat", "poisson", "flat is constant"),
         ("y ~ x1 + x2 + pop + I(x1 - 3 * x2)", "poisson", r"I\(x1 - 3 \* x2\) is collinear with x1, x2, so"),
         ("I(0 * y) ~ x1", "poisson", "zero in every row"),
-        ("I(x1 > 0) ~ x1 + x2", "binomial", "Complete separation"),
+        ("I(x1 > 0) ~ x1 + x2", "binomial", r"Complete separation.* given away by x1\.$"),
+        ("I(x2 < 0) ~ x1 + x2", "binomial", r"Complete separation.* given away by x2\.$"),
+        ("I(x1 > x2) ~ x1 + x2", "binomial", r"Complete separation.* look among x1, x2\.$"),
     ],
 )
 def test_what_cannot_be_estimated_is_named(points, formula, family, message):
@@ -202,9 +204,16 @@ def test_what_cannot_be_estimated_is_named(points, formula, family, message):
 
 def test_a_category_with_only_zeros_warns_and_spares_the_rest(points):
     others = points[points.use != "shop"]
-    with pytest.warns(CfgeoWarning, match="Partial separation"):
+    with pytest.warns(CfgeoWarning, match="Partial separation|no bound") as caught:
         model = cfgeo.fit(points, "I(y * (use != 'shop')) ~ x1 + use", "poisson")
+    assert f"coefficient of {model.coefficients.filter(like='shop', axis=0).index.item()}." in str(caught[-1].message)
     assert np.corrcoef(model.predict(others)["field"], others.z)[0, 1] > 0.8
+
+
+@pytest.mark.filterwarnings("error")
+def test_near_collinearity_is_not_taken_for_separation(points):
+    model = cfgeo.fit(points, "y ~ x1 + I(x1 + x2 / 10000)", "poisson")
+    assert model.coefficients.loc["x1", "se"] > 50
 
 
 def test_no_dependence_on_batch_or_history(model, points):
