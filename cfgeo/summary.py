@@ -22,6 +22,12 @@ _TITLE = "Coarse-to-fine spatial GLMM"
 _MODELS = ("GLM", "CF-GLMM")
 _COLUMNS = ("Estimate", "SE", "")
 _LEGEND = "*** p < 0.01, ** p < 0.05, * p < 0.1 (z-tests). Validated loss: mean deviance of held-out rows."
+_MEASURES = {
+    "deviance": "Deviance",
+    "mcfadden_r2": "Pseudo-R2 (McFadden)",
+    "pseudo_r2": "Pseudo-R2 (deviance)",
+    "validated_loss": "Validated loss",
+}
 _SCALE_HEADER = ("Bandwidth (m)", "Knots", "SD", "Validated loss")
 
 
@@ -78,9 +84,8 @@ def summarise(model: Model) -> Summary:
         for glm, ours in zip(plain.itertuples(), model.coefficients.itertuples(), strict=True)
     ]
     measures = [
-        ("Deviance", _number(fit.glm_deviance), _number(fit.deviance)),
-        *_explained(model),
-        ("Validated loss", _number(fit.estimate.glm_loss), _number(fit.loss)),
+        (_MEASURES[name], *(f"{value:.3f}" if name.endswith("r2") else _number(value) for value in pair))
+        for name, pair in measures_of_fit(model).items()
     ]
     if model.family == "negbin":
         measures.append(("Alpha", _number(fit.glm.family.alpha), _number(fit.estimate.family.alpha)))
@@ -101,17 +106,16 @@ def summarise(model: Model) -> Summary:
     )
 
 
-def _explained(model: Model) -> list[tuple[str, str, str]]:
-    """The share of the null deviance explained, and McFadden's `1 - loglik / null loglik` for discrete responses."""
+def measures_of_fit(model: Model) -> dict[str, tuple[float, float]]:
+    """The GLM's value and the model's, by name. McFadden's `1 - loglik / null loglik` is for discrete responses."""
     fit = model._fit
-
-    def row(name: str, floor: float) -> tuple[str, str, str]:
-        glm, ours = (1 - (value + floor) / (fit.null_deviance + floor) for value in (fit.glm_deviance, fit.deviance))
-        return name, f"{glm:.3f}", f"{ours:.3f}"
-
-    if fit.estimate.family.has_dispersion:
-        return [row("Pseudo-R2 (deviance)", 0.0)]
-    return [row("Pseudo-R2 (McFadden)", -2 * _saturated_loglik(model)), row("Pseudo-R2 (deviance)", 0.0)]
+    measures = {"deviance": (fit.glm_deviance, fit.deviance)}
+    if not fit.estimate.family.has_dispersion:
+        floor = -2 * _saturated_loglik(model)
+        glm, ours = (1 - (value + floor) / (fit.null_deviance + floor) for value in measures["deviance"])
+        measures["mcfadden_r2"] = glm, ours
+    measures["pseudo_r2"] = fit.glm_pseudo_r2, fit.pseudo_r2
+    return measures | {"validated_loss": (fit.estimate.glm_loss, fit.loss)}
 
 
 def _saturated_loglik(model: Model) -> float:

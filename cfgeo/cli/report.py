@@ -20,19 +20,19 @@ class Result(NamedTuple):
 
 
 def describe_model(model: Model) -> Result:
-    fit = model._fit
+    from cfgeo.summary import measures_of_fit
+
+    measures = measures_of_fit(model)
     facts = {
         "formula": model.formula,
         "family": model.family,
         "link": model.link,
-        "method": fit.options.method,
+        "method": model._fit.options.method,
         "crs": model.crs.to_string(),
         "rows_used": int(model._used.sum()),
         "rows_dropped": int((~model._used).sum()),
-        "deviance": fit.deviance,
-        "pseudo_r2": fit.pseudo_r2,
-        "validated_loss": fit.loss,
-        "glm": {"deviance": fit.glm.deviance, "pseudo_r2": fit.glm_pseudo_r2, "validated_loss": fit.estimate.glm_loss},
+        **{name: ours for name, (_, ours) in measures.items()},
+        "glm": {name: glm for name, (glm, _) in measures.items()},
         "default_break": model.default_break,
         "coefficients": model.coefficients.to_dict("index"),
         "scales": model.scales.to_dict("records"),

@@ -79,6 +79,16 @@ def test_fit_equals_python_and_summary_repeats_it(shell, model):
     assert shell("summary r/model.cfgeo")[1] == Path("r/summary.txt").read_text("utf-8")
 
 
+def test_json_holds_the_measures_of_the_summary(shell):
+    """Under negbin the two models estimate different alphas, so there are two GLM deviances to mix up."""
+    result = json.loads(shell(FIT.replace("poisson", "negbin") + " --out r --json")[1])
+    text = Path("r/summary.txt").read_text("utf-8")
+    labels = {"deviance": "Deviance", "mcfadden_r2": "(McFadden)", "pseudo_r2": "(deviance)"}
+    for name, label in labels.items():
+        printed = text.split(label)[1].replace(",", "").split()[:2]
+        assert [result["glm"][name], result[name]] == pytest.approx(list(map(float, printed)), rel=1e-3, abs=1e-3)
+
+
 def test_fit_samples_a_missing_covariate_from_a_raster(shell):
     bands = dict(zip("ab", np.random.default_rng(0).normal(size=(2, 12, 12)), strict=True))
     cfgeo.Surface(bands, Affine(1000, 0, 379_000, 0, -1000, 3_951_000), 32654).to_geotiff("c.tif")
