@@ -154,13 +154,15 @@ class Model:
         """Predict at the centre of each cell of a north-up grid, with the columns of `predict` as layers.
 
         Args:
-            cell_size: The side of a cell, in metres.
+            cell_size: The side of a cell, in metres. If the training polygons are a regular grid, it defaults to their
+                size, and the cells coincide with them.
             covariates: A multiband raster, or a dict from column name to a raster, a GeoDataFrame or a constant.
                 By default they come from the training polygons.
             mask: `"data"` for the training polygons or the surroundings of the points; polygons; a distance from
                 the data, in metres; or None for the whole rectangle.
             like: A raster whose grid to copy, in place of `cell_size`.
-            crs: The CRS of the grid; by default, the model's.
+            crs: The CRS of the grid. By default it is the model's or, if the training polygons are a regular grid,
+                the one that they are regular in.
             layers: The layers to compute; by default, all. Those of the field need no covariates.
             level: As in `predict`.
             breaks: As in `predict`.

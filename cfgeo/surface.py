@@ -15,6 +15,7 @@ from numpy.typing import ArrayLike
 from pyproj import CRS
 
 from cfgeo import cluster, tiles
+from cfgeo.core.threads import available
 from cfgeo.errors import InputError, some
 from cfgeo.geo.cells import CellTable
 from cfgeo.geo.crs import parse_crs
@@ -178,7 +179,7 @@ class Surface:
 
         names = choose_layers(layers, self._names)
         with closing(self._tiles(names, client)) as stream:
-            write_geotiff(path, self._grid, names, stream, self._metadata, self._threads, self._progress)
+            write_geotiff(path, self._grid, names, stream, self._metadata, self._threads or available(), self._progress)
         return Path(path)
 
     def to_gpkg(self, path: PathLike, layers: Layers = None, *, layer: str = "cells") -> Path:
@@ -201,7 +202,7 @@ class Surface:
 
         names = choose_layers(layers, self._names)
         with closing(self._tiles(names, client)) as stream:
-            settings = self._threads, self._progress
+            settings = self._threads or available(), self._progress
             return write_folder(folder, self._grid, names, stream, self._tables, self._metadata, *settings)
 
     def to_geodataframe(self, layers: Layers = None) -> GeoDataFrame:
@@ -230,16 +231,22 @@ class Surface:
         return xr.Dataset(variables, coordinates, self.metadata)
 
     def plot(self, layers: Layers = None, *, ax: Any = None) -> Any:
-        """Draw layers as maps with matplotlib, side by side; on `ax`, if it is given."""
-        from cfgeo.plot import surface_layers
+        """Draw layers as maps, side by side: by default the risk, its uncertainty and the scale components.
 
-        return surface_layers(self, layers, ax=ax)
+        `ax` is an Axes for each layer. Returns the Axes if `layers` is one name, and otherwise the Figure.
+        """
+        from cfgeo.plot import maps
 
-    def explore(self, layers: Layers = None) -> Any:
-        """An interactive web map with switchable layers. It needs folium."""
-        from cfgeo.plot import explore_surface
+        return maps(self, layers, ax=ax)
 
-        return explore_surface(self, layers)
+    def explore(self, layers: Layers = None, *, tiles: Any = "OpenStreetMap") -> Any:
+        """An interactive `folium.Map` with switchable layers. It needs the `explore` extra.
+
+        `tiles` is the base map, as in `folium.Map`; None for none.
+        """
+        from cfgeo.plot import explore
+
+        return explore(self, layers, tiles=tiles)
 
     def _tiles(self, names: Sequence[str], client: Any) -> Generator[Tile, None, None]:
         if self._job is not None:
@@ -251,15 +258,15 @@ class Surface:
                 advance(window.shape[0] * window.shape[1])
 
 
-def choose_layers(layers: Layers, available: Sequence[str]) -> list[str]:
+def choose_layers(layers: Layers, offered: Sequence[str]) -> list[str]:
     """The layers that a user asks for, in that order; all for None."""
     if layers is None:
-        return list(available)
+        return list(offered)
     names = list(dict.fromkeys(layers)) if np.iterable(layers) and not isinstance(layers, str) else [layers]
     if not names:
-        raise InputError(f"layers= is empty. Choose from: {some(available, 20)}.")
+        raise InputError(f"layers= is empty. Choose from: {some(offered, 20)}.")
     for name in names:
-        if name not in available:
+        if name not in offered:
             hint = f" It takes {_HINTS[name]}." if name in _HINTS else ""
-            raise NoSuchLayer(f"There is no layer {name!r}.{hint} Choose from: {some(available, 20)}.")
+            raise NoSuchLayer(f"There is no layer {name!r}.{hint} Choose from: {some(offered, 20)}.")
     return [str(name) for name in names]

@@ -53,7 +53,11 @@ class TileJob:
 
     def block(self, window: Window, names: Sequence[str]) -> Array:
         """`(layers, rows, columns)` for a window that starts on the corner of a tile."""
-        return assemble(window, names, ((tile, self(tile, names)[0]) for tile in window.tiles()))
+        results = [(tile, *self(tile, names)) for tile in window.tiles()]
+        gaps = sum((lacking for _, _, lacking in results), Counter[str | None]())
+        if gaps.pop(None, 0):  # no counts, so that Python shows the warning once and not for every chunk
+            _warn_of_gaps("Some", ", ".join(f"{name!r} is missing" for name in gaps))
+        return assemble(window, names, ((tile, values) for tile, values, _ in results))
 
 
 def _gaps(values: Mapping[str, Array], columns: Mapping[str, Any]) -> Counter[str | None]:
@@ -82,11 +86,14 @@ def run(job: TileJob, names: Sequence[str], threads: int | None, client: Any, pr
             yield window, values
             advance(window.shape[0] * window.shape[1])
     if total := gaps.pop(None, 0):
-        causes = ", ".join(f"{name!r} is missing in {count:,}" for name, count in gaps.items())
-        warn(
-            f"{total:,} cells inside the mask have no prediction: {causes or 'a category is new or a term undefined'}. "
-            "They are nodata, except in the field and scale layers."
-        )
+        _warn_of_gaps(f"{total:,}", ", ".join(f"{name!r} is missing in {count:,}" for name, count in gaps.items()))
+
+
+def _warn_of_gaps(how_many: str, causes: str) -> None:
+    warn(
+        f"{how_many} cells inside the mask have no prediction: {causes or 'a category is new or a term undefined'}. "
+        "They are nodata, except in the field and scale layers."
+    )
 
 
 @contextmanager

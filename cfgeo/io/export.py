@@ -30,7 +30,7 @@ def write_geotiff(
     names: Sequence[str],
     tiles: Iterable[Tile],
     metadata: Mapping[str, str],
-    threads: int | None,
+    threads: int,
     progress: bool | None,
 ) -> None:
     """One file with a band per layer, and beside it a `.qml` that shows the main one."""
@@ -52,7 +52,7 @@ def write_folder(
     tiles: Iterable[Tile],
     tables: Mapping[str, pd.DataFrame],
     metadata: Mapping[str, str],
-    threads: int | None,
+    threads: int,
     progress: bool | None,
 ) -> Path:
     """Returns the project's path."""
@@ -86,7 +86,7 @@ def write_folder(
     return folder / _PROJECT
 
 
-def _compress(paths: Sequence[Path], threads: int | None, progress: bool | None) -> None:
+def _compress(paths: Sequence[Path], threads: int, progress: bool | None) -> None:
     with bar(len(paths), "Compressing", progress) as advance:
         for path in paths:
             geotiff.compress(path, threads, advance)

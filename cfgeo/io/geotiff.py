@@ -14,7 +14,6 @@ from typing import Any
 import numpy as np
 import rasterio
 
-from cfgeo.core.threads import available
 from cfgeo.errors import CfgeoError
 from cfgeo.geo.grid import TILE, Grid, Tile
 from cfgeo.io import cog
@@ -49,9 +48,9 @@ def stage(
     return {name: choose_style(name, np.concatenate(parts)) for name, parts in samples.items()}
 
 
-def compress(path: Path, threads: int | None, advance: Callable[[float], object]) -> None:
+def compress(path: Path, threads: int, advance: Callable[[float], object]) -> None:
     """Turn a file's scratch copy into the COG at `path`, with averaged overviews. `advance` is given 1 in all."""
-    scratch, threads = _scratch(path), threads or available()
+    scratch = _scratch(path)
     with rasterio.open(scratch) as dataset:
         size = dataset.count * dataset.height * dataset.width
     if size > _QUICK_COPY and Path(sys.executable or "").name.lower().startswith("python"):  # not so inside QGIS

@@ -6,7 +6,3 @@ from cfgeo.plot.page import overview
 from cfgeo.plot.web import explore
 
 __all__ = ["calibration", "coefficients", "explore", "loss", "maps", "overview", "qq", "scales"]
-
-# The names that the methods of Surface call.
-surface_layers = maps
-explore_surface = explore

@@ -88,7 +88,7 @@ def test_a_grid_across_the_antimeridian_lies_in_place(browse):
     surface = cfgeo.Surface(layers, Affine(1e5, 0, 650_000, 0, -1e5, 8_200_000), 32760)
     centres = gpd.GeoSeries.from_xy([700e3, 900e3, 800e3], [8150e3, 8050e3, 8050e3], crs=32760).to_crs(4326)
     places = [[point.x % 360, point.y] for point in centres]
-    _, colours = browse(explore(surface, list(layers), tiles=None), places)
+    _, colours = browse(surface.explore(list(layers), tiles=None), places)
     assert colours == [on_the_page(RISK[-1]), on_the_page(RISK[0]), on_the_page("white", 0)]
 
 

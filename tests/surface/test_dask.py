@@ -111,6 +111,9 @@ def test_workers_read_rasters_and_their_gaps_are_reported_here(client, tmp_path)
     with pytest.warns(CfgeoWarning, match="9,600 cells"):
         there = strip(covariate=path).compute(client=client)
     np.testing.assert_array_equal(there["pred"], here["pred"])
+    with pytest.warns(CfgeoWarning, match="Some cells .* 'x' is missing"):
+        dataset = strip(covariate=path).to_xarray().compute(scheduler="synchronous")
+    np.testing.assert_array_equal(dataset["pred"], here["pred"])
 
 
 def test_partitions_equal_predict(client):
