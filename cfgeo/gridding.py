@@ -78,6 +78,7 @@ def predict_grid(
     own = [name for name in needed if name not in sources]
     if own and not data.areal:
         raise _missing(own)
+    model._predictor.warn_if_empty_band(breaks)
 
     copied = None if like is None else _grid_like(like, cell_size, crs)
     region = _region(model, data, mask, cell_size or (max(copied.cell_metres) if copied else 0.0))

@@ -127,6 +127,7 @@ class Model:
             (3, 2)
         """
         keywords: dict[str, Any] = {"level": level, "breaks": breaks, "exceed": exceed, "threads": threads}
+        self._predictor.warn_if_empty_band(breaks)
         if hasattr(data, "map_partitions"):
             from cfgeo.outputs import predict_partitions
 

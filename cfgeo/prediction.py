@@ -11,7 +11,7 @@ from pyproj import CRS
 
 from cfgeo.core.engine import Fit
 from cfgeo.core.families import Array
-from cfgeo.core.predict import FIELD_COLUMNS, predict
+from cfgeo.core.predict import FIELD_COLUMNS, check_breaks, predict
 from cfgeo.errors import warn
 from cfgeo.formula import FittedFormula, response
 from cfgeo.formula.columns import numbers, require
@@ -91,6 +91,21 @@ class Predictor:
         name = data.active_geometry_name if data.active_geometry_name not in values else "geometry"
         table = pd.DataFrame({**values, name: data.geometry.array.copy()}, index=data.index.copy(), copy=False)
         return GeoDataFrame(table, geometry=name, copy=False)
+
+    def warn_if_empty_band(self, breaks: Sequence[float] | None) -> None:
+        """A break in kilometres, or beyond the fitted scales, gives a component that is 0 everywhere."""
+        scales, edges = self.fit.estimate.scales, check_breaks(breaks)
+        bandwidths = scales.bandwidth[scales.accepted]
+        if not edges or not len(bandwidths):
+            return
+        names = ("large_scale", "medium_scale", "small_scale")[:: 3 - len(edges)]
+        filled = {sum(bandwidth < edge for edge in edges) for bandwidth in bandwidths}
+        if empty := [name for band, name in enumerate(names) if band not in filled]:
+            warn(
+                f"These breaks leave no scale in {' or '.join(empty)}, which is 0 everywhere. Breaks are in metres, "
+                f"and the accepted bandwidths run from {bandwidths.min():,.0f} to {bandwidths.max():,.0f} m: see the "
+                "scales in the summary."
+            )
 
     def warn_if_far(self, xy: Array, index: pd.Index) -> None:
         west, south, east, north = self.bounds

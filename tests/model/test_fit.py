@@ -188,3 +188,16 @@ def test_progress_and_the_compiling_message_go_to_stderr(points, capsys, monkeyp
     assert "Fitting: 100%" in err
     cfgeo.fit(points, "y ~ 1", progress=False)
     assert capsys.readouterr() == ("", "")
+
+
+@pytest.mark.filterwarnings("error")
+def test_breaks_that_leave_a_component_empty_warn(model):
+    bandwidths = model.scales.query("accepted")["bandwidth"]
+    fine, coarse = bandwidths.min(), bandwidths.max()
+    model.predict(breaks=[coarse])  # a bandwidth on a break counts as the larger
+    cases = {"small_scale": [fine], "large_scale": [1.01 * coarse], "medium_scale": [1.001 * fine, 1.002 * fine]}
+    for name, breaks in cases.items():
+        with pytest.warns(cfgeo.CfgeoWarning, match=f"no scale in {name}, .* in metres"):
+            assert not model.predict(breaks=breaks)[name].any()
+    with pytest.warns(cfgeo.CfgeoWarning, match="no scale in small_scale"):
+        model.predict_grid(1000, breaks=[1], layers=["small_scale"])
