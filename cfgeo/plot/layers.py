@@ -60,14 +60,16 @@ def _numeric_columns(table: GeoDataFrame) -> list[str]:
 
 
 def _names(layers: Layers, available: list[str], metadata: Mapping[str, str]) -> list[str]:
-    """By default: the risk, its uncertainty and the scale components."""
+    """By default: the risk, its uncertainty and the scale components. Without a risk, the field stands in."""
     if not available:
         raise InputError("There is no numeric column to map.")
     if layers is not None:
         return choose_layers(layers, available)
     # A ratio to the mean says nothing where the mean can be zero or negative.
     spread = "pred_sd" if metadata.get("link") == "identity" else "pred_cv"
-    first = [main_layer(available)] if {"rate", "pred"} & set(available) else []
+    first: list[str] = [name for name in ("field", "field_sd") if name in available]
+    if {"rate", "pred"} & set(available):
+        first = [main_layer(available)]
     usual = [name for name in (spread, *SCALE_LAYERS, "p_exceed") if name in available]
     return first + usual or available[:4]
 

@@ -66,13 +66,20 @@ class FeaturePainter:
         if len(self.dots) > _MAX_DOTS:
             self._average(ax, values[self.dots], colours)
         elif len(self.dots):
-            size = np.clip(14_000 / len(self.dots), 1.0, 36)
+            size = self._dot_size()
             edge: dict[str, Any] = {
                 "edgecolors": "#00000088",
                 "linewidths": 0.3 if len(self.dots) <= _MAX_OUTLINED else 0,
             }
             many, (x, y) = len(self.dots) > _MAX_VECTORS, self.xy.T
             ax.scatter(x, y, size, values[self.dots], plotnonfinite=True, rasterized=many, **edge, **colours)
+
+    def _dot_size(self) -> float:
+        """In square points. Dots that are spread evenly grow to fill the frame; clustered ones would hide others."""
+        west, south, east, north = self.bounds
+        squares = (self.xy - (west, south)) // (max(east - west, north - south, 1e-9) / 23.99)
+        occupied = len(np.unique(squares @ (1, 24))) / 24**2
+        return float(np.clip((14_000 + 60_000 * occupied**2) / len(self.dots), 1.0, 36))
 
     def _average(self, ax: Axes, values: Array, colours: dict[str, Any]) -> None:
         west, south, east, north = self.bounds

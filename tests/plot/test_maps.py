@@ -114,3 +114,9 @@ def test_refusals(model):
         maps(model.coefficients)
     with pytest.raises(cfgeo.InputError, match="no numeric column"):
         maps(model.predict()[["geometry"]])
+
+
+def test_a_surface_without_a_risk_shows_its_field_by_default():
+    values = np.arange(6.0).reshape(2, 3)
+    layers = dict.fromkeys(["field", "field_sd", "large_scale", "small_scale"], values)
+    assert len(cfgeo.Surface(layers, Affine(500, 0, 380_000, 0, -500, 390_000), 27700).plot().axes) == 4
