@@ -49,8 +49,9 @@ _SETS: dict[str, dict[str, str | bool]] = {
 def catalog() -> pd.DataFrame:
     """List the example data: a row per name, with a description, a formula and family to try, credit and licence.
 
-    >>> catalog().index.tolist()
-    ['city', 'ny_leukemia', 'nc_sids', 'lucas_houses']
+    Examples:
+        >>> catalog().index.tolist()
+        ['city', 'ny_leukemia', 'nc_sids', 'lucas_houses']
     """
     return pd.DataFrame.from_dict(_SETS, orient="index").rename_axis("name")
 
@@ -61,9 +62,10 @@ def load(name: str) -> gpd.GeoDataFrame:
     Args:
         name: `"city"` (simulated), `"ny_leukemia"`, `"nc_sids"` or `"lucas_houses"`.
 
-    >>> counties = load("nc_sids")
-    >>> len(counties), counties.attrs["simulated"]
-    (100, False)
+    Examples:
+        >>> counties = load("nc_sids")
+        >>> len(counties), counties.attrs["simulated"]
+        (100, False)
     """
     if not isinstance(name, str) or name not in _SETS:
         raise InputError(f"There is no example data set {name!r}. Choose one of: {', '.join(_SETS)}.")

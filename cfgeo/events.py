@@ -31,10 +31,11 @@ def count_events(
         Whole cells, row by row from the north-west, with their count and their `coverage`: the share of the cell
         that lies in the area, for use in `offset(log(coverage))`.
 
-    >>> import geopandas, shapely
-    >>> crashes = geopandas.GeoSeries.from_xy([400_100, 400_200], [400_100, 400_300], crs=27700)
-    >>> count_events(crashes, shapely.box(400_000, 400_000, 401_000, 400_500), 500)["count"].tolist()
-    [2, 0]
+    Examples:
+        >>> import geopandas, shapely
+        >>> crashes = geopandas.GeoSeries.from_xy([400_100, 400_200], [400_100, 400_300], crs=27700)
+        >>> count_events(crashes, shapely.box(400_000, 400_000, 401_000, 400_500), 500)["count"].tolist()
+        [2, 0]
     """
     points, area = (read(value) if isinstance(value, str | os.PathLike) else value for value in (points, area))
     return events.count_events(points, area, cell_size, weights=weights, name=name, crs=crs)

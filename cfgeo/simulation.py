@@ -59,9 +59,10 @@ def simulate(
         predictor `link`, the field `z` and, for `"multiscale"`, its parts `z_large`, `z_medium` and `z_small`.
         `attrs` holds `simulated=True` and the true `coefficients`.
 
-    >>> data = simulate("coarse", 500, n_test=100)
-    >>> len(data[~data.test]), data.attrs["coefficients"]["x1"]
-    (500, 2.0)
+    Examples:
+        >>> data = simulate("coarse", 500, n_test=100)
+        >>> len(data[~data.test]), data.attrs["coefficients"]["x1"]
+        (500, 2.0)
     """
     _check(design, n, family, intercept, n_test, x1_bandwidth, seed)
     rng = np.random.default_rng([seed, n, DESIGNS.index(design)])

@@ -154,9 +154,10 @@ def _trials(model: Model, table: GeoDataFrame, is_training: bool) -> Array | Non
 
 def _report_coverage(coverage: Array, index: pd.Index) -> None:
     if (outside := coverage < 1 - 1e-9).any():
+        partly = (outside & (coverage > 0)).sum()
         warn(
             f"{(1 - coverage[outside]).sum() / len(coverage):.2%} of the data lie outside every zone and are in no "
-            f"total: {(coverage == 0).sum():,} whole rows and parts of {(outside & (coverage > 0)).sum():,} "
+            f"total: {(coverage == 0).sum():,} whole rows{f' and parts of {partly:,}' if partly else ''} "
             f"({name_rows(index, outside)})."
         )
     if (repeated := coverage > 1 + 1e-9).any():

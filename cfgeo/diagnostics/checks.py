@@ -185,7 +185,7 @@ def _finest(model: Model, sites: Sites) -> Verdict:
         "finest_scale",
         gain,
         max(0.02, 10 / len(out_of_fold_positions(model))),
-        f"The last halving of the bandwidth, to {round(table.bandwidth[-1], 1):,g} m, cut the validated loss by "
+        f"The last halving of the bandwidth, to {float(f'{table.bandwidth[-1]:.3g}'):,g} m, cut the validated loss by "
         f"{100 * gain:.1f} %.",
         "The field has detail finer than the sites are spaced. Use smaller cells or denser samples if you can, add "
         "covariates that vary at that scale, and do not read the map between sites in fine detail.",

@@ -111,8 +111,9 @@ def as_geodataframe(data: Any, **options: Any) -> gpd.GeoDataFrame:
 def match_columns(table: _Table, wanted: Iterable[str]) -> _Table:
     """Rename the columns that differ from a wanted name only in letter case or spacing. Exact matches come first.
 
-    >>> match_columns(pd.DataFrame(columns=["CASES", "Pop "]), ["cases", "pop", "com"]).columns.tolist()
-    ['cases', 'pop']
+    Examples:
+        >>> match_columns(pd.DataFrame(columns=["CASES", "Pop "]), ["cases", "pop", "com"]).columns.tolist()
+        ['cases', 'pop']
     """
     names = list(wanted)
     spare = [column for column in table.columns if column not in names]
