@@ -21,7 +21,7 @@ def export_and_draw() -> None:
 
     model = cfgeo.fit(cfgeo.datasets.load("city"), "cases ~ pop + com", family="poisson")
     with tempfile.TemporaryDirectory() as folder:
-        project = model.predict_grid(500, breaks=[10_000]).export(folder)
+        project = model.predict_grid(500).export(folder)
         python = os.environ.get("CFGEO_QGIS_PYTHON", "/usr/bin/python3")
         subprocess.run([python, __file__, project], env=os.environ | {"QT_QPA_PLATFORM": "offscreen"}, check=True)
 
