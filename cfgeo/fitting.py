@@ -78,7 +78,7 @@ def fit(
     table = spatial_table(data, parsed.all_variables + ([weights_column] if weights_column else []), layer)
     metric = choose_crs(table.geometry, crs)
     table = with_covariates(table.copy(), covariates, parsed.variables, parsed.factor_variables)
-    columns.require(table, parsed.all_variables)
+    columns.require(table, parsed.all_variables, "" if covariates is None else "Nor does covariates= supply it.")
     prior = prior_weights(table, weights)
     return fit_table(table, parsed, distribution, prior, weights_column, metric, options, progress)
 
