@@ -165,7 +165,7 @@ def test_covariates_from_a_raster(points, tmp_path):
     bare = points.drop(columns="east")
     assert_frame_equal(sampled.predict(bare, covariates={"east": path}), sampled.predict())
     with pytest.raises(InputError, match="no column 'north'.* Nor does covariates= supply it"):
-        cfgeo.fit(points, "y ~ east + north", "poisson", covariates={"east": path})
+        cfgeo.fit(bare, "y ~ east + north", "poisson", covariates={"east": path})
     with pytest.warns(CfgeoWarning, match="Both the data and covariates= hold 'east'"):
         sampled.predict(points, covariates={"east": 3.0})
 
