@@ -64,6 +64,11 @@ def negbin_alpha(y: Array, mu: Array, weights: Array) -> float:
     return float(np.exp(optimize.minimize_scalar(loss, bounds=(-14, 7), options={"xatol": 1e-7}).x))
 
 
+def linear_predictor(problem: Problem, beta: Array) -> Array:
+    """`X beta + offset`. Unlike BLAS, `einsum` rounds the same way on any number of threads."""
+    return np.einsum("ij,j->i", problem.design, beta) + problem.offset
+
+
 def starting_link(family: Family, y: Array, weights: Array, mean: float) -> Array:
     """A linear predictor close to the responses that is finite at 0 and 1."""
     if family.is_proportion:

@@ -71,9 +71,11 @@ def predict(
 def expected(fit: Fit, link: Array, link_sd: Array) -> tuple[Array, Array]:
     """`pred` and `pred_sd`: the mean and SD of the response's mean, when the linear predictor is normal.
 
-    The holdout method keeps the paper's plug-in value and delta-method SD (Eq. 12).
+    The holdout method keeps the paper's plug-in value and delta-method SD (Eq. 12). So does a fit with no scale
+    accepted: it is the plain GLM, whose link already gives the mean.
     """
-    return response_moments(fit.estimate.family.link, link, link_sd, plug_in=fit.options.method == "holdout")
+    plug_in = fit.options.method == "holdout" or not fit.estimate.scales.accepted.any()
+    return response_moments(fit.estimate.family.link, link, link_sd, plug_in=plug_in)
 
 
 def check_level(level: float) -> float:

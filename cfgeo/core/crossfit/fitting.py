@@ -43,7 +43,7 @@ def estimate(problem: Problem, sites: Sites, glm: Glm, options: Options, pool: P
     family, noise = _response_model(rounds)
     validation = validate(replace(rows, family=family), glm, fitted, pool)
     LAST.update(z=validation.gain, wald=_strength(evidence, len(rounds.spectrum.bands)), rounds=rounds)
-    if validation.gain > P["gate"] or _strength(evidence, len(rounds.spectrum.bands)) > 3:
+    if _earns_its_place(rounds, evidence, fitted, validation):
         result = _with_field(rounds, fitted, validation, family, noise)
     else:
         result = _without_field(rounds, glm, fitted, validation)
@@ -53,8 +53,16 @@ def estimate(problem: Problem, sites: Sites, glm: Glm, options: Options, pool: P
     return replace(result, **by_row)
 
 
+def _earns_its_place(rounds: Rounds, evidence: Evidence, fitted: CrossFit, validation: Validation) -> bool:
+    """Whether the field's out-of-fold gain is beyond doubt, or both likely and worth having."""
+    if validation.gain > 2.5 or (validation.gain > 1 and validation.loss[-1] < 0.985 * validation.glm_loss):
+        return True
+    # A few huge counts can own the deviance and hide a strong field from it, but not from the likelihood.
+    return bool((fitted.sd**2).sum() > 0.1 * rounds.unit**2) and _strength(evidence, len(rounds.spectrum.bands)) > 3
+
+
 def _strength(evidence: Evidence, bands: int) -> float:
-    """The field's variance over its standard error. A few huge counts can hide a strong field from the deviance."""
+    """The field's variance over its standard error."""
     terms = len(evidence.expected)
     grouping = np.zeros((terms, 1 + terms - bands))
     grouping[:bands, 0], grouping[bands:, 1:] = 1, np.eye(terms - bands)

@@ -15,7 +15,7 @@ from cfgeo.core.families import Array
 from cfgeo.core.glm import inverse
 from cfgeo.core.types import Progress
 
-P = dict(tol=0.02, foldtol=0.02, inner=2, polish=2, least=4)
+P = dict(tol=0.02, foldtol=0.02, inner=1, polish=2, least=4)
 
 
 @dataclass(frozen=True)

@@ -9,11 +9,10 @@ from cfgeo.core.crossfit.lanes import LANES
 from cfgeo.core.families import Array
 from cfgeo.core.sites import Sites, typical_spacing
 
-CELLS_PER_BANDWIDTH = 0.5
-"""A scale's correlation falls to a half at one cell, as that of the kernel exp(-d / h) does at 2 h."""
-
-MEAN_SQUARE = {False: 0.2211, True: 0.3698}
-"""The sum of a site's squared knot weights, averaged over the cell, for the smooth and the sharp kernel."""
+# Both by `sharp`. The bandwidth, in cells, is the h of the exp(-d^2 / h^2) with the tapered kernel's spread, or of the
+# exp(-d / h) with its slope. The mean square is the sum of a site's squared knot weights, averaged over the cell.
+_BANDWIDTH = {False: (2 / 3) ** 0.5, True: 0.5}
+_MEAN_SQUARE = {False: 0.2211, True: 0.3698}
 
 _SMALL = 8192
 
@@ -28,7 +27,7 @@ class Ladder:
 
     @property
     def bandwidth(self) -> Array:
-        return self.spacing * CELLS_PER_BANDWIDTH
+        return self.spacing * _BANDWIDTH[self.sharp]
 
     @property
     def octaves(self) -> list[int]:
@@ -50,7 +49,7 @@ class Ladder:
 
     def knot_variance(self, variance: Array) -> Array:
         """The prior variance of one knot, when its level has `variance` at a site."""
-        return variance / MEAN_SQUARE[self.sharp]
+        return variance / _MEAN_SQUARE[self.sharp]
 
     def clip(self, xy: Array) -> Array:
         """Pull in sites so remote that the finest lattice has no key for their cell."""

@@ -14,10 +14,10 @@ from cfgeo.core.crossfit.spectrum import Evidence, Spectrum
 from cfgeo.core.crossfit.variance import error_variance
 from cfgeo.core.crossfit.working import Belief, linearise, noise_balance
 from cfgeo.core.families import Array
-from cfgeo.core.glm import starting_link
+from cfgeo.core.glm import linear_predictor, starting_link
 from cfgeo.core.types import Glm, Problem, Progress
 
-P = dict(rounds=12, tol=0.05, stop=0.02, gain=0.5, gainrel=0.003, inner=2, verbose=0, floor=1e-4, block=4096, polish=1)
+P = dict(rounds=15, tol=0.03, stop=0.03, gain=0.25, gainrel=0.01, inner=1, verbose=0, floor=1e-4, block=4096, polish=2)
 STEPS = []
 
 
@@ -34,7 +34,7 @@ class Rounds:
         self.unit = float(np.sqrt(glm.dispersion * np.mean(1 / problem.weights))) if self.is_linear else 1.0
         self.spectrum = Spectrum(problem, levels.ladder, glm.dispersion / self.unit**2)
         self.beta = glm.beta
-        self.fixed = np.einsum("ij,j->i", problem.design, glm.beta) + problem.offset
+        self.fixed = linear_predictor(problem, glm.beta)
         self.link, count = self.fixed, len(problem.y)
         self.covariates = Covariates(problem.design)
         self.freedom = count / 10  # the fit's degrees of freedom, which set every tolerance
@@ -47,6 +47,7 @@ class Rounds:
         """Alternate between fitting and revising the variances, until neither changes much."""
         simulations, spectrum = Simulations(self.levels, rng), self.spectrum
         STEPS.clear()
+        evidence = None
         for count in range(P["rounds"]):
             data, noise = self.linearise(P["inner"] if count else 5)
             solver = Solver(self.levels, self.space, self.covariates, spectrum.levels, noise)
@@ -56,17 +57,22 @@ class Rounds:
             solver.sweep.subtract(self.space.residual, 0 if self.is_linear else P["polish"])
             moved = self.absorb(solver, data, shift)
             STEPS.append(solver.steps)
-            evidence = simulations.weigh(solver, spectrum.bands, spectrum.noise_terms(noise - self._floor))
+            noises = spectrum.noise_terms(noise - self._floor)
+            evidence = simulations.weigh(solver, spectrum.bands, noises, evidence if count % 4 > 1 else None)
             self.freedom = float(evidence.level_freedom.sum()) + len(self.covariates)
             if not self.is_linear:
                 evidence = self._revise_belief(solver, evidence)
+            total = spectrum.bands.sum()
             change = spectrum.revise(evidence)
             if P["verbose"]:
                 print(count, solver.steps, np.sqrt(spectrum.bands).round(3), "%.3f %.4f" % (spectrum.noise.dispersion, spectrum.noise.nugget), "edf %.1f moved %.3f gain %.2f" % (self.freedom, moved / self.freedom, change))
             progress(1 - 0.7 ** (count + 1))
-            settled = self.is_linear or moved < P["stop"] * self.freedom
+            settled = count >= 2 if self.is_linear else moved < P["stop"] * self.freedom
             if settled and change < P["gain"] + P["gainrel"] * self.freedom:
                 break
+        if not self.is_linear and abs(spectrum.bands.sum() - total) > 0.03:
+            variance = error_variance(self.levels, spectrum.levels, noise, self.space.work)
+            self.belief = replace(self.belief, variance=variance)
         return evidence
 
     def linearise(self, steps: int) -> tuple[Floats, Floats]:
@@ -95,7 +101,7 @@ class Rounds:
         def block(rows: slice) -> float:
             fitted = data[rows] - solver.noise[rows] * space.solution[rows, 0] - space.residual[rows, 0]
             self.link[rows] = earlier[rows] + self.unit * fitted
-            self.fixed[rows] = np.einsum("ij,j->i", problem.design[rows], self.beta) + problem.offset[rows]
+            self.fixed[rows] = linear_predictor(problem.take(rows), self.beta)
             return float(((self.link[rows] - before[rows]) ** 2 / solver.noise[rows]).sum())
 
         return sum(self.levels.pool.blocks(block, len(before))) / self.unit**2

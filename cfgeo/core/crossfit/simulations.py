@@ -15,7 +15,7 @@ from cfgeo.core.crossfit.solver import Solver
 from cfgeo.core.crossfit.spectrum import Evidence
 from cfgeo.core.families import Array
 
-_SWEEP_SHORTFALL = 1.3  # one sweep understates the inverse covariance by about this much
+_SWEEP_SHORTFALL = 1.1  # one sweep understates the inverse covariance by about this much
 
 
 class Simulations:
@@ -42,47 +42,60 @@ class Simulations:
         levels.transfer(space.solution, gather=Move(solver.active))
         levels.each(work)
 
-    def weigh(self, solver: Solver, band_variance: Array, noises: list[Floats]) -> Evidence:
-        """Compare the solved lanes. `noises` are the estimated parts of the noise variance, per row."""
+    def weigh(self, solver: Solver, band_variance: Array, noises: list[Floats], like: Evidence | None) -> Evidence:
+        """Compare the solved lanes. `noises` are the estimated parts of the noise variance, per row.
+
+        The information only steers the search, so it may be rescaled from the earlier evidence `like` to save a sweep.
+        """
         levels, space = self.levels, solver.space
         shares = levels.ladder.knot_variance(levels.ladder.bands * band_variance)
         knot_energy = np.empty((len(shares), levels.chunks, LANES), np.float32)
         row_energy = np.empty((len(noises), levels.chunks, LANES), np.float32)
-        bands, terms = len(band_variance), len(band_variance) + len(noises)
-        scale = np.pad(shares, ((0, 0), (0, LANES - bands))).astype(np.float32)
 
         def work(piece: Piece) -> None:
-            """Also put each term's own fitted values in a lane of the residual, which is free by now."""
-            chunks, rows = slice(piece.first, piece.last), piece.rows
-            for edges, slots, out in zip(levels.chunk_slots, piece.slots, knot_energy, strict=True):
+            chunks, rows = slice(piece.first, piece.last), np.append(np.arange(*piece.span, CHUNK), piece.rows.stop)
+            for edges, out in zip(levels.chunk_slots, knot_energy, strict=True):
                 algebra.energy(edges[piece.first : piece.last + 1], levels.knots, self.counted, out[chunks])
-                algebra.copy_first_lane(levels.knots[slots])
-            space.residual[rows].fill(0)
-            piece.transfer(space.residual, Move(solver.active, scale=scale))
-            edges = np.append(np.arange(*piece.span, CHUNK), rows.stop)
-            for k, noise in enumerate(noises):
-                algebra.energy(edges, space.solution, noise, row_energy[k, chunks])
-                np.multiply(noise[rows], space.solution[rows, 0], out=space.residual[rows, bands + k])
+            for noise, out in zip(noises, row_energy, strict=True):
+                algebra.energy(rows, space.solution, noise, out[chunks])
 
         levels.transfer(space.solution, gather=Move(solver.active))
         levels.each(work)
         by_level = knot_energy.sum(axis=1, dtype=np.float64)
         energy = np.vstack([shares.T @ by_level, row_energy.sum(axis=1, dtype=np.float64)]) + 1e-30
         observed, expected = energy[:, 0], energy[:, 1:].mean(axis=1)
-        # Average information, with one sweep for the inverse covariance, brought to the scale of the expected one.
-        ratio = np.sqrt(expected / observed)
-        information = _SWEEP_SHORTFALL / 2 * _swept_gram(solver)[:terms, :terms] * ratio * ratio[:, None]
-        return Evidence(observed, expected, information, solver.knot_variance * by_level[:, 1:].mean(axis=1))
+        if like is None:
+            information = _SWEEP_SHORTFALL / 2 * _average_information(solver, shares, noises)
+            ratio = np.sqrt(expected / observed)  # to the scale of the expected information
+        else:
+            information, ratio = like.information, expected / like.expected
+        freedom = solver.knot_variance * by_level[:, 1:].mean(axis=1)
+        return Evidence(observed, expected, information * ratio * ratio[:, None], freedom)
 
 
-def _swept_gram(solver: Solver) -> Array:
-    """V' P V for the lanes V of the residual, where P is the sweep with X projected out."""
+def _average_information(solver: Solver, shares: Array, noises: list[Floats]) -> Array:
+    """V' P V, where V has each term's own fitted values in a lane and P is the sweep with X projected out.
+
+    The knots must hold the gather of the solution. They and the residual are overwritten.
+    """
     levels, space = solver.levels, solver.space
+    bands, terms = shares.shape[1], shares.shape[1] + len(noises)
+    blend = Move(solver.active, scale=np.pad(shares, ((0, 0), (0, LANES - bands))).astype(np.float32))
+
+    def fill(piece: Piece) -> None:
+        for slots in piece.slots:
+            algebra.copy_first_lane(levels.knots[slots])
+        space.residual[piece.rows].fill(0)
+        piece.transfer(space.residual, blend)
+        for lane, noise in enumerate(noises, bands):
+            space.residual[piece.rows, lane] = noise[piece.rows] * space.solution[piece.rows, 0]
+
+    levels.each(fill)
     solver.project(space.residual)
     solver.sweep.apply(space.work)
     out = np.empty((levels.chunks, LANES, LANES), np.float32)
     levels.each(lambda piece: algebra.gram(*piece.span, space.residual, space.work, out))
-    gram = algebra.add_up(out)
+    gram = algebra.add_up(out)[:terms, :terms]
     return (gram + gram.T) / 2
 
 

@@ -1,6 +1,6 @@
 """The variance of each scale, and of the noise: restricted maximum likelihood with a smoothness prior."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -9,7 +9,7 @@ from cfgeo.core.crossfit.ladder import Ladder
 from cfgeo.core.families import Array
 from cfgeo.core.types import Noise, Problem
 
-P = dict(sd2=1.2, c2=-0.4, nu=4, sd1=2.5, slope=-1.0, ssd=3.0, trust=2.0, top=1.5, topm=0.0, prox=0.1, tail=0.5, v0=0.5, s0=0.05, d0=0.1, fall=64)
+P = dict(sd2=1.2, c2=-0.4, nu=4, sd1=2.5, slope=-1.0, ssd=3.0, up=2.5, down=3.5, top=0.7, topm=-0.5, prox=0.1, tail=0.25, v0=0.75, s0=0.05, d0=0.1, weak=0.7, fall=64)
 
 
 @dataclass(frozen=True)
@@ -37,6 +37,7 @@ class Spectrum:
         # Other families' variance functions are the user's choice. With equal weights a nugget is just dispersion.
         self.fits_nugget = bool(np.ptp(problem.weights)) if self._is_linear else not (binary or family.has_dispersion)
         self._base = 0.0 if family.has_dispersion and not binary else 1.0
+        self._binary = binary
         self._count = self._shares.shape[1]
         noises = [P["d0"] if self._base else plain_dispersion / 2] * self.fits_dispersion + [P["s0"]] * self.fits_nugget
         self._values = np.append(np.full(self._count, P["v0"] / self._count), noises)
@@ -78,6 +79,8 @@ class Spectrum:
 
     def revise(self, evidence: Evidence) -> float:
         """Move towards the posterior mode. Returns the size of the move, in units of log likelihood."""
+        if self._binary:  # the working response follows the variances, so the working model overstates what is known
+            evidence = replace(evidence, information=evidence.information * P["weak"])
         step = _best_step(np.log(self._values), evidence, self._count, self.fits_nugget)
         # A term that swings to and fro has been credited with too little information.
         self._pace = np.where(step * self._last_step < -0.2, self._pace / 2, np.minimum(self._pace * 1.5, 1))
@@ -88,7 +91,7 @@ class Spectrum:
         fall = float(P["fall"]) ** np.arange(self._count)
         self._values[: self._count] = np.maximum.accumulate(self.bands * fall) / fall
         change = self._values / before - 1
-        return float(change @ evidence.information @ change / 2)
+        return float(change @ evidence.information @ change / 2) * (10 if self._binary else 1)
 
 
 def _best_step(log_variance: Array, evidence: Evidence, bands: int, nugget: bool) -> Array:
@@ -103,7 +106,7 @@ def _best_step(log_variance: Array, evidence: Evidence, bands: int, nugget: bool
         change, z = np.expm1(step), contrast @ (log_variance + step) - centre
         return P["prox"] * step @ step / 2 + change @ (information @ change / 2 - score) + (freedom + 1) @ np.log1p(z * z / freedom) / 2
 
-    step, trust = np.zeros(len(score)), P["trust"]
+    step, low, high = np.zeros(len(score)), -P["down"], P["up"]
     best = loss(step)
     for _ in range(25):
         ratio, z = np.exp(step), contrast @ (log_variance + step) - centre
@@ -111,11 +114,11 @@ def _best_step(log_variance: Array, evidence: Evidence, bands: int, nugget: bool
         gradient = P["prox"] * step + pull + contrast.T @ (weight * z)
         hessian = information * ratio * ratio[:, None] + (contrast.T * weight) @ contrast
         hessian += np.diag(np.maximum(pull, 0) + P["prox"])
-        free = (np.abs(step) < trust) | (gradient * step > 0)
+        free = ((low < step) & (step < high)) | (gradient * step > 0)
         move = np.zeros(len(step))
         move[free] = -np.linalg.solve(hessian[np.ix_(free, free)], gradient[free])
         for shrink in 0.5 ** np.arange(8):
-            trial = np.clip(step + shrink * move, -trust, trust)
+            trial = np.clip(step + shrink * move, low, high)
             if (value := loss(trial)) < best:
                 break
         else:

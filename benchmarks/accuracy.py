@@ -1,0 +1,133 @@
+"""The paper's experiments, and the error and coverage of the linear predictor, on simulated data.
+
+    python benchmarks/accuracy.py designs         # RMSE and coverage of `link`, by design
+    python benchmarks/accuracy.py sizes           # MAE, CRPS and AUC against N (the paper's Figures 3, 4 and A1)
+    python benchmarks/accuracy.py coefficients    # coverage of the slope of x1 (Table 1)
+    python benchmarks/accuracy.py scales          # correlation with the true components (Table 4)
+"""
+
+import argparse
+
+import numpy as np
+import pandas as pd
+from peers import FORMULA, available, print_table, run, split
+from sklearn.metrics import roc_auc_score
+
+import cfgeo
+from cfgeo.core.families import get_family
+from cfgeo.core.moments import response_moments
+from cfgeo.core.predictive import Predictive
+from cfgeo.core.scatter import Scatter
+from cfgeo.core.types import Noise
+
+FAMILIES = ("gaussian", "poisson", "binomial")
+DESIGNS = [
+    *(("fine", family, 0.5) for family in FAMILIES),
+    ("fine", "poisson", -1.5),
+    ("coarse", "poisson", 0.5),
+    ("coarse", "binomial", 0.5),
+    ("multiscale", "poisson", 0.5),
+    ("multiscale", "poisson", -1.5),
+    ("clustered", "poisson", 0.5),
+    ("gap", "gaussian", 0.5),
+    ("noise", "poisson", 0.5),
+]
+# Murakami et al., Table 1 (coverage by CF-GLMM, in the order of FAMILIES) and Table 4 (medians).
+PAPER_COVERAGE = {"fine": (0.77, 0.93, 0.93), "coarse": (0.98, 0.96, 0.95)}
+PAPER_CORRELATIONS = {0.5: (0.775, 0.478, 0.500), -1.5: (0.740, 0.451, 0.442)}
+
+
+def designs(methods: list[str], seeds: range, arguments: argparse.Namespace) -> None:
+    rows = []
+    for design, family, intercept in DESIGNS:
+        for seed in seeds:
+            train, test = split(cfgeo.simulate(design, 3000, family=family, intercept=intercept, n_test=2000, seed=seed))
+            for method in methods:
+                result = run(method, train, test, family)
+                error = result.link - test.link.to_numpy()
+                case = f"{design}, {family}" + (", many zeros" if intercept < 0 else "")
+                rows.append((case, method, np.sqrt(np.mean(error**2)), np.mean(np.abs(error) < 1.96 * result.sd)))
+    print_table(_means(rows, ["case", "method"], ["RMSE", "coverage"]))
+
+
+def sizes(methods: list[str], seeds: range, arguments: argparse.Namespace) -> None:
+    for design, family, intercept in (DESIGNS[1], DESIGNS[3], DESIGNS[4], DESIGNS[0], DESIGNS[2]):
+        rows = []
+        for n in arguments.sizes:
+            for seed in seeds:
+                train, test = split(cfgeo.simulate(design, n, family=family, intercept=intercept, n_test=2000, seed=seed))
+                for method in methods:
+                    if method != "gpboost" or n <= arguments.gpboost_up_to:
+                        rows.append((n, method, *_scores(run(method, train, test, family), test.y.to_numpy(), family)))
+        print(f"{design}, {family}, intercept {intercept}\n")
+        print_table(_means(rows, ["N", "method"], ["AUC"] if family == "binomial" else ["MAE", "CRPS"]))
+
+
+def _scores(result, y: np.ndarray, name: str) -> tuple[float, ...]:
+    """Every method is scored by one predictive distribution: the family's own, around its normal linear predictor."""
+    family = get_family(name)
+    mean = response_moments(family.link, result.link, result.sd)[0]
+    if name == "binomial":
+        return (roc_auc_score(y, mean),)
+    scatter = Scatter(family, Noise(result.dispersion), "whole" if family.is_count else "real")
+    return np.abs(y - mean).mean(), Predictive(scatter, result.link, result.sd).crps(y.astype(float)).mean()
+
+
+def coefficients(methods: list[str], seeds: range, arguments: argparse.Namespace) -> None:
+    rows = []
+    for design, bandwidth in (("fine", None), ("coarse", None), ("fine", 800), ("coarse", 800)):
+        for index, family in enumerate(FAMILIES):
+            case = f"{design}{', smooth x1' if bandwidth else ''}, {family}"
+            for seed in seeds:
+                data = cfgeo.simulate(design, 6000, family=family, n_test=1, x1_bandwidth=bandwidth, seed=seed)
+                for method in methods:
+                    result = run(method, *split(data), family)
+                    error = result.beta - data.attrs["coefficients"]["x1"]
+                    rows.append((case, method, float(abs(error) < 1.96 * result.se), result.se, error))
+            if not bandwidth:
+                rows.append((case, "paper", PAPER_COVERAGE[design][index], np.nan, np.nan))
+    print_table(_means(rows, ["case", "method"], ["coverage", "SE", "bias"]).dropna(axis=1, how="all"))
+
+
+def scales(methods: list[str], seeds: range, arguments: argparse.Namespace) -> None:
+    rows, sizes = [], ["large", "medium", "small"]
+    for intercept, published in PAPER_CORRELATIONS.items():
+        for seed in seeds:
+            data = cfgeo.simulate("multiscale", 3000, intercept=intercept, seed=seed)
+            for method in methods:
+                out = cfgeo.fit(data, FORMULA, family="poisson", method=method, threads=1).predict(breaks=[500, 1900])
+                pairs = ((out[f"{size}_scale"], data[f"z_{size}"]) for size in sizes)
+                rows.append((str(intercept), method, *(ours.corr(true) if ours.std() else 0.0 for ours, true in pairs)))
+        rows.append((str(intercept), "paper", *published))
+    keys = ["intercept", "method"]
+    print_table(pd.DataFrame(rows, columns=keys + sizes).groupby(keys, sort=False).median())
+
+
+def _means(rows: list[tuple], keys: list[str], scores: list[str]) -> pd.DataFrame:
+    return pd.DataFrame(rows, columns=keys + scores).groupby(keys, sort=False).mean().unstack(sort=False)
+
+
+EXPERIMENTS = {  # the function, its methods and its replicates
+    "designs": (designs, ["crossfit", "gpboost", "holdout", "glm"], 5),
+    "sizes": (sizes, ["crossfit", "gpboost", "holdout", "glm"], 3),
+    "coefficients": (coefficients, ["crossfit", "glm"], 200),
+    "scales": (scales, ["crossfit", "holdout"], 100),
+}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("experiment", choices=EXPERIMENTS)
+    parser.add_argument("--methods", nargs="+", choices=["crossfit", "holdout", "glm", "gpboost", "bam"])
+    parser.add_argument("--replicates", type=int)
+    parser.add_argument("--first-seed", type=int, default=0)
+    parser.add_argument("--sizes", nargs="+", type=int, default=[500, 1000, 3000, 6000, 20_000])
+    parser.add_argument("--gpboost-up-to", type=int, default=3000, help="the largest N at which to wait for GPBoost")
+    arguments = parser.parse_args()
+    experiment, methods, replicates = EXPERIMENTS[arguments.experiment]
+    seeds = range(arguments.first_seed, arguments.first_seed + (arguments.replicates or replicates))
+    experiment(available(arguments.methods or methods), seeds, arguments)
+
+
+if __name__ == "__main__":
+    main()
