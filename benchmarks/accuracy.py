@@ -1,9 +1,9 @@
 """The paper's experiments, and the error and coverage of the linear predictor, on simulated data.
 
-    python benchmarks/accuracy.py designs         # RMSE and coverage of `link`, by design
-    python benchmarks/accuracy.py sizes           # MAE, CRPS and AUC against N (the paper's Figures 3, 4 and A1)
-    python benchmarks/accuracy.py coefficients    # coverage of the slope of x1 (Table 1)
-    python benchmarks/accuracy.py scales          # correlation with the true components (Table 4)
+python benchmarks/accuracy.py designs         # RMSE and coverage of `link`, by design
+python benchmarks/accuracy.py sizes           # MAE, CRPS and AUC against N (the paper's Figures 3, 4 and A1)
+python benchmarks/accuracy.py coefficients    # coverage of the slope of x1 (Table 1)
+python benchmarks/accuracy.py scales          # correlation with the true components (Table 4)
 """
 
 import argparse
@@ -41,7 +41,9 @@ def designs(methods: list[str], seeds: range, arguments: argparse.Namespace) -> 
     rows = []
     for design, family, intercept in DESIGNS:
         for seed in seeds:
-            train, test = split(cfgeo.simulate(design, 3000, family=family, intercept=intercept, n_test=2000, seed=seed))
+            train, test = split(
+                cfgeo.simulate(design, 3000, family=family, intercept=intercept, n_test=2000, seed=seed)
+            )
             for method in methods:
                 result = run(method, train, test, family)
                 error = result.link - test.link.to_numpy()
@@ -55,7 +57,9 @@ def sizes(methods: list[str], seeds: range, arguments: argparse.Namespace) -> No
         rows = []
         for n in arguments.sizes:
             for seed in seeds:
-                train, test = split(cfgeo.simulate(design, n, family=family, intercept=intercept, n_test=2000, seed=seed))
+                train, test = split(
+                    cfgeo.simulate(design, n, family=family, intercept=intercept, n_test=2000, seed=seed)
+                )
                 for method in methods:
                     if method != "gpboost" or n <= arguments.gpboost_up_to:
                         rows.append((n, method, *_scores(run(method, train, test, family), test.y.to_numpy(), family)))

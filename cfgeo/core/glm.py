@@ -9,6 +9,8 @@ from cfgeo.core.families import Array, Family
 from cfgeo.core.threads import SERIAL, Pool
 from cfgeo.core.types import Glm, Problem
 
+MAX_LEVERAGE = 0.8  # a row that alone fixes a coefficient has 1, and no leave-one-out prediction
+
 _MAX_STEPS = 100
 
 
@@ -69,6 +71,16 @@ def linear_predictor(problem: Problem, beta: Array) -> Array:
     return np.einsum("ij,j->i", problem.design, beta) + problem.offset
 
 
+def cross_product(design: Array, weight: Array | None = None, pool: Pool = SERIAL) -> Array:
+    """`X' W X`, likewise."""
+
+    def block(rows: slice) -> Array:
+        columns = np.ascontiguousarray(design[rows].T)
+        return np.einsum("in,jn->ij", columns if weight is None else columns * weight[rows], columns)
+
+    return np.sum(pool.blocks(block, len(design)), axis=0)
+
+
 def starting_link(family: Family, y: Array, weights: Array, mean: float) -> Array:
     """A linear predictor close to the responses that is finite at 0 and 1."""
     if family.is_proportion:
@@ -106,4 +118,4 @@ def _normal_equations(problem: Problem, beta: Array | None, pool: Pool) -> tuple
     information, score, deviance, pearson = (
         sum(part) for part in zip(*pool.blocks(block, len(problem.y)), strict=True)
     )
-    return information, score, float(deviance), float(pearson)
+    return np.asarray(information), np.asarray(score), float(deviance), float(pearson)

@@ -6,7 +6,7 @@ from typing import Any
 import numba
 
 # No "nnan" or "ninf": the kernels must pass NaN and infinity through.
-_OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"contract", "reassoc", "arcp", "nsz"}}
+_OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"contract", "reassoc", "arcp", "nsz"}}
 
 
 def kernel(function: Callable[..., Any]) -> Any:

@@ -44,20 +44,20 @@ def z_code(xy: Array, origin: Array, density: float) -> NDArray[np.int64]:
     return _spread(east) | (_spread(north) << 1)
 
 
-def typical_spacing(sites: Sites, neighbour: int = 1) -> float:
-    """The median distance from a site to its nearest neighbour (or its second nearest, and so on).
+def typical_spacing(sites: Sites, neighbour: int = 1, quantile: float = 0.5) -> float:
+    """A quantile of the distance from a site to its nearest neighbour (or its second nearest, and so on).
 
     On large data it is taken in short stretches of the curve, spread evenly along it.
     """
     from scipy.spatial import KDTree
 
-    xy, stretch = sites.xy, 128
-    if len(xy) <= 2 * _SAMPLE:
-        return float(np.median(KDTree(xy).query(xy, [neighbour + 1])[0]))
-    starts = np.linspace(0, len(xy) - stretch, 2 * _SAMPLE // stretch).astype(int)
-    stretches = xy[starts[:, None] + np.arange(stretch)]
-    middles = stretches[:, stretch // 4 : -stretch // 4].reshape(-1, 2)
-    return float(np.median(KDTree(stretches.reshape(-1, 2)).query(middles, [neighbour + 1])[0]))
+    known = asked = sites.xy
+    if len(known) > 2 * _SAMPLE:
+        stretch = 128
+        starts = np.linspace(0, len(known) - stretch, 2 * _SAMPLE // stretch).astype(int)
+        stretches = known[starts[:, None] + np.arange(stretch)]
+        known, asked = stretches.reshape(-1, 2), stretches[:, stretch // 4 : -stretch // 4].reshape(-1, 2)
+    return float(np.quantile(KDTree(known).query(asked, [neighbour + 1])[0], quantile))
 
 
 def _spread(bits: NDArray[np.int64]) -> NDArray[np.int64]:

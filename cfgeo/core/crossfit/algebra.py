@@ -111,10 +111,11 @@ def unexplained(knots: Lanes, variance: float) -> None:
 
 
 @kernel
-def simulate_knots(knots: Lanes, bits: Bits, variance: float) -> None:
-    """`knots = +-sqrt(variance) - variance * knots`, with a random sign in every lane but the first."""
+def simulate_knots(knots: Lanes, bits: Bits, amplitude: Floats, variance: float) -> None:
+    """`knots = +-amplitude * sqrt(variance) - variance * knots`, with a random sign in every lane but the first."""
+    sd = np.float32(np.sqrt(variance))
     for c in range(len(knots)):
-        store(knots, c, splat(np.sqrt(variance)) * lanes.signs(bits[c]) - splat(variance) * load(knots, c))
+        store(knots, c, splat(sd * amplitude[c]) * lanes.signs(bits[c]) - splat(variance) * load(knots, c))
 
 
 @kernel

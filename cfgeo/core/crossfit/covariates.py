@@ -4,7 +4,8 @@ import numpy as np
 from scipy import linalg
 
 from cfgeo.core.families import Array
-from cfgeo.core.glm import inverse
+from cfgeo.core.glm import cross_product, inverse
+from cfgeo.core.threads import Pool
 
 _MAX_CONDITION = 100.0
 
@@ -16,9 +17,9 @@ class Covariates:
     rounding would swamp it were the two mixed. So the basis is kept orthogonal under the solver's own weighting.
     """
 
-    def __init__(self, design: Array) -> None:
-        self.design = design
-        self.moments = np.einsum("ij,ik->jk", design, design) / len(design)
+    def __init__(self, design: Array, pool: Pool) -> None:
+        self.design, self.pool = design, pool
+        self.moments = cross_product(design, pool=pool) / len(design)
         scale = np.sqrt(np.diag(self.moments))
         root = np.linalg.cholesky(self.moments / scale / scale[:, None] + 1e-13 * np.eye(len(scale)))
         self._set(np.linalg.inv(root.T) / scale[:, None])
@@ -45,5 +46,9 @@ class Covariates:
         return True
 
     def _set(self, basis: Array) -> None:
-        self.basis = basis
-        self.columns = np.einsum("ij,jk->ki", self.design, basis, order="C").astype(np.float32)
+        self.basis, self.columns = basis, np.empty(self.design.shape[::-1], np.float32)
+
+        def block(rows: slice) -> None:
+            self.columns[:, rows] = np.einsum("jk,jn->kn", basis, np.ascontiguousarray(self.design[rows].T))
+
+        self.pool.blocks(block, len(self.design))

@@ -18,7 +18,7 @@ from cfgeo.core.families import Array
 from cfgeo.core.threads import Pool
 from cfgeo.core.types import Estimate, Problem
 
-_OBSERVED = np.repeat(np.float32([[1], [0]]), LANES, axis=1)
+_OBSERVED = np.repeat(np.array([[1], [0]], np.float32), LANES, axis=1)
 """The mask that counts fold 0, the training rows, and leaves out fold 1, the new sites."""
 
 
@@ -35,14 +35,15 @@ def link_draws(
     order = row_order(field.ladder, sites, pool)
     wanted = np.argsort(order)[len(order) - len(xy) :]
     levels = Levels(field.ladder, sites[order], (order >= count).astype(np.uint8), pool)
-    covariates, space = Covariates(terms[order]), Workspace.of(levels)
+    covariates, space = Covariates(terms[order], pool), Workspace.of(levels)
     solver = Solver(levels, space, covariates, field.variance / unit**2, noise[order].astype(np.float32), _OBSERVED)
     noise_sd = np.sqrt(solver.noise * (order < count))[:, None]
     tolerance = 0.01 * (1 + np.minimum(field.evaluate(problem.xy, ())[1] * estimate.working_weight, 1).sum())
     rng = np.random.default_rng(seed)
     for _ in range(batches or int(np.clip(2_000_000 // len(order), 4, 32))):
-        for level, slots, variance in zip(levels.levels, levels.slots, solver.knot_variance.tolist(), strict=True):
-            levels.knots[slots] = level.spread(variance**0.5 * rng.standard_normal((len(level.own), LANES), np.float32))
+        for index, level in enumerate(levels.levels):
+            sd = levels.amplitude(index)[:, None] * np.float32(np.sqrt(solver.knot_variance[index]))
+            levels.level_knots[index][:] = sd * level.spread(rng.standard_normal((len(level.own), LANES), np.float32))
         scatter = noise_sd * rng.standard_normal((len(order), LANES), np.float32)
         space.solution.fill(0)
         space.residual[:] = scatter

@@ -53,7 +53,7 @@ class LatticeField:
         return components, variance + self.unresolved
 
     def link_variance(self, variance: Array, design: Array, cov: Array) -> Array:
-        """Near data, the field makes up for an error in any coefficient whose covariate is smooth; far away it cannot."""
+        """Near data, the field makes up for an error in a smooth covariate's coefficient; far away it cannot."""
         far = np.minimum(variance / self.total_variance, 1) ** 2
         near = _quadratic(design - self.design_mean, self.local_cov)
         return variance + far * _quadratic(design, cov) + (1 - far) * near
@@ -104,7 +104,7 @@ def _add_level(
     variance: Array,
 ) -> None:
     """Add one level to `out`, and take `variance` one step down the ladder."""
-    last, count = -2, np.uint64(len(keys))
+    last, count = np.int64(-1), np.uint64(len(keys))
     for i in range(len(out)):
         east, north = xy[2 * i] * density, xy[2 * i + 1] * density
         if not (0 <= east < ROW - 4 and 0 <= north < ROW - 4):

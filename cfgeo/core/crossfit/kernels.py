@@ -19,7 +19,7 @@ from cfgeo.core.jit import inline, kernel
 Ints = NDArray[np.int64]
 Floats = NDArray[np.float32]
 
-CHUNK = 4096
+CHUNK = 8192
 BLOCK = 128  # rows whose kernel weights are computed together, and stay in the first cache
 BITS = 24  # a knot's key is (north << BITS) + east, in cells, plus 1 each way
 ROW = 1 << BITS
@@ -71,14 +71,15 @@ def transfer(
     xy: Array,
     density: Array,
     sharp: bool,
+    mean_square: float,
     chunk_runs: Ints,
     chunk_slots: Ints,
     run_rows: NDArray[np.uint32],
     run_slots: NDArray[np.int32],
     knots: Lanes,
+    fold: NDArray[np.uint8],
     values: Lanes,
     squared: bool,
-    fold: NDArray[np.uint8],
     blend_scale: Lanes,
     blend: Ints,
     blend_weight: Floats,
@@ -91,6 +92,8 @@ def transfer(
 
     blend:   values[i] += blend_scale[level] * blend_weight[i] * blend_mask[fold[i]] * sum over c of k(i, c) * knots[c]
     gather:  knots[c] = sum over i of k(i, c) * gather_weight[i] * gather_mask[fold[i]] * values[i]
+
+    A run with a private slot in place of a patch blends with k = 1 and gathers with k = `mean_square`.
     """
     in_block = np.uint64(BLOCK - 1)
     for chunk in range(first, last):
@@ -100,6 +103,11 @@ def transfer(
                 start, stop = np.uint64(run_rows[run]), np.uint64(run_rows[run + np.uint64(1)])
                 if not start & in_block:
                     _weigh(xy, np.int64(start), density[level], sharp, squared, within, weights)
+                if run_slots[run, 1] < 0:
+                    for i in range(start, stop):
+                        factor = scale * splat(blend_weight[i]) * load(blend_mask, fold[i])
+                        store(values, i, load(values, i) + factor * load(knots, run_slots[run, 0]))
+                    continue
                 near = lanes.patch_load(knots, run_slots, run)
                 for i in range(start, stop):
                     factor = scale * splat(blend_weight[i]) * load(blend_mask, fold[i])
@@ -111,6 +119,11 @@ def transfer(
                 start, stop = np.uint64(run_rows[run]), np.uint64(run_rows[run + np.uint64(1)])
                 if not start & in_block:
                     _weigh(xy, np.int64(start), density[level], sharp, squared, within, weights)
+                if run_slots[run, 1] < 0:
+                    for i in range(start, stop):
+                        value = splat(mean_square * gather_weight[i]) * load(gather_mask, fold[i]) * load(values, i)
+                        store(knots, run_slots[run, 0], load(knots, run_slots[run, 0]) + value)
+                    continue
                 sums = lanes.patch_zero()
                 for i in range(start, stop):
                     value = splat(gather_weight[i]) * load(gather_mask, fold[i]) * load(values, i)
@@ -130,7 +143,7 @@ def merge_copies(knots: Lanes, copies: Ints, owners: Ints) -> None:
 @kernel
 def find_runs(xy: Array, density: float, cells: Ints, rows: NDArray[np.uint32]) -> int:
     """Write each run's first row and its cell's key, with the chunk in the top bits. Returns the number of runs."""
-    count, last = 0, -1
+    count, last = 0, np.int64(-1)
     for i in range(len(xy) // 2):
         cell = (((i // CHUNK << BITS) + np.int64(xy[2 * i + 1] * density)) << BITS) + np.int64(xy[2 * i] * density)
         cells[count], rows[count] = cell, i

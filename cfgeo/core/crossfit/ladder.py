@@ -1,6 +1,7 @@
 """The ladder of scales: which lattices there are, and which of them share a variance."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -29,7 +30,7 @@ class Ladder:
     def bandwidth(self) -> Array:
         return self.spacing * _BANDWIDTH[self.sharp]
 
-    @property
+    @cached_property
     def octaves(self) -> list[int]:
         """Levels about a halving apart, the finest among them. At the default decay these are all the levels."""
         count = len(self.spacing)
@@ -40,16 +41,20 @@ class Ladder:
         """Hand each level's variance to the nearest octaves."""
         return _hats(np.array(self.octaves), len(self.spacing)).T @ variance
 
-    @property
+    @cached_property
     def bands(self) -> Array:
         """(levels, bands): how each estimated variance is shared out. Two lanes are kept for the noise."""
         count = min(max(len(self.octaves), 2), LANES - 2)
         shares = _hats(np.linspace(0, len(self.spacing) - 1, count), len(self.spacing))
         return shares / shares.sum(axis=0)
 
+    @property
+    def mean_square(self) -> float:
+        return _MEAN_SQUARE[self.sharp]
+
     def knot_variance(self, variance: Array) -> Array:
         """The prior variance of one knot, when its level has `variance` at a site."""
-        return variance / _MEAN_SQUARE[self.sharp]
+        return variance / self.mean_square
 
     def clip(self, xy: Array) -> Array:
         """Pull in sites so remote that the finest lattice has no key for their cell."""
@@ -64,17 +69,19 @@ def build_ladder(sites: Sites, decay: float, sharp: bool) -> Ladder:
     count = len(sites.xy)
     finest = typical_spacing(sites, neighbour=min(3, count - 1))
     if count <= _SMALL:  # the closest pairs still have something to say, and one more octave costs little
-        finest = min(finest, max(finest / 2, typical_spacing(sites)))
+        finest = min(finest, max(finest / 2, typical_spacing(sites, quantile=0.1)))
+    if len(sites.of_row) >= count * (2 if count <= _SMALL else 16):  # repeats tell what belongs to one site alone
+        finest = typical_spacing(sites) / 4
     finest = max(finest, sites.side / (ROW // 8))
     sample = np.sort(sites.xy[:: count // 4096 + 1], axis=0)
     trim = min(1 + len(sample) // 500, (len(sample) - 2) // 4)
     extent = max(float((sample[-1 - trim] - sample[trim]).max()), finest)
-    levels = max(2, 1 + int(np.log(finest / extent / TOP) / np.log(decay)))
+    levels = max(2, 1 + int(np.log(finest / extent) / np.log(decay)))
     spacing = finest / decay ** np.arange(levels - 1.0, -1, -1)
-    # A corner a whole power of two of cells away keeps Z-order aligned with the cells, and leaves room around the data.
-    return Ladder(sites.origin - finest * (ROW // 2), spacing, sharp)
+    # The corner is far enough away to leave keys for knots and new sites on every side. The odd fraction keeps
+    # gridded sites off the cells' edges, where rounding would decide their order and with it the random folds.
+    return Ladder(sites.origin - finest * (ROW // 2 + 0.382), spacing, sharp)
 
-TOP = 1.0
 
 def _hats(centres: Array, levels: int) -> Array:
     """(levels, centres): weights of linear interpolation."""

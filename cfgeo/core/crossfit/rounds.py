@@ -17,8 +17,14 @@ from cfgeo.core.families import Array
 from cfgeo.core.glm import linear_predictor, starting_link
 from cfgeo.core.types import Glm, Problem, Progress
 
-P = dict(rounds=15, tol=0.03, stop=0.03, gain=0.25, gainrel=0.01, inner=1, verbose=0, floor=1e-4, block=4096, polish=2)
-STEPS = []
+MAX_ROUNDS = 15
+
+# Tolerances, as shares of the fit's degrees of freedom.
+_SOLVED = 0.03  # a step of the solver
+_SETTLED = 0.03  # the move of the fitted values in one round
+_AGREED = 0.01  # the move of the variances
+
+_NOISE_FLOOR = 1e-4  # of the field's variance: on data without noise, single precision would not hold
 
 
 class Rounds:
@@ -36,7 +42,7 @@ class Rounds:
         self.beta = glm.beta
         self.fixed = linear_predictor(problem, glm.beta)
         self.link, count = self.fixed, len(problem.y)
-        self.covariates = Covariates(problem.design)
+        self.covariates = Covariates(problem.design, levels.pool)
         self.freedom = count / 10  # the fit's degrees of freedom, which set every tolerance
         if not self.is_linear:
             near = starting_link(family, problem.y, problem.weights, np.average(problem.y, weights=problem.weights))
@@ -45,34 +51,20 @@ class Rounds:
 
     def run(self, rng: np.random.Generator, progress: Progress) -> Evidence:
         """Alternate between fitting and revising the variances, until neither changes much."""
-        simulations, spectrum = Simulations(self.levels, rng), self.spectrum
-        STEPS.clear()
-        evidence = None
-        for count in range(P["rounds"]):
-            data, noise = self.linearise(P["inner"] if count else 5)
-            solver = Solver(self.levels, self.space, self.covariates, spectrum.levels, noise)
-            simulations.load(solver, data)
-            tolerance = np.where(np.arange(LANES) == 0, P["tol"] * self.freedom, np.inf)
-            shift = solver.solve(tolerance, least=2)[:, 0]
-            solver.sweep.subtract(self.space.residual, 0 if self.is_linear else P["polish"])
-            moved = self.absorb(solver, data, shift)
-            STEPS.append(solver.steps)
-            noises = spectrum.noise_terms(noise - self._floor)
-            evidence = simulations.weigh(solver, spectrum.bands, noises, evidence if count % 4 > 1 else None)
-            self.freedom = float(evidence.level_freedom.sum()) + len(self.covariates)
-            if not self.is_linear:
-                evidence = self._revise_belief(solver, evidence)
+        simulations, spectrum, evidence = Simulations(self.levels, rng), self.spectrum, None
+        for count in range(MAX_ROUNDS):
+            data, noise = self.linearise(1 if count else 5)
+            moved, evidence = self._fit(simulations, data, noise, evidence if count % 4 > 1 else None)
             total = spectrum.bands.sum()
             change = spectrum.revise(evidence)
-            if P["verbose"]:
-                print(count, solver.steps, np.sqrt(spectrum.bands).round(3), "%.3f %.4f" % (spectrum.noise.dispersion, spectrum.noise.nugget), "edf %.1f moved %.3f gain %.2f" % (self.freedom, moved / self.freedom, change))
             progress(1 - 0.7 ** (count + 1))
-            settled = count >= 2 if self.is_linear else moved < P["stop"] * self.freedom
-            if settled and change < P["gain"] + P["gainrel"] * self.freedom:
+            settled = count >= 2 if self.is_linear else moved < _SETTLED * self.freedom
+            if settled and change < 0.25 + _AGREED * self.freedom:
                 break
-        if not self.is_linear and abs(spectrum.bands.sum() - total) > 0.03:
+        if not self.is_linear and abs(spectrum.bands.sum() - total) > 0.03:  # enough to move the predicted means
             variance = error_variance(self.levels, spectrum.levels, noise, self.space.work)
             self.belief = replace(self.belief, variance=variance)
+        assert evidence is not None
         return evidence
 
     def linearise(self, steps: int) -> tuple[Floats, Floats]:
@@ -89,10 +81,25 @@ class Rounds:
             data[rows] = np.clip((response - self.fixed[rows]) / self.unit, -1e8, 1e8)
             noise[rows] = np.minimum(variance, MAX_NOISE) + self._floor
 
-        self.levels.pool.blocks(block, len(problem.y), P["block"])
+        self.levels.pool.blocks(block, len(problem.y))
         return data, noise
 
-    def absorb(self, solver: Solver, data: Floats, shift: Array) -> float:
+    def _fit(
+        self, simulations: Simulations, data: Floats, noise: Floats, like: Evidence | None
+    ) -> tuple[float, Evidence]:
+        """One round's fit. Returns how far it moved, and its evidence on the variances."""
+        spectrum = self.spectrum
+        solver = Solver(self.levels, self.space, self.covariates, spectrum.levels, noise)
+        simulations.load(solver, data)
+        shift = solver.solve(np.where(np.arange(LANES) == 0, _SOLVED * self.freedom, np.inf), least=2)[:, 0]
+        if not self.is_linear:  # only the working response needs fitted values
+            solver.sweep.subtract(self.space.residual, 2)
+        moved = self._absorb(solver, data, shift)
+        evidence = simulations.weigh(solver, spectrum.bands, spectrum.noise_terms(noise - self._floor), like)
+        self.freedom = float(evidence.level_freedom.sum()) + len(self.covariates)
+        return moved, evidence if self.is_linear else self._revise_belief(solver, evidence)
+
+    def _absorb(self, solver: Solver, data: Floats, shift: Array) -> float:
         """Take in the first lane's solution. Returns how far the fit moved, as a noise-weighted sum of squares."""
         space, problem, before = self.space, self.problem, self.link
         self.beta, self.link = self.beta + self.unit * self.covariates.basis @ shift, np.empty(len(before))
@@ -108,8 +115,8 @@ class Rounds:
 
     @property
     def _floor(self) -> float:
-        """Noise added to every row: on data that have none, single precision would not hold."""
-        return P["floor"] * float(self.spectrum.bands.sum())
+        """Noise added to every row."""
+        return _NOISE_FLOOR * float(self.spectrum.bands.sum())
 
     def _revise_belief(self, solver: Solver, evidence: Evidence) -> Evidence:
         """Work out what the other rows say of each row, and judge the noise by that."""
@@ -126,6 +133,6 @@ class Rounds:
                 return np.ones((2, 2))
             return noise_balance(self.family, problem.y[rows], problem.weights[rows], belief, *settings)
 
-        sums = np.sum(self.levels.pool.blocks(block, len(variance), P["block"]), axis=0)
+        sums = np.sum(self.levels.pool.blocks(block, len(variance)), axis=0)
         ratio, bands = (sums[:, 0] / sums[:, 1])[[spectrum.fits_dispersion, spectrum.fits_nugget]], len(spectrum.bands)
         return replace(evidence, observed=np.append(evidence.observed[:bands], evidence.expected[bands:] * ratio))

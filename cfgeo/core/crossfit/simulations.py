@@ -23,11 +23,12 @@ class Simulations:
 
     def __init__(self, levels: Levels, rng: np.random.Generator) -> None:
         self.levels = levels
-        self.knot_bits = np.concatenate([level.spread(_bits(rng, len(level.own))) for level in levels.levels])
+        self.knot_bits = [level.spread(_bits(rng, len(level.own))) for level in levels.levels]
         self.row_bits = _bits(rng, levels.count)
-        self.counted = np.ones(len(levels.knots), np.float32)
-        for level, slots in zip(levels.levels, levels.slots, strict=True):
-            self.counted[slots][level.copies] = 0
+        self.amplitude = [levels.amplitude(index) for index in range(len(levels.levels))]
+        self.counted = [amplitude**-2 for amplitude in self.amplitude]
+        for level, counted in zip(levels.levels, self.counted, strict=True):
+            counted[level.copies] = 0
 
     def load(self, solver: Solver, data: Floats) -> None:
         """Set the residual of the current solution, for the data and the simulations."""
@@ -35,8 +36,9 @@ class Simulations:
 
         def work(piece: Piece) -> None:
             algebra.simulate_rows(*piece.span, data, self.row_bits, solver.noise, space.solution, space.residual)
-            for slots, variance in zip(piece.slots, solver.knot_variance, strict=True):
-                algebra.simulate_knots(levels.knots[slots], self.knot_bits[slots], variance)
+            for index, slots in enumerate(piece.slots):
+                signs = (self.knot_bits[index][slots], self.amplitude[index][slots])
+                algebra.simulate_knots(piece.knots[index], *signs, solver.knot_variance[index])
             piece.transfer(space.residual, Move(solver.active))
 
         levels.transfer(space.solution, gather=Move(solver.active))
@@ -53,9 +55,10 @@ class Simulations:
         row_energy = np.empty((len(noises), levels.chunks, LANES), np.float32)
 
         def work(piece: Piece) -> None:
-            chunks, rows = slice(piece.first, piece.last), np.append(np.arange(*piece.span, CHUNK), piece.rows.stop)
-            for edges, out in zip(levels.chunk_slots, knot_energy, strict=True):
-                algebra.energy(edges[piece.first : piece.last + 1], levels.knots, self.counted, out[chunks])
+            chunks, rows = piece.chunks, np.append(np.arange(*piece.span, CHUNK), piece.rows.stop)
+            for index, first in enumerate(levels.chunk_slots):
+                edges = first[chunks.start : chunks.stop + 1] - first[0]
+                algebra.energy(edges, levels.level_knots[index], self.counted[index], knot_energy[index, chunks])
             for noise, out in zip(noises, row_energy, strict=True):
                 algebra.energy(rows, space.solution, noise, out[chunks])
 
@@ -70,7 +73,7 @@ class Simulations:
         else:
             information, ratio = like.information, expected / like.expected
         freedom = solver.knot_variance * by_level[:, 1:].mean(axis=1)
-        return Evidence(observed, expected, information * ratio * ratio[:, None], freedom)
+        return Evidence(len(band_variance), observed, expected, information * ratio * ratio[:, None], freedom)
 
 
 def _average_information(solver: Solver, shares: Array, noises: list[Floats]) -> Array:
@@ -83,8 +86,8 @@ def _average_information(solver: Solver, shares: Array, noises: list[Floats]) ->
     blend = Move(solver.active, scale=np.pad(shares, ((0, 0), (0, LANES - bands))).astype(np.float32))
 
     def fill(piece: Piece) -> None:
-        for slots in piece.slots:
-            algebra.copy_first_lane(levels.knots[slots])
+        for knots in piece.knots:
+            algebra.copy_first_lane(knots)
         space.residual[piece.rows].fill(0)
         piece.transfer(space.residual, blend)
         for lane, noise in enumerate(noises, bands):

@@ -37,7 +37,7 @@ class Workspace:
     @classmethod
     def of(cls, levels: Levels) -> "Workspace":
         arrays = [lanes.empty(levels.count) for _ in range(4)]
-        levels.each(lambda piece: [array[piece.rows].fill(0) for array in arrays])
+        levels.fill(0, *arrays)
         return cls(*arrays)
 
 
@@ -45,7 +45,13 @@ class Solver:
     """The system for given variances. `mask` leaves folds out of lanes."""
 
     def __init__(
-        self, levels: Levels, space: Workspace, covariates: Covariates, variance: Array, noise: Floats, mask: Lanes = EVERY_LANE
+        self,
+        levels: Levels,
+        space: Workspace,
+        covariates: Covariates,
+        variance: Array,
+        noise: Floats,
+        mask: Lanes = EVERY_LANE,
     ) -> None:
         self.levels, self.space, self.noise, self.mask = levels, space, noise, mask
         self.knot_variance = levels.ladder.knot_variance(variance)
@@ -72,7 +78,7 @@ class Solver:
         """
         space = self.space
         beta, last = self.project(space.residual, free), np.full(LANES, np.inf)
-        for self.steps in range(1, MAX_STEPS + 1):  # noqa: B020
+        for self.steps in range(1, MAX_STEPS + 1):
             self.sweep.apply(space.work)
             size = self.products(space.residual, space.work)[0]
             curvature, shift = self._image(_ratio(size, last), free)
@@ -87,7 +93,7 @@ class Solver:
         """Take the part that X explains out of `values`, copy them to `space.work`, and return its coefficients."""
         space = self.space
         shift = free * (self._gram_inverse @ self.products(values, values, self.swept)[1:])
-        self.levels.each(lambda piece: (space.direction[piece.rows].fill(0), space.work[piece.rows].fill(0)))
+        self.levels.fill(0, space.direction, space.work)
         self._advance(-np.ones(LANES), shift, space.direction, values)
         return shift
 
@@ -123,6 +129,7 @@ class Solver:
         for first in range(0, count, len(whole)):
             batch = slice(first, first + len(whole))
             used = whole[: len(self.columns[batch])]
+            self.levels.fill(0, work)
             self.levels.write(work, used, self.columns[batch])
             self.sweep.apply(work)
             self.levels.read(work, used, swept[batch])

@@ -9,13 +9,17 @@ from cfgeo.core.crossfit.ladder import Ladder
 from cfgeo.core.families import Array
 from cfgeo.core.types import Noise, Problem
 
-P = dict(sd2=1.2, c2=-0.4, nu=4, sd1=2.5, slope=-1.0, ssd=3.0, up=2.5, down=3.5, top=0.7, topm=-0.5, prox=0.1, tail=0.25, v0=0.75, s0=0.05, d0=0.1, weak=0.7, fall=64)
+_LONGEST_STEPS = (-3.5, 2.5)  # of a log variance, in one round
+_INERTIA = 0.1  # keeps a variance where it is when neither the data nor the prior says much
+_STEEPEST_FALL = 64.0  # from one band to the next: a smoother field would stall the solver
+_MAX_BAND = 25.0  # under a curved link
 
 
 @dataclass(frozen=True)
 class Evidence:
     """Per variance (the bands, then the noise terms): the data's energy, the simulations' and the information."""
 
+    bands: int
     observed: Array
     expected: Array  # also the degrees of freedom that the term takes
     information: Array  # about relative changes in the variances
@@ -39,8 +43,8 @@ class Spectrum:
         self._base = 0.0 if family.has_dispersion and not binary else 1.0
         self._binary = binary
         self._count = self._shares.shape[1]
-        noises = [P["d0"] if self._base else plain_dispersion / 2] * self.fits_dispersion + [P["s0"]] * self.fits_nugget
-        self._values = np.append(np.full(self._count, P["v0"] / self._count), noises)
+        noises = [0.1 if self._base else plain_dispersion / 2] * self.fits_dispersion + [0.05] * self.fits_nugget
+        self._values = np.append(np.full(self._count, 0.75 / self._count), noises)
         self._pace, self._last_step = np.ones(len(self._values)), np.zeros(len(self._values))
 
     @property
@@ -60,8 +64,10 @@ class Spectrum:
     def unresolved(self) -> float:
         """The part of the noise that belongs to scales finer than the ladder, by extrapolating the variances."""
         coarser, finest = self.bands[-2:]
-        room = self.noise.dispersion / self._weight / 2 if self._is_linear and not self.fits_nugget else self.noise.nugget
-        return float(min(finest * min(finest / coarser, P["tail"]), room))
+        room = self.noise.nugget
+        if self._is_linear and not self.fits_nugget:
+            room = self.noise.dispersion / self._weight / 2
+        return float(min(finest * min(finest / coarser, 0.25), room))
 
     @property
     def scatter(self) -> Noise:
@@ -79,16 +85,17 @@ class Spectrum:
 
     def revise(self, evidence: Evidence) -> float:
         """Move towards the posterior mode. Returns the size of the move, in units of log likelihood."""
-        if self._binary:  # the working response follows the variances, so the working model overstates what is known
-            evidence = replace(evidence, information=evidence.information * P["weak"])
+        # A binary working response follows the variances, so they creep: steps are lengthened, and count for more.
+        if self._binary:
+            evidence = replace(evidence, information=evidence.information * 0.7)
         step = _best_step(np.log(self._values), evidence, self._count, self.fits_nugget)
         # A term that swings to and fro has been credited with too little information.
         self._pace = np.where(step * self._last_step < -0.2, self._pace / 2, np.minimum(self._pace * 1.5, 1))
         before, self._last_step = self._values, step
         self._values = np.maximum(before * np.exp(step * self._pace), 1e-12)
         if not self._is_linear:
-            self._values[: self._count] = np.minimum(self.bands, 25.0)
-        fall = float(P["fall"]) ** np.arange(self._count)
+            self._values[: self._count] = np.minimum(self.bands, _MAX_BAND)
+        fall = _STEEPEST_FALL ** np.arange(self._count)
         self._values[: self._count] = np.maximum.accumulate(self.bands * fall) / fall
         change = self._values / before - 1
         return float(change @ evidence.information @ change / 2) * (10 if self._binary else 1)
@@ -104,16 +111,17 @@ def _best_step(log_variance: Array, evidence: Evidence, bands: int, nugget: bool
 
     def loss(step: Array) -> float:
         change, z = np.expm1(step), contrast @ (log_variance + step) - centre
-        return P["prox"] * step @ step / 2 + change @ (information @ change / 2 - score) + (freedom + 1) @ np.log1p(z * z / freedom) / 2
+        prior = (freedom + 1) @ np.log1p(z * z / freedom) + _INERTIA * step @ step
+        return float(change @ (information @ change / 2 - score) + prior / 2)
 
-    step, low, high = np.zeros(len(score)), -P["down"], P["up"]
+    step, (low, high) = np.zeros(len(score)), _LONGEST_STEPS
     best = loss(step)
     for _ in range(25):
         ratio, z = np.exp(step), contrast @ (log_variance + step) - centre
         pull, weight = (information @ (ratio - 1) - score) * ratio, (freedom + 1) / (freedom + z * z)
-        gradient = P["prox"] * step + pull + contrast.T @ (weight * z)
+        gradient = _INERTIA * step + pull + contrast.T @ (weight * z)
         hessian = information * ratio * ratio[:, None] + (contrast.T * weight) @ contrast
-        hessian += np.diag(np.maximum(pull, 0) + P["prox"])
+        hessian += np.diag(np.maximum(pull, 0) + _INERTIA)
         free = ((low < step) & (step < high)) | (gradient * step > 0)
         move = np.zeros(len(step))
         move[free] = -np.linalg.solve(hessian[np.ix_(free, free)], gradient[free])
@@ -133,11 +141,13 @@ def _prior(terms: int, bands: int, nugget: bool) -> tuple[Array, Array, Array]:
     """Contrasts of the log variances that have Student's t priors: the contrasts, their centres, their freedom."""
     unit = np.eye(terms)
     slopes = np.diff(unit[:bands], axis=0)
-    parts = [(np.diff(slopes, axis=0), P["c2"], P["sd2"], P["nu"]), (slopes, P["slope"], P["sd1"], 100)]
-    if P["top"]:
-        parts.append((slopes[:1], P["topm"], P["top"], 100))
+    parts = [  # contrasts, centre, scale, degrees of freedom
+        (np.diff(slopes, axis=0), -0.4, 1.2, 4),  # the spectrum bends gently and downwards, but may have a sharp peak
+        (slopes, -1.0, 2.5, 100),  # finer scales tend to be weaker
+        (slopes[:1], -0.5, 0.7, 100),  # the coarsest is hard to tell from the intercept, so it follows the next
+    ]
     if nugget:
-        parts.append((unit[-1:] - unit[bands - 1], 0.0, P["ssd"], 3))
+        parts.append((unit[-1:] - unit[bands - 1], 0.0, 3.0, 3))  # the nugget is loosely like the finest scale
     return (
         np.vstack([rows / sd for rows, _, sd, _ in parts]),
         np.concatenate([np.full(len(rows), mean / sd) for rows, mean, sd, _ in parts]),

@@ -40,9 +40,9 @@ class Sweep:
         self.stages: list[_Stage] = []
         # Finer scales are noise to coarser ones, so the weights are worked out from fine to coarse.
         weight = self.weight
-        levels.each(lambda piece: work[piece.rows].fill(1))
+        levels.fill(1, work)
         for index, amount in reversed(list(zip(levels.ladder.octaves, share, strict=True))):
-            knot_variance = _ROWS_RATIO * float(levels.ladder.knot_variance(amount))
+            knot_variance = _ROWS_RATIO * float(amount) / levels.ladder.mean_square
             if knot_variance * levels.levels[index].crowding * weight.mean() > _WEAK:
                 weight = self._prepend(index, knot_variance, weight, work)
 
@@ -53,7 +53,7 @@ class Sweep:
         levels.transfer(ones, gather=Move([index], weight, self.mask))
 
         def damp(piece: Piece) -> None:
-            algebra.shrinkage(levels.knots[piece.slots[index]], knot_variance, gain[piece.within[index]])
+            algebra.shrinkage(piece.knots[index], knot_variance, gain[piece.slots[index]])
             piece.transfer(ones, blend=Move([index]))
             np.divide(weight[piece.rows], ones[piece.rows, 0], out=damped[piece.rows])
             ones[piece.rows].fill(1)
@@ -68,8 +68,8 @@ class Sweep:
         up = [(stage, stage.plain, stage.weighted) for stage in reversed(self.stages)]
         self._run(values, down + up, turn=len(down))
 
-    def subtract(self, values: Lanes, times: int, taken: dict[int, Lanes] | None = None) -> None:
-        """Apply T to `values` several times. What each level's knots subtract is added up in `taken`, if given."""
+    def subtract(self, values: Lanes, times: int, taken: dict[int, Floats] | None = None) -> None:
+        """Apply T to `values` several times. `taken` adds up what each level's knots subtract in the first lane."""
         self._run(values, [(stage, stage.weighted, stage.plain) for stage in self.stages] * times, taken=taken)
 
     def _run(
@@ -77,7 +77,7 @@ class Sweep:
         values: Lanes,
         plan: list[tuple[_Stage, Move, Move]],
         turn: int | None = None,
-        taken: dict[int, Lanes] | None = None,
+        taken: dict[int, Floats] | None = None,
     ) -> None:
         """Gather and blend back each stage of `plan`, applying W before the one numbered `turn`.
 
@@ -87,10 +87,10 @@ class Sweep:
 
         def work(piece: Piece) -> None:
             if stage is not None:
-                knots, within = levels.knots[piece.slots[stage.level]], piece.within[stage.level]
-                algebra.multiply(knots, stage.gain[within])
+                knots, slots = piece.knots[stage.level], piece.slots[stage.level]
+                algebra.multiply(knots, stage.gain[slots])
                 if taken is not None:
-                    taken[stage.level][within] -= knots
+                    taken[stage.level][slots] -= knots[:, 0]
             if count == turn:
                 piece.transfer(values, blend)
                 algebra.weigh_rows(*piece.span, values, self.weight, self.mask, levels.fold)

@@ -24,13 +24,13 @@ def error_variance(levels: Levels, variance: Array, noise: Floats, work: Lanes, 
 
     Afterwards the first lane of each octave's knots holds u for the fit on all rows.
     """
-    weight, mask = 1 / noise, LEAVE_OUT if out_of_fold else EVERY_LANE
+    weight, mask = np.reciprocal(noise), LEAVE_OUT if out_of_fold else EVERY_LANE
     total, carried = np.zeros(levels.count, np.float32), np.ones(levels.count, np.float32)
     octaves = list(zip(levels.ladder.octaves, levels.ladder.by_octave(variance).tolist(), strict=True))
 
-    def add(piece: Piece, index: int, amount: float) -> None:
+    def add(piece: Piece) -> None:
         rows = piece.rows
-        algebra.unexplained(levels.knots[piece.slots[index]], float(levels.ladder.knot_variance(amount)))
+        algebra.unexplained(piece.knots[index], amount / levels.ladder.mean_square)
         piece.transfer(work, blend=Move([index]), squared=True)
         share = (own_fold(work[rows], levels.fold[rows]) if out_of_fold else work[rows, 0]) - 1
         weight[rows] *= work[rows, LANES - 1] - 1
@@ -38,10 +38,10 @@ def error_variance(levels: Levels, variance: Array, noise: Floats, work: Lanes, 
         carried[rows] *= share * share
         work[rows].fill(1)
 
-    levels.each(lambda piece: work[piece.rows].fill(1))
-    for index, amount in reversed(octaves):
+    levels.fill(1, work)
+    for index, amount in reversed(octaves):  # noqa: B007
         levels.transfer(work, gather=Move([index], weight, mask), squared=True)
-        levels.each(lambda piece, index=index, amount=amount: add(piece, index, amount))  # type: ignore[misc]
+        levels.each(add)
     return np.maximum(total, 1e-9 * variance.sum(), dtype=np.float64)
 
 

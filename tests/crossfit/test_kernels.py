@@ -1,0 +1,93 @@
+"""The compiled passes between rows and knots, against dense matrices."""
+
+import platform
+import re
+
+import numba
+import numpy as np
+import pytest
+from scipy.spatial import KDTree
+
+from cfgeo.core.crossfit import kernels, lanes, layout
+from cfgeo.core.crossfit.ladder import Ladder
+from cfgeo.core.crossfit.levels import LEAVE_OUT, Move
+from cfgeo.core.threads import Pool
+from tests.crossfit import oracle
+
+
+def random_lanes(n, rng):
+    values = lanes.empty(n)
+    values[:] = rng.normal(size=values.shape)
+    return values
+
+
+def there_and_back(levels, level, values, **gather):
+    out = lanes.zeros(len(values))
+    squared = gather.pop("squared", False)
+    levels.transfer(values, gather=Move([level], **gather), squared=squared)
+    levels.transfer(out, Move([level]), squared=squared)
+    return out
+
+
+@pytest.mark.parametrize(("decay", "sharp", "squared"), [(0.5, False, False), (0.5, True, False), (0.37, False, True)])
+def test_gather_then_blend_equals_the_dense_product(decay, sharp, squared):
+    rng = np.random.default_rng(0)
+    xy = oracle.towns(500, rng)
+    xy, levels = oracle.laid_out(np.vstack([xy, xy[:40]]), decay, sharp)
+    values, weight = random_lanes(len(xy), rng), rng.uniform(0.5, 2, len(xy)).astype(np.float32)
+    for level in range(len(levels.levels)):
+        phi = oracle.basis(levels.ladder, level, xy)
+        phi = phi**2 / (phi**2).sum(axis=1, keepdims=True) if squared else phi
+        expected = phi @ (phi.T @ (values * weight[:, None] * LEAVE_OUT[levels.fold]))
+        out = there_and_back(levels, level, values, weight=weight, mask=LEAVE_OUT, squared=squared)
+        np.testing.assert_allclose(out, expected, atol=3e-5)
+
+
+def test_knots_shared_by_chunks_and_threads_are_whole_and_identical():
+    rng = np.random.default_rng(1)
+    sites = oracle.towns(6 * kernels.CHUNK + 77, rng)
+    values, results = random_lanes(len(sites), rng), []
+    for threads in (1, 2, 3):
+        with Pool(threads) as pool:
+            xy, levels = oracle.laid_out(sites, pool=pool)
+            assert (len(levels.pieces) > 1) == (threads > 1)
+            results.append([there_and_back(levels, level, values) for level in (2, len(levels.levels) - 2)])
+    np.testing.assert_array_equal(results[0], results[1])
+    np.testing.assert_array_equal(results[0], results[2])
+    phi = oracle.basis(levels.ladder, 2, xy)
+    np.testing.assert_allclose(results[0][0], phi @ (phi.T @ values), atol=1e-3)
+
+
+def test_only_isolated_sites_get_private_slots_and_keep_their_variance(monkeypatch):
+    monkeypatch.setattr(layout, "_FREE_KNOTS", 0)
+    rng = np.random.default_rng(2)
+    xy, levels = oracle.laid_out(oracle.towns(kernels.CHUNK + 900, rng, radius=40))
+    finest, values = len(levels.levels) - 1, random_lanes(len(xy), rng)
+    out = there_and_back(levels, finest, values)
+    monkeypatch.undo()
+    whole = there_and_back(oracle.laid_out(xy)[1], finest, values)
+    gap = KDTree(xy).query(xy, 2)[0][:, 1] / levels.ladder.spacing[-1]
+    private = np.isclose(out, np.float32(levels.ladder.mean_square) * values, rtol=1e-6).all(axis=1)
+    assert private[gap > 5].all() and (gap[private] > 1).mean() > 0.999
+    assert private.sum() == len(levels.levels[-1].private) > 2000
+    np.testing.assert_allclose(out[gap > 5], whole[gap > 5], rtol=0.02)
+    assert np.median(np.abs(out - whole)[~private]) < 1e-6
+
+
+@pytest.mark.parametrize("sharp", [False, True])
+def test_the_stated_mean_square_gives_a_level_unit_variance(sharp):
+    ladder = Ladder(np.zeros(2), np.array([2.0, 1.0]), sharp)
+    phi = oracle.basis(ladder, 1, 10 + (np.indices((40, 40)).reshape(2, -1).T + 0.5) / 40)
+    assert (phi**2).sum(axis=1).mean() == pytest.approx(ladder.mean_square, rel=2e-3)
+    np.testing.assert_allclose(phi.sum(axis=1), 1, atol=0.005)
+
+
+@pytest.mark.skipif(platform.machine().lower() not in ("x86_64", "amd64"), reason="reads x86 assembly")
+def test_the_hot_loop_is_vectorised():
+    xy, levels = oracle.laid_out(oracle.towns(50, np.random.default_rng(3)))
+    there_and_back(levels, 0, lanes.zeros(len(xy)))
+    options = {name: kernels.transfer.targetoptions[name] for name in ("fastmath", "error_model")}
+    fresh = numba.njit(kernels.transfer.signatures[0], **options)(kernels.transfer.py_func)  # a cached one has no text
+    assembly = fresh.inspect_asm(fresh.signatures[0])
+    packed, scalar = (len(re.findall(rf"\bv?(?:fmadd\d+|mul){kind}\b", assembly)) for kind in ("ps", "ss"))
+    assert packed >= 32 and scalar < packed / 4
