@@ -24,9 +24,14 @@ class Sites:
 
 
 def distinct_sites(xy: Array, pool: Pool = SERIAL) -> Sites:
-    """Merge rows that lie within a billionth or so of the data's extent of each other."""
-    origin = np.array([xy[:, 0].min(), xy[:, 1].min()])
-    side = float(max(xy[:, 0].max() - origin[0], xy[:, 1].max() - origin[1], 1e-6)) * (1 + 1e-6)
+    """Round the coordinates to about a billionth of the data's extent, and merge the rows that then coincide.
+
+    The rounding also hides the last digits, in which the same sites differ after a trip through another CRS.
+    """
+    low, high = np.array([[xy[:, k].min(), xy[:, k].max()] for k in (0, 1)]).T
+    quantum = 2.0 ** (np.ceil(np.log2(max((high - low).max(), 1e-6))) - (_BITS - 1))
+    xy, origin, high = (np.rint(values / quantum) * quantum for values in (xy, low, high))
+    side = float(max((high - origin).max(), 1e-6)) * (1 + 1e-6)
 
     code = np.concatenate(pool.blocks(lambda rows: z_code(xy[rows], origin, 2**_BITS / side), len(xy)))
     order = np.argsort(code)

@@ -24,9 +24,11 @@ def estimate(problem: Problem, sites: Sites, glm: Glm, options: Options, pool: P
     """Fit the default method. If the field does not earn its place, the result is the plain GLM."""
     rng = np.random.default_rng(options.seed)
     ladder = build_ladder(sites, options.decay or DECAY, options.kernel == "exponential")
-    order = sites.order[row_order(ladder, problem.xy.take(sites.order, axis=0), pool)]
-    rows = problem.take(order)
-    fold = rng.permuted((np.arange(len(sites.xy)) % FOLDS).astype(np.uint8))[sites.of_row[order]]
+    site = sites.of_row[sites.order]
+    place = row_order(ladder, sites.xy.take(site, axis=0), pool)
+    order, site = sites.order[place], site[place]
+    rows = replace(problem.take(order), xy=sites.xy.take(site, axis=0))
+    fold = rng.permuted((np.arange(len(sites.xy)) % FOLDS).astype(np.uint8))[site]
     rounds = Rounds(rows, glm, Levels(ladder, rows.xy, fold, pool))
     evidence = rounds.run(rng, lambda share: progress(0.85 * share))
     variance = rounds.spectrum.levels
