@@ -1,12 +1,14 @@
-"""The paper's experiments, and the error and coverage of the linear predictor, on simulated data.
+"""The paper's experiments, and the error and coverage of the linear predictor.
 
 python benchmarks/accuracy.py designs         # RMSE and coverage of `link`, by design
 python benchmarks/accuracy.py sizes           # MAE, CRPS and AUC against N (the paper's Figures 3, 4 and A1)
 python benchmarks/accuracy.py coefficients    # coverage of the slope of x1 (Table 1)
 python benchmarks/accuracy.py scales          # correlation with the true components (Table 4)
+    python benchmarks/accuracy.py real            # cross-validation on the bundled real data
 """
 
 import argparse
+import itertools
 
 import numpy as np
 import pandas as pd
@@ -107,6 +109,18 @@ def scales(methods: list[str], seeds: range, arguments: argparse.Namespace) -> N
     print_table(pd.DataFrame(rows, columns=keys + sizes).groupby(keys, sort=False).median())
 
 
+def real(methods: list[str], seeds: range, arguments: argparse.Namespace) -> None:
+    rows = []
+    for name, entry in cfgeo.datasets.catalog().query("not simulated").iterrows():
+        data = cfgeo.datasets.load(name)
+        for folds, seed, method in itertools.product(("random", "blocks"), seeds, methods):
+            settings = {"blocks": folds == "blocks", "seed": seed, "method": method, "threads": 1, "progress": False}
+            scores = cfgeo.cross_validate(data, entry.formula, entry.family, **settings).scores
+            for model, label in (("cfgeo", method), ("glm", "glm")):
+                rows.append((f"{name}, {folds}", label, *scores.loc[model, ["deviance", "coverage"]]))
+    print_table(_means(rows, ["case", "method"], ["deviance", "coverage"]))
+
+
 def _means(rows: list[tuple], keys: list[str], scores: list[str]) -> pd.DataFrame:
     return pd.DataFrame(rows, columns=keys + scores).groupby(keys, sort=False).mean().unstack(sort=False)
 
@@ -116,6 +130,7 @@ EXPERIMENTS = {  # the function, its methods and its replicates
     "sizes": (sizes, ["crossfit", "gpboost", "holdout", "glm"], 3),
     "coefficients": (coefficients, ["crossfit", "glm"], 200),
     "scales": (scales, ["crossfit", "holdout"], 100),
+    "real": (real, ["crossfit", "holdout"], 3),
 }
 
 

@@ -21,7 +21,7 @@ import geopandas as gpd
 import numpy as np
 import pandas as pd
 import psutil
-from peers import available, print_table, run, split
+from peers import available, print_table, run
 
 import cfgeo
 
@@ -51,9 +51,9 @@ class Cases:
         self.folder = folder
 
     def measure(self, n: int, threads: int, method: str = "crossfit", layout: str = "uniform") -> dict:
-        path = self.folder / f"{layout}-{n}.parquet"
+        path = self.folder / f"{layout}-{n}.npz"
         if not path.exists():
-            _simulate(layout, n).to_parquet(path)
+            np.savez(path, **_simulate(layout, n))
         limits = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"), str(threads))
         command = [sys.executable, __file__, "--case", str(path), method, str(threads)]
         return json.loads(subprocess.run(command, env=os.environ | limits, check=True, stdout=subprocess.PIPE).stdout)
@@ -82,13 +82,8 @@ def _simulate(layout: str, n: int) -> pd.DataFrame:
 
 def run_case(path: str, method: str, threads: int) -> None:
     """Print the figures of one case as JSON."""
-    table = pd.read_parquet(path)
-    train, test = (
-        gpd.GeoDataFrame(part[["y", "x1", "x2", "test", "link"]], geometry=gpd.points_from_xy(part.east, part.north))
-        for part in split(table)
-    )
-    train.crs = test.crs = 32654
-    del table
+    with np.load(path) as table:
+        train, test = (_frame(table, rows) for rows in (~table["test"], table["test"]))
     repeats = 1
     if method in ("crossfit", "holdout"):
         run(method, train.iloc[:: len(train) // 500], test, "poisson", threads)  # loads the compiled kernels
@@ -97,6 +92,11 @@ def run_case(path: str, method: str, threads: int) -> None:
     rmse = np.sqrt(np.mean((result.link - test.link.to_numpy()) ** 2))
     digest = hash(tuple(result.link) + tuple(result.sd) + (result.beta, result.se))
     print(json.dumps({"seconds": result.seconds, "MB": _peak_memory() / 1e6, "RMSE": rmse, "digest": str(digest)}))
+
+
+def _frame(table, rows: np.ndarray) -> gpd.GeoDataFrame:
+    points = gpd.points_from_xy(table["east"][rows], table["north"][rows], crs=32654)
+    return gpd.GeoDataFrame({name: table[name][rows] for name in ("y", "x1", "x2", "test", "link")}, geometry=points)
 
 
 def _peak_memory() -> float:
@@ -125,7 +125,7 @@ def threads(cases: Cases) -> None:
 
 
 def sizes(cases: Cases) -> None:
-    table = cases.best({n: (n, 2) for n in (10_000, 100_000, 1_000_000)}, turns=2)
+    table = cases.best({n: (n, 2) for n in (10_000, 100_000, 1_000_000)}, turns=3)
     table = pd.concat([table, cases.best({5_000_000: (5_000_000, 2)}, turns=1)])
     print_table(table[["seconds", "MB"]].assign(ratio=table.seconds / table.seconds.shift()), 2)
 

@@ -71,6 +71,11 @@ def linear_predictor(problem: Problem, beta: Array) -> Array:
     return np.einsum("ij,j->i", problem.design, beta) + problem.offset
 
 
+def quadratic_form(rows: Array, matrix: Array) -> Array:
+    """Each row's `row' matrix row`, for a positive semi-definite matrix, likewise."""
+    return np.maximum(np.einsum("ij,ij->i", np.einsum("ij,jk->ik", rows, matrix), rows), 0)
+
+
 def cross_product(design: Array, weight: Array | None = None, pool: Pool = SERIAL) -> Array:
     """`X' W X`, likewise."""
 

@@ -74,7 +74,8 @@ def _overdispersion(rows: Rows) -> Verdict:
         ratio,
         1 + max(0.2, _CHANCE * np.sqrt(2 / len(rows.y))),
         f"The quantile residuals have {ratio:.2f} times the variance that the {family.name} family allows.",
-        f"Use family={better[family.name]}, and look for outliers and missing covariates.",
+        f"The intervals allow for it, but family={better[family.name]} describes such data better. "
+        "Look for outliers and missing covariates too.",
     )
 
 

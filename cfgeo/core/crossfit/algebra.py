@@ -85,18 +85,23 @@ def weigh_rows(start: int, stop: int, values: Lanes, weight: Floats, mask: Lanes
 
 
 @kernel
-def multiply(values: Lanes, factors: Lanes) -> None:
+def multiply(values: Lanes, factors: Floats) -> None:
+    """`factors` has a column per lane, or one for all."""
     for i in range(len(values)):
-        store(values, i, load(values, i) * load(factors, i))
+        store(values, i, load(values, i) * (load(factors, i) if factors.shape[1] > 1 else splat(factors[i, 0])))
 
 
 @kernel
-def shrinkage(knots: Lanes, variance: float, gain: Lanes) -> None:
+def shrinkage(knots: Lanes, variance: float, gain: Floats) -> None:
     """From a knot's total weight S, with s = variance * S: `gain = -(1 - (1 + s)^-1/2) / S`, and the knot becomes s."""
     for c in range(len(knots)):
         ratio = splat(variance) * load(knots, c)
         root = lanes.sqrt(splat(1.0) + ratio)
-        store(gain, c, splat(-variance) / (root * (splat(1.0) + root)))
+        store(knots, c, splat(-variance) / (root * (splat(1.0) + root)))
+        if gain.shape[1] > 1:
+            store(gain, c, load(knots, c))
+        else:
+            gain[c, 0] = knots[c, 0]
         store(knots, c, ratio)
 
 

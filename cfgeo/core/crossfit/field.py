@@ -10,6 +10,7 @@ from cfgeo.core.crossfit import lanes
 from cfgeo.core.crossfit.kernels import BITS, ROW, Floats, Ints, knot_weights, normalised_square
 from cfgeo.core.crossfit.ladder import Ladder
 from cfgeo.core.families import Array
+from cfgeo.core.glm import quadratic_form
 from cfgeo.core.jit import kernel
 from cfgeo.core.state import array_in, number_in
 from cfgeo.core.types import State
@@ -55,8 +56,8 @@ class LatticeField:
     def link_variance(self, variance: Array, design: Array, cov: Array) -> Array:
         """Near data, the field makes up for an error in a smooth covariate's coefficient; far away it cannot."""
         far = np.minimum(variance / self.total_variance, 1) ** 2
-        near = _quadratic(design - self.design_mean, self.local_cov)
-        return variance + far * _quadratic(design, cov) + (1 - far) * near
+        near = quadratic_form(design - self.design_mean, self.local_cov)
+        return variance + far * quadratic_form(design, cov) + (1 - far) * near
 
     def to_state(self) -> State:
         own = {name: value for name, value in vars(self).items() if name != "ladder"}
@@ -83,11 +84,6 @@ class LatticeField:
             design_mean=mean,
             local_cov=array_in(state, "local_cov", (len(mean), len(mean))),
         )
-
-
-def _quadratic(rows: Array, matrix: Array) -> Array:
-    """Each row's `row' matrix row`. BLAS would round rows unevenly."""
-    return np.maximum(np.einsum("ij,ij->i", np.einsum("ij,jk->ik", rows, matrix), rows), 0)
 
 
 @kernel

@@ -6,7 +6,8 @@ import numpy as np
 
 from cfgeo.core.crossfit.field import LatticeField
 from cfgeo.core.crossfit.folds import CrossFit, cross_fit
-from cfgeo.core.crossfit.ladder import build_ladder
+from cfgeo.core.crossfit.kernels import Ints
+from cfgeo.core.crossfit.ladder import Ladder, build_ladder
 from cfgeo.core.crossfit.levels import FOLDS, Levels, row_order
 from cfgeo.core.crossfit.rounds import Rounds
 from cfgeo.core.crossfit.validation import Validation, add_up, earns_its_place, plain_noise, validate
@@ -24,15 +25,12 @@ def estimate(problem: Problem, sites: Sites, glm: Glm, options: Options, pool: P
     """Fit the default method. If the field does not earn its place, the result is the plain GLM."""
     rng = np.random.default_rng(options.seed)
     ladder = build_ladder(sites, options.decay or DECAY, options.kernel == "exponential")
-    site = sites.of_row[sites.order]
-    place = row_order(ladder, sites.xy.take(site, axis=0), pool)
-    order, site = sites.order[place], site[place]
-    rows = replace(problem.take(order), xy=sites.xy.take(site, axis=0))
-    fold = rng.permuted((np.arange(len(sites.xy)) % FOLDS).astype(np.uint8))[site]
-    rounds = Rounds(rows, glm, Levels(ladder, rows.xy, fold, pool))
+    order, levels = _arrange(ladder, sites, rng, pool)
+    rows = problem.take(order)
+    rounds = Rounds(rows, glm, levels)
     evidence = rounds.run(rng, lambda share: progress(0.85 * share))
     variance = rounds.spectrum.levels
-    fitted = cross_fit(rounds, (evidence.level_freedom > 0.5 / len(variance)) | (variance > 0.01 * variance.sum()))
+    fitted = cross_fit(rounds, (rounds.level_freedom > 0.5 / len(variance)) | (variance > 0.01 * variance.sum()))
     progress(0.95)
     constant = rounds.covariates.constant
     if rows.family.is_count and constant.any():
@@ -60,6 +58,15 @@ def estimate(problem: Problem, sites: Sites, glm: Glm, options: Options, pool: P
     for name, values in by_row.items():
         values[order] = getattr(result, name)
     return replace(result, **by_row)  # type: ignore[arg-type]
+
+
+def _arrange(ladder: Ladder, sites: Sites, rng: np.random.Generator, pool: Pool) -> tuple[Ints, Levels]:
+    """The solver's order of the rows, and those rows on the ladder, with a random fold for each site."""
+    site = sites.of_row[sites.order]
+    place = row_order(ladder, sites.xy.take(site, axis=0), pool)
+    site = site[place]
+    fold = rng.permuted((np.arange(len(sites.xy)) % FOLDS).astype(np.uint8))
+    return sites.order[place], Levels(ladder, sites.xy.take(site, axis=0), fold[site], pool)
 
 
 def _response_model(rounds: Rounds) -> tuple[Family, Noise]:

@@ -43,6 +43,7 @@ class Rounds:
         self.fixed = linear_predictor(problem, glm.beta)
         self.link, count = self.fixed, len(problem.y)
         self.covariates = Covariates(problem.design, levels.pool)
+        self.level_freedom = np.zeros(len(levels.levels))
         self.freedom = count / 10  # the fit's degrees of freedom, which set every tolerance
         if not self.is_linear:
             near = starting_link(family, problem.y, problem.weights, np.average(problem.y, weights=problem.weights))
@@ -82,6 +83,8 @@ class Rounds:
             noise[rows] = np.minimum(variance, MAX_NOISE) + self._floor
 
         self.levels.pool.blocks(block, len(problem.y))
+        if not self.is_linear:
+            del self.belief  # it is spent, and the solver needs the room
         return data, noise
 
     def _fit(
@@ -89,14 +92,16 @@ class Rounds:
     ) -> tuple[float, Evidence]:
         """One round's fit. Returns how far it moved, and its evidence on the variances."""
         spectrum = self.spectrum
-        solver = Solver(self.levels, self.space, self.covariates, spectrum.levels, noise)
+        variance = self.levels.ladder.bands @ spectrum.moving
+        solver = Solver(self.levels, self.space, self.covariates, variance, noise)
         simulations.load(solver, data)
         shift = solver.solve(np.where(np.arange(LANES) == 0, _SOLVED * self.freedom, np.inf), least=2)[:, 0]
         if not self.is_linear:  # only the working response needs fitted values
             solver.sweep.subtract(self.space.residual, 2)
         moved = self._absorb(solver, data, shift)
-        evidence = simulations.weigh(solver, spectrum.bands, spectrum.noise_terms(noise - self._floor), like)
-        self.freedom = float(evidence.level_freedom.sum()) + len(self.covariates)
+        evidence = simulations.weigh(solver, spectrum.moving, spectrum.noise_terms(noise - self._floor), like)
+        self.level_freedom[solver.active] = evidence.level_freedom[solver.active]
+        self.freedom = float(self.level_freedom.sum()) + len(self.covariates)
         return moved, evidence if self.is_linear else self._revise_belief(solver, evidence)
 
     def _absorb(self, solver: Solver, data: Floats, shift: Array) -> float:
@@ -121,7 +126,7 @@ class Rounds:
     def _revise_belief(self, solver: Solver, evidence: Evidence) -> Evidence:
         """Work out what the other rows say of each row, and judge the noise by that."""
         problem, spectrum = self.problem, self.spectrum
-        variance = error_variance(self.levels, spectrum.levels, solver.noise, self.space.work)
+        variance = error_variance(self.levels, solver.variance, solver.noise, self.space.work)
         self.belief = Belief(self.link, variance, *np.empty((2, len(variance))))
         settings = (spectrum.noise, spectrum.unresolved)
 

@@ -36,7 +36,8 @@ class Simulations:
 
         def work(piece: Piece) -> None:
             algebra.simulate_rows(*piece.span, data, self.row_bits, solver.noise, space.solution, space.residual)
-            for index, slots in enumerate(piece.slots):
+            for index in solver.active:
+                slots = piece.slots[index]
                 signs = (self.knot_bits[index][slots], self.amplitude[index][slots])
                 algebra.simulate_knots(piece.knots[index], *signs, solver.knot_variance[index])
             piece.transfer(space.residual, Move(solver.active))
@@ -51,12 +52,13 @@ class Simulations:
         """
         levels, space = self.levels, solver.space
         shares = levels.ladder.knot_variance(levels.ladder.bands * band_variance)
-        knot_energy = np.empty((len(shares), levels.chunks, LANES), np.float32)
+        knot_energy = np.zeros((len(shares), levels.chunks, LANES), np.float32)
         row_energy = np.empty((len(noises), levels.chunks, LANES), np.float32)
 
         def work(piece: Piece) -> None:
             chunks, rows = piece.chunks, np.append(np.arange(*piece.span, CHUNK), piece.rows.stop)
-            for index, first in enumerate(levels.chunk_slots):
+            for index in solver.active:
+                first = levels.chunk_slots[index]
                 edges = first[chunks.start : chunks.stop + 1] - first[0]
                 algebra.energy(edges, levels.level_knots[index], self.counted[index], knot_energy[index, chunks])
             for noise, out in zip(noises, row_energy, strict=True):
@@ -86,8 +88,8 @@ def _average_information(solver: Solver, shares: Array, noises: list[Floats]) ->
     blend = Move(solver.active, scale=np.pad(shares, ((0, 0), (0, LANES - bands))).astype(np.float32))
 
     def fill(piece: Piece) -> None:
-        for knots in piece.knots:
-            algebra.copy_first_lane(knots)
+        for index in solver.active:
+            algebra.copy_first_lane(piece.knots[index])
         space.residual[piece.rows].fill(0)
         piece.transfer(space.residual, blend)
         for lane, noise in enumerate(noises, bands):

@@ -54,7 +54,7 @@ class Solver:
         mask: Lanes = EVERY_LANE,
     ) -> None:
         self.levels, self.space, self.noise, self.mask = levels, space, noise, mask
-        self.knot_variance = levels.ladder.knot_variance(variance)
+        self.variance, self.knot_variance = variance, levels.ladder.knot_variance(variance)
         self.active = np.flatnonzero(variance).tolist()
         self.sweep = Sweep(levels, variance, noise, mask, space.work)
         for remaining in reversed(range(4)):

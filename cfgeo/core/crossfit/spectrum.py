@@ -45,11 +45,17 @@ class Spectrum:
         self._count = self._shares.shape[1]
         noises = [0.1 if self._base else plain_dispersion / 2] * self.fits_dispersion + [0.05] * self.fits_nugget
         self._values = np.append(np.full(self._count, 0.75 / self._count), noises)
+        self._resting = 0
         self._pace, self._last_step = np.ones(len(self._values)), np.zeros(len(self._values))
 
     @property
     def bands(self) -> Array:
         return self._values[: self._count]
+
+    @property
+    def moving(self) -> Array:
+        """`bands`, with zeros for the coarsest once they are too weak to affect the others and are left to rest."""
+        return self.bands * (np.arange(self._count) >= self._resting)
 
     @property
     def levels(self) -> Array:
@@ -91,12 +97,16 @@ class Spectrum:
         step = _best_step(np.log(self._values), evidence, self._count, self.fits_nugget)
         # A term that swings to and fro has been credited with too little information.
         self._pace = np.where(step * self._last_step < -0.2, self._pace / 2, np.minimum(self._pace * 1.5, 1))
+        self._pace[: self._resting] = 0
         before, self._last_step = self._values, step
         self._values = np.maximum(before * np.exp(step * self._pace), 1e-12)
         if not self._is_linear:
             self._values[: self._count] = np.minimum(self.bands, _MAX_BAND)
         fall = _STEEPEST_FALL ** np.arange(self._count)
         self._values[: self._count] = np.maximum.accumulate(self.bands * fall) / fall
+        small = np.cumsum(self.bands) < 0.01 * self.bands.sum()
+        idle = np.cumsum(evidence.expected[: self._count]) < 0.002 * evidence.expected[: self._count].sum()
+        self._resting = max(self._resting, int((small & idle).sum()))
         change = self._values / before - 1
         return float(change @ evidence.information @ change / 2) * (10 if self._binary else 1)
 

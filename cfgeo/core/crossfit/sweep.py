@@ -18,13 +18,14 @@ from cfgeo.core.families import Array
 # A scale is whitened best by local means an octave finer than itself, which have a quarter of its rows.
 _HANDED_DOWN = 0.9
 _ROWS_RATIO = 4.0
+_FEW_KNOTS = 100_000
 _WEAK = 2.0  # below this signal-to-noise ratio a scale needs no whitening
 
 
 @dataclass(frozen=True)
 class _Stage:
     level: int
-    gain: Lanes  # from a knot's weighted sum to minus its shrunken mean
+    gain: Floats  # from a knot's weighted sum to minus its shrunken mean
     weighted: Move
     plain: Move
 
@@ -49,7 +50,10 @@ class Sweep:
     def _prepend(self, index: int, knot_variance: float, weight: Floats, ones: Lanes) -> Floats:
         """Put a level at the front of the sweep, and return the weights for coarser ones."""
         levels, damped = self.levels, np.empty_like(weight)
-        gain = lanes.empty(levels.levels[index].size)
+        size = levels.levels[index].size
+        # Folds need their own gains where a knot has many rows. On the finest lattices that is not worth the memory.
+        by_lane = (self.mask != self.mask[:, :1]).any() and size < max(levels.count // 2, _FEW_KNOTS)
+        gain = lanes.empty(size) if by_lane else np.empty((size, 1), np.float32)
         levels.transfer(ones, gather=Move([index], weight, self.mask))
 
         def damp(piece: Piece) -> None:

@@ -8,7 +8,7 @@ from cfgeo.core.crossfit.folds import CrossFit
 from cfgeo.core.crossfit.spectrum import Evidence
 from cfgeo.core.crossfit.working import mean_response
 from cfgeo.core.families import Array
-from cfgeo.core.glm import MAX_LEVERAGE, inverse, linear_predictor
+from cfgeo.core.glm import MAX_LEVERAGE, inverse, linear_predictor, quadratic_form
 from cfgeo.core.scatter import support_of
 from cfgeo.core.threads import Pool
 from cfgeo.core.types import Glm, Noise, Problem
@@ -92,7 +92,7 @@ def _left_out(problem: Problem, glm: Glm) -> Array:
     """The GLM's linear predictor as it would be without each row, to first order."""
     link = linear_predictor(problem, glm.beta)
     residual, weight = glm.family.working(problem.y, link)
-    spread = np.einsum("ij,ij->i", np.einsum("ij,jk->ik", problem.design, glm.cov), problem.design)
+    spread = quadratic_form(problem.design, glm.cov)
     leverage = np.clip(spread * weight * problem.weights / glm.dispersion, 0, MAX_LEVERAGE)
     if glm.family.link_name != "identity":
         residual = np.clip(residual, -20, 20)

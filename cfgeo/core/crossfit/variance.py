@@ -39,7 +39,9 @@ def error_variance(levels: Levels, variance: Array, noise: Floats, work: Lanes, 
         work[rows].fill(1)
 
     levels.fill(1, work)
-    for index, amount in reversed(octaves):  # noqa: B007
+    for index, amount in reversed(octaves):
+        if not amount:
+            break
         levels.transfer(work, gather=Move([index], weight, mask), squared=True)
         levels.each(add)
     return np.maximum(total, 1e-9 * variance.sum(), dtype=np.float64)

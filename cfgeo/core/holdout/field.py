@@ -7,6 +7,7 @@ from typing import Self
 import numpy as np
 
 from cfgeo.core.families import Array
+from cfgeo.core.glm import quadratic_form
 from cfgeo.core.holdout.local import Scale
 from cfgeo.core.state import array_in, number_in
 from cfgeo.core.types import State
@@ -35,7 +36,7 @@ class HoldoutField:
 
     def link_variance(self, variance: Array, design: Array, cov: Array) -> Array:
         """Eq. 12: the errors of the coefficients and of the field are taken as independent."""
-        return variance + np.maximum(np.einsum("ij,ij->i", np.einsum("ij,jk->ik", design, cov), design), 0)
+        return variance + quadratic_form(design, cov)
 
     def to_state(self) -> State:
         scales = [
