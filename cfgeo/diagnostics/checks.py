@@ -111,7 +111,7 @@ def _spatial_correlation(model: Model, sites: Sites) -> Verdict:
     z -= z.mean()
     neighbours = KDTree(sites.xy[present]).query(sites.xy[present], _NEIGHBOURS + 1)[1][:, 1:]
     moran = z @ z[neighbours].mean(axis=1) / (z @ z)
-    other = "method='crossfit'" if model._fit.options.method == "holdout" else "kernel='exponential' or a larger decay"
+    other = "method='crossfit'" if model._fit.options.method == "holdout" else "a larger decay"
     return _verdict(
         "spatial_correlation",
         moran,
