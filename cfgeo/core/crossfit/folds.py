@@ -1,6 +1,7 @@
 """The last solve: all rows, seven folds and the covariates, side by side in the lanes."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from numpy.typing import NDArray
@@ -104,7 +105,7 @@ def _finish_scales(solver: Solver, unexplained: list[Floats], unit: float) -> tu
     whole, held = np.empty(levels.count, np.float32), np.zeros((count, levels.count), np.float32)
     values, (mean, sd) = [np.zeros(len(level.keys), np.float32) for level in levels.levels], np.zeros((2, count))
 
-    def blend(piece: Piece) -> None:
+    def blend(index: int, piece: Piece) -> None:
         rows, knots = piece.rows, piece.knots[index]
         knots *= np.float32(unit * solver.knot_variance[index])
         if index in taken:
@@ -115,7 +116,7 @@ def _finish_scales(solver: Solver, unexplained: list[Floats], unit: float) -> tu
 
     levels.transfer(solver.space.solution, gather=Move(used))
     for index in used:
-        levels.each(blend)
+        levels.each(partial(blend, index))
         values[index], mean[index], sd[index] = levels.distinct(index), whole.mean(), whole.std()
     return Scales(values, unexplained, mean, sd), held
 

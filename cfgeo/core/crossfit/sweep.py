@@ -6,6 +6,7 @@ The solver repeats it until the scales agree with each other; only the number of
 """
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -89,18 +90,18 @@ class Sweep:
         """
         levels = self.levels
 
-        def work(piece: Piece) -> None:
+        def work(stage: _Stage | None, blend: Move, gather: Move, turning: bool, piece: Piece) -> None:
             if stage is not None:
                 knots, slots = piece.knots[stage.level], piece.slots[stage.level]
                 algebra.multiply(knots, stage.gain[slots])
                 if taken is not None:
                     taken[stage.level][slots] -= knots[:, 0]
-            if count == turn:
+            if turning:
                 piece.transfer(values, blend)
                 algebra.weigh_rows(*piece.span, values, self.weight, self.mask, levels.fold)
-            piece.transfer(values, STAY if count == turn else blend, gather)
+            piece.transfer(values, STAY if turning else blend, gather)
 
         stage, blend = None, STAY
-        for count, (next_stage, gather, next_blend) in enumerate([*plan, (None, STAY, STAY)]):  # noqa: B007
-            levels.each(work, gather.levels)
+        for count, (next_stage, gather, next_blend) in enumerate([*plan, (None, STAY, STAY)]):
+            levels.each(partial(work, stage, blend, gather, count == turn), gather.levels)
             stage, blend = next_stage, next_blend

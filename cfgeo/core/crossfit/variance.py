@@ -9,6 +9,8 @@ is well seen also pins down the sum of the coarser ones, hence, from coarse to f
 The exponents were fitted to exact kriging variances, and a test holds the result to those.
 """
 
+from functools import partial
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -28,7 +30,7 @@ def error_variance(levels: Levels, variance: Array, noise: Floats, work: Lanes, 
     total, carried = np.zeros(levels.count, np.float32), np.ones(levels.count, np.float32)
     octaves = list(zip(levels.ladder.octaves, levels.ladder.by_octave(variance).tolist(), strict=True))
 
-    def add(piece: Piece) -> None:
+    def add(index: int, amount: float, piece: Piece) -> None:
         rows = piece.rows
         algebra.unexplained(piece.knots[index], amount / levels.ladder.mean_square)
         piece.transfer(work, blend=Move([index]), squared=True)
@@ -43,7 +45,7 @@ def error_variance(levels: Levels, variance: Array, noise: Floats, work: Lanes, 
         if not amount:
             break
         levels.transfer(work, gather=Move([index], weight, mask), squared=True)
-        levels.each(add)
+        levels.each(partial(add, index, amount))
     return np.maximum(total, 1e-9 * variance.sum(), dtype=np.float64)
 
 
