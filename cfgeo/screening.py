@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from cfgeo.core.families import Array
+from cfgeo.core.glm import quadratic_form
 from cfgeo.core.threads import SERIAL
 from cfgeo.core.types import Glm, Problem
 from cfgeo.errors import InputError, some, warn
@@ -78,7 +79,7 @@ def warn_of_unbounded_terms(problem: Problem, glm: Glm, names: Sequence[str]) ->
     terms = list(compress(names, se * np.ptp(design, axis=0) > _UNBOUNDED))
 
     def widest(rows: slice) -> float:
-        return float(((design[rows] @ glm.cov) * design[rows]).sum(axis=1).max())
+        return float(quadratic_form(design[rows], glm.cov).max())
 
     if terms and max(SERIAL.blocks(widest, len(design))) > _UNBOUNDED**2:
         warn(f"The data put no bound on the coefficient of {some(terms)}. Do not report the estimate or its SE.")

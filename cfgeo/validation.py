@@ -9,6 +9,7 @@ from geopandas import GeoDataFrame
 
 from cfgeo.core.engine import check_seed
 from cfgeo.core.families import Array
+from cfgeo.core.glm import quadratic_form
 from cfgeo.core.predict import check_level, predict
 from cfgeo.core.predictive import Predictive
 from cfgeo.core.scatter import Scatter
@@ -162,7 +163,7 @@ def _one_fold(model: Model, held: Positions, label: str, level: float, seed: lis
     ours = predict(
         fit, problem.xy[held], design, offset, columns=("pred", "link", "link_sd"), threads=fit.options.threads
     )
-    link, sd = design @ glm.beta + offset, np.sqrt(np.maximum(((design @ glm.cov) * design).sum(axis=1), 0))
+    link, sd = design @ glm.beta + offset, np.sqrt(quadratic_form(design, glm.cov))
     return (
         columns(ours["pred"], ours["link"], ours["link_sd"], fit.scatter),
         columns(glm.family.link.inverse(link), link, sd, Scatter(glm.family, Noise(glm.dispersion), fit.support)),

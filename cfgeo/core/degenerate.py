@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from cfgeo.core.glm import linear_predictor, quadratic_form
 from cfgeo.core.sites import Sites
 from cfgeo.core.types import Glm, Problem
 from cfgeo.errors import InputError, warn
@@ -66,10 +67,11 @@ def check_glm(problem: Problem, glm: Glm, null_deviance: float) -> None:
 
 def _warn_of_separation(problem: Problem, glm: Glm) -> None:
     """Under separation the fit of some rows is both extreme and wholly uncertain."""
-    suspects = problem.design[np.einsum("ij,j->i", problem.design, glm.beta) + problem.offset < -5]
+    link = linear_predictor(problem, glm.beta)
+    suspects = problem.design[link < -5]
     if problem.family.is_proportion:
-        suspects = np.vstack([suspects, problem.design[np.einsum("ij,j->i", problem.design, glm.beta) > 2.5]])
-    if count := int((((suspects @ glm.cov) * suspects).sum(axis=1) > 50**2).sum()):
+        suspects = np.vstack([suspects, problem.design[link - problem.offset > 2.5]])
+    if count := int((quadratic_form(suspects, glm.cov) > 50**2).sum()):
         warn(
             f"Partial separation: the covariates pick out {count:,} rows whose response is always "
             f"{'the same' if problem.family.is_proportion else 'zero'}, so a coefficient is infinite and its standard "

@@ -46,7 +46,7 @@ def fit_plain(problem: Problem, pool: Pool = SERIAL) -> Glm:
     if problem.family.name != "negbin":
         return glm
     for _ in range(25):
-        mu = problem.family.link.inverse(problem.design @ glm.beta + problem.offset)
+        mu = problem.family.link.inverse(linear_predictor(problem, glm.beta))
         alpha, before = negbin_alpha(problem.y, mu, problem.weights), glm.family.alpha
         glm = fit_glm(replace(problem, family=replace(problem.family, alpha=alpha)), glm.beta, pool)
         if abs(alpha - before) <= 1e-5 * alpha:

@@ -7,6 +7,7 @@ import numpy as np
 from cfgeo.core.crossfit.kernels import Floats
 from cfgeo.core.crossfit.ladder import Ladder
 from cfgeo.core.families import Array
+from cfgeo.core.scatter import support_of
 from cfgeo.core.types import Noise, Problem
 
 _LONGEST_STEPS = (-3.5, 2.5)  # of a log variance, in one round
@@ -33,10 +34,10 @@ class Spectrum:
     """
 
     def __init__(self, problem: Problem, ladder: Ladder, plain_dispersion: float) -> None:
-        family, y = problem.family, problem.y
+        family = problem.family
         self._shares, self._is_linear = ladder.bands, family.link_name == "identity"
         self._weight = float(problem.weights[0])
-        binary = family.is_proportion and bool(((y == 0) | (y == 1)).all())
+        binary = support_of(problem) == "binary"
         self.fits_dispersion = not binary and (family.has_dispersion or family.name == "poisson")
         # Other families' variance functions are the user's choice. With equal weights a nugget is just dispersion.
         self.fits_nugget = bool(np.ptp(problem.weights)) if self._is_linear else not (binary or family.has_dispersion)

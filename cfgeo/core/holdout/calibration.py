@@ -7,7 +7,7 @@ import numpy as np
 from cfgeo.core.families import Array, Family
 from cfgeo.core.glm import negbin_alpha
 from cfgeo.core.holdout.field import HoldoutField, scale_variance
-from cfgeo.core.holdout.sweep import Stage, Sweep, linear_predictor, working
+from cfgeo.core.holdout.sweep import Stage, Sweep, stage_link, working
 from cfgeo.core.types import Noise, Problem
 
 _MAX_ROWS = 20_000
@@ -21,8 +21,8 @@ def error_variance(sweep: Sweep, stage: Stage) -> float:
     held, fitted = (
         np.average(residual**2, weights=weight)
         for residual, weight in (
-            working(sweep.held, linear_predictor(sweep.held, stage, sweep.held_site)),
-            working(sweep.fitted, linear_predictor(sweep.fitted, stage, sweep.fitted_site)),
+            working(sweep.held, stage_link(sweep.held, stage, sweep.held_site)),
+            working(sweep.fitted, stage_link(sweep.fitted, stage, sweep.fitted_site)),
         )
     )
     return float(np.clip(held - fitted, *(share * stage.field.var() for share in _ERROR_RANGE)))
@@ -33,7 +33,7 @@ def calibrated_field(sweep: Sweep, stage: Stage, error: float, floor: float) -> 
     if not stage.scales:
         return HoldoutField((), np.empty(0), 1.0, floor)
     rows = slice(None, None, len(sweep.held.y) // _MAX_ROWS + 1)
-    weight = working(sweep.held, linear_predictor(sweep.held, stage, sweep.held_site))[1][rows]
+    weight = working(sweep.held, stage_link(sweep.held, stage, sweep.held_site))[1][rows]
     precisions = np.array([scale.at(sweep.held.xy[rows], sweep.pool)[2] for scale in stage.scales])
     ceilings = scale_ceilings(stage, error)
     natural = np.log(np.mean(precisions.mean(axis=1) * ceilings) + 1e-100)

@@ -6,12 +6,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cfgeo.core.families import Array
-from cfgeo.core.glm import inverse
+from cfgeo.core.glm import cross_product, inverse, linear_predictor, quadratic_form
 from cfgeo.core.holdout import calibration, knots
 from cfgeo.core.holdout.field import HoldoutField
 from cfgeo.core.holdout.local import LocalMeans
 from cfgeo.core.holdout.sandwich import coefficient_covariance
-from cfgeo.core.holdout.sweep import Stage, Sweep, linear_predictor, working
+from cfgeo.core.holdout.sweep import Stage, Sweep, stage_link, working
 from cfgeo.core.sites import Sites, typical_spacing
 from cfgeo.core.threads import Pool
 from cfgeo.core.types import Estimate, Glm, Noise, Options, Problem, Progress, ScaleTable
@@ -56,13 +56,13 @@ def estimate(problem: Problem, sites: Sites, glm: Glm, options: Options, pool: P
 
 def _split(problem: Problem, sites: Sites, glm: Glm, rng: np.random.Generator) -> NDArray[np.bool_]:
     """Random training sites. A rare category, or its only events, must be among them, or its coefficient is lost."""
-    residual, weight = working(problem, problem.design @ glm.beta + problem.offset)
-    bread = inverse((problem.design.T * weight) @ problem.design)
-    influence = weight * ((problem.design @ bread) * problem.design).sum(axis=1)
+    residual, weight = working(problem, linear_predictor(problem, glm.beta))
+    bread = inverse(cross_product(problem.design, weight))
+    influence = weight * quadratic_form(problem.design, bread)
     if problem.family.link_name != "identity":
         influence *= np.maximum(np.abs(residual), 1)
-    influence = np.bincount(sites.of_row, influence)
-    priority = np.where(influence > max(_VITAL, 4 * np.median(influence)), -influence, rng.random(len(influence)))
+    by_site = np.bincount(sites.of_row, influence)
+    priority = np.where(by_site > max(_VITAL, 4 * np.median(by_site)), -by_site, rng.random(len(by_site)))
     return priority.argsort(kind="stable").argsort() < round(_TRAINING_SHARE * len(priority))
 
 
@@ -70,7 +70,7 @@ def _with_unit_weights(problem: Problem, glm: Glm) -> tuple[Problem, float]:
     """Where a dispersion absorbs the size of the weights, take it out: the blend is not free of their unit."""
     if not problem.family.has_dispersion:
         return problem, 1.0
-    unit = float(working(problem, problem.design @ glm.beta + problem.offset)[1].mean())
+    unit = float(working(problem, linear_predictor(problem, glm.beta))[1].mean())
     return replace(problem, weights=problem.weights / unit), unit
 
 
@@ -78,7 +78,7 @@ def _with_uncertainty(
     trial: Sweep, selected: Stage, whole: Sweep, final: Stage, glm: Glm, table: ScaleTable, glm_loss: float, unit: float
 ) -> Estimate:
     problem, sites, pool = whole.fitted, whole.sites, whole.pool
-    eta = linear_predictor(problem, final, sites.of_row)
+    eta = stage_link(problem, final, sites.of_row)
     (residual, weight), in_sample = working(problem, eta), calibration.fitted_noise(problem, eta)
     floor = (in_sample if problem.family.has_dispersion else 1.0) / float(weight.sum())
     error = calibration.error_variance(trial, selected)
@@ -92,7 +92,7 @@ def _with_uncertainty(
         )
     held = ~trial.training[sites.of_row]
     oof_link, oof_sd = np.full((2, len(held)), np.nan)
-    oof_link[held] = linear_predictor(trial.held, selected, trial.held_site)
+    oof_link[held] = stage_link(trial.held, selected, trial.held_site)
     variance = field.link_variance(_variance(held_field, trial.held.xy, pool), trial.held.design, cov)
     oof_sd[held] = np.sqrt(variance)
     family, noise = calibration.held_out_noise(trial.held, oof_link[held], variance, in_sample)

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cfgeo.core.families import Array
-from cfgeo.core.glm import fit_glm
+from cfgeo.core.glm import fit_glm, linear_predictor
 from cfgeo.core.holdout.local import LocalMeans, Scale
 from cfgeo.core.sites import Sites
 from cfgeo.core.threads import Pool
@@ -44,7 +44,7 @@ class Sweep:
     def add_scale(self, stage: Stage, knots: Array, bandwidth: float) -> Stage | None:
         """Fit one more scale to the working residuals, then refit the coefficients. None if no knot has data."""
         rows = self.fitted
-        residual, weight = working(rows, linear_predictor(rows, stage, self.fitted_site))
+        residual, weight = working(rows, stage_link(rows, stage, self.fitted_site))
         terms = (None, weight, weight * residual, weight * residual**2)
         totals = np.array([np.bincount(self.fitted_site, t, len(self.training))[self.training] for t in terms], float)
         dispersion = max(totals[3].sum() / len(weight), 1e-100) if rows.family.has_dispersion else 1.0
@@ -62,7 +62,7 @@ class Sweep:
     def held_loss(self, stage: Stage) -> float:
         """The mean deviance of the rows that the fit has not seen."""
         rows = self.held
-        mu = rows.family.link.inverse(linear_predictor(rows, stage, self.held_site))
+        mu = rows.family.link.inverse(stage_link(rows, stage, self.held_site))
         return float(np.mean(rows.weights * rows.family.deviance(rows.y, mu)))
 
     def select(self, stage: Stage, bandwidths: Array, knots_of: Callable[[int], Array]) -> tuple[Stage, Array]:
@@ -81,8 +81,8 @@ class Sweep:
         return stage, np.array(losses)
 
 
-def linear_predictor(rows: Problem, stage: Stage, site: NDArray[np.int64]) -> Array:
-    return rows.design @ stage.beta + rows.offset + stage.field[site]
+def stage_link(rows: Problem, stage: Stage, site: NDArray[np.int64]) -> Array:
+    return linear_predictor(rows, stage.beta) + stage.field[site]
 
 
 def working(rows: Problem, eta: Array) -> tuple[Array, Array]:
