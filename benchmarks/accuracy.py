@@ -16,11 +16,11 @@ from peers import FORMULA, available, print_table, run, split
 from sklearn.metrics import roc_auc_score
 
 import cfgeo
-from cfgeo.core.families import get_family
-from cfgeo.core.moments import response_moments
-from cfgeo.core.predictive import Predictive
-from cfgeo.core.scatter import Scatter
-from cfgeo.core.types import Noise
+from cfgeo._core.families import get_family
+from cfgeo._core.moments import response_moments
+from cfgeo._core.predictive import Predictive
+from cfgeo._core.scatter import Scatter
+from cfgeo._core.types import Noise
 
 FAMILIES = ("gaussian", "poisson", "binomial")
 DESIGNS = [

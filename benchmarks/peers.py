@@ -17,9 +17,9 @@ import numpy as np
 import pandas as pd
 
 import cfgeo
-from cfgeo.core.families import get_family
-from cfgeo.core.glm import fit_plain
-from cfgeo.core.types import Problem
+from cfgeo._core.families import get_family
+from cfgeo._core.glm import fit_plain
+from cfgeo._core.types import Problem
 
 FORMULA = "y ~ x1 + x2"
 

@@ -8,13 +8,13 @@ from cfgeo.errors import CfgeoError, CfgeoWarning, InputError
 
 if TYPE_CHECKING:
     from cfgeo import datasets, plot, sklearn
-    from cfgeo.events import count_events
-    from cfgeo.fitting import fit
-    from cfgeo.io.read import read
-    from cfgeo.model import Model
-    from cfgeo.saving import load
-    from cfgeo.simulation import simulate
-    from cfgeo.surface import Surface
+    from cfgeo._api.count_events import count_events
+    from cfgeo._api.fit import fit
+    from cfgeo._api.load import load
+    from cfgeo._api.simulate import simulate
+    from cfgeo._io.read.files import read
+    from cfgeo._model import Model
+    from cfgeo._surface import Surface
     from cfgeo.validation import cross_validate
 
 __all__ = [
@@ -38,14 +38,14 @@ __all__ = [
 # Imported on first use, so that `import cfgeo` and `cfgeo --help` cost nothing.
 _SUBMODULES = ("datasets", "plot", "sklearn")
 _HOMES = {
-    "Model": "model",
-    "Surface": "surface",
-    "count_events": "events",
+    "Model": "_model",
+    "Surface": "_surface",
+    "count_events": "_api.count_events",
     "cross_validate": "validation",
-    "fit": "fitting",
-    "load": "saving",
-    "read": "io.read",
-    "simulate": "simulation",
+    "fit": "_api.fit",
+    "load": "_api.load",
+    "read": "_io.read.files",
+    "simulate": "_api.simulate",
 }
 
 

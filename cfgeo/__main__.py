@@ -2,7 +2,7 @@
 
 import sys
 
-from cfgeo.cli import main
+from cfgeo._cli import main
 
 if __name__ == "__main__":
     sys.exit(main())

@@ -7,20 +7,20 @@ import numpy as np
 import pandas as pd
 from geopandas import GeoDataFrame
 
-from cfgeo.core.engine import check_seed
-from cfgeo.core.families import Array
-from cfgeo.core.glm import quadratic_form
-from cfgeo.core.predict import check_level, predict
-from cfgeo.core.predictive import Predictive
-from cfgeo.core.scatter import Scatter
-from cfgeo.core.types import Noise
+from cfgeo._api.fit import fit
+from cfgeo._core.engine import check_seed
+from cfgeo._core.families import Array
+from cfgeo._core.glm import quadratic_form
+from cfgeo._core.predict import check_level, predict
+from cfgeo._core.predictive import Predictive
+from cfgeo._core.scatter import Scatter
+from cfgeo._core.types import Noise
+from cfgeo._model import Model
+from cfgeo._progress import bar
 from cfgeo.diagnostics.folds import Positions, assign_folds
 from cfgeo.diagnostics.scores import score_table
 from cfgeo.diagnostics.tables import by_input_row
 from cfgeo.errors import InputError, warn
-from cfgeo.fitting import fit
-from cfgeo.model import Model
-from cfgeo.progress import bar
 
 _SHOWN = ("pred", "link", "link_sd", "obs_lower", "obs_upper", "pit")
 

@@ -12,17 +12,17 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import NDArray
 
-from cfgeo.core.families import Array
-from cfgeo.core.glm import inverse
-from cfgeo.core.predictive import Predictive
-from cfgeo.core.sites import Sites, distinct_sites, typical_spacing
-from cfgeo.core.types import Noise
+from cfgeo._core.families import Array
+from cfgeo._core.glm import inverse
+from cfgeo._core.predictive import Predictive
+from cfgeo._core.sites import Sites, distinct_sites, typical_spacing
+from cfgeo._core.types import Noise
 from cfgeo.diagnostics.report import Check, Verdict
 from cfgeo.diagnostics.rows import Rows, out_of_fold_positions, predicted_rows
 from cfgeo.errors import some
 
 if TYPE_CHECKING:
-    from cfgeo.model import Model
+    from cfgeo._model import Model
 
 MAX_ROWS = 50_000
 

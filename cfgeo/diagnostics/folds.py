@@ -9,13 +9,13 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from cfgeo.core.families import Array
-from cfgeo.core.sites import distinct_sites
+from cfgeo._core.families import Array
+from cfgeo._core.sites import distinct_sites
+from cfgeo._formula.columns import require
 from cfgeo.errors import InputError
-from cfgeo.formula.columns import require
 
 if TYPE_CHECKING:
-    from cfgeo.model import Model
+    from cfgeo._model import Model
 
 Positions = NDArray[np.int64]
 

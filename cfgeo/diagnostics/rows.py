@@ -9,15 +9,15 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import special
 
-from cfgeo.core.engine import Fit
-from cfgeo.core.families import Array
-from cfgeo.core.predict import expected, predict
-from cfgeo.core.predictive import Predictive
-from cfgeo.core.scatter import Scatter
-from cfgeo.core.threads import Pool
+from cfgeo._core.engine import Fit
+from cfgeo._core.families import Array
+from cfgeo._core.predict import expected, predict
+from cfgeo._core.predictive import Predictive
+from cfgeo._core.scatter import Scatter
+from cfgeo._core.threads import Pool
 
 if TYPE_CHECKING:
-    from cfgeo.model import Model
+    from cfgeo._model import Model
 
 _TAIL = 1e-9  # quantile residuals end at about 6
 

@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from cfgeo.core.families import Array
+from cfgeo._core.families import Array
 
 if TYPE_CHECKING:
-    from cfgeo.model import Model
+    from cfgeo._model import Model
 
 SCORES = ("deviance", "mae", "rmse", "crps", "auc", "coverage")
 

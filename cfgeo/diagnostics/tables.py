@@ -10,14 +10,14 @@ import pandas as pd
 from geopandas import GeoDataFrame
 from scipy import special
 
-from cfgeo.core.engine import check_seed
-from cfgeo.core.families import Array
-from cfgeo.core.predict import check_level
+from cfgeo._core.engine import check_seed
+from cfgeo._core.families import Array
+from cfgeo._core.predict import check_level
 from cfgeo.diagnostics.rows import Rows, out_of_fold_positions, predicted_rows
 from cfgeo.errors import InputError
 
 if TYPE_CHECKING:
-    from cfgeo.model import Model
+    from cfgeo._model import Model
 
 KINDS = ("response", "pearson", "deviance", "quantile")
 

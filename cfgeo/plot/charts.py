@@ -6,9 +6,9 @@ from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 from scipy import special
 
 from cfgeo import diagnostics
-from cfgeo.model import Model
+from cfgeo._model import Model
+from cfgeo._report.summary import coefficient_table
 from cfgeo.plot.canvas import GLM, MODEL, MUTED, chart_axes, kilometres, literal, shorten
-from cfgeo.summary import coefficient_table
 
 _QQ_POINTS = 1500
 

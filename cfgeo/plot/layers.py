@@ -9,15 +9,15 @@ from geopandas import GeoDataFrame
 from pandas.api.types import is_numeric_dtype
 from pyproj import CRS
 
+from cfgeo._geo.coordinates import Array
+from cfgeo._geo.crs import choose_crs
+from cfgeo._geo.grid import Grid
+from cfgeo._io.write.styles import SCALE_LAYERS, TITLES, Style, choose_styles, main_layer
+from cfgeo._model import Model
+from cfgeo._predict.outputs import describe
+from cfgeo._surface import Layers, Surface, choose_layers
 from cfgeo.errors import InputError
-from cfgeo.geo.crs import choose_crs
-from cfgeo.geo.grid import Grid
-from cfgeo.geo.sites import Array
-from cfgeo.io.styles import SCALE_LAYERS, TITLES, Style, choose_styles, main_layer
-from cfgeo.model import Model
-from cfgeo.outputs import describe
 from cfgeo.plot.canvas import kilometres
-from cfgeo.surface import Layers, Surface, choose_layers
 
 
 @dataclass(frozen=True)

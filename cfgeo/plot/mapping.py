@@ -9,9 +9,9 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.colors import BoundaryNorm, ListedColormap
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
+from cfgeo._geo.grid import Grid, metres_per_unit
+from cfgeo._io.write.styles import Style, format_values, sample_ramp
 from cfgeo.errors import InputError
-from cfgeo.geo.grid import Grid, metres_per_unit
-from cfgeo.io.styles import Style, format_values, sample_ramp
 from cfgeo.plot.canvas import literal, new_figure, shorten
 from cfgeo.plot.layers import Layer, Scene, scene_of
 from cfgeo.plot.painters import FeaturePainter, GridPainter

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from cfgeo.model import Model
+from cfgeo._model import Model
 from cfgeo.plot import charts
 from cfgeo.plot.canvas import literal, new_figure, shorten
 from cfgeo.plot.layers import scene_of

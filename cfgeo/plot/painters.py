@@ -10,10 +10,10 @@ from matplotlib.collections import PathCollection
 from matplotlib.path import Path
 from pyproj import CRS
 
-from cfgeo.geo.grid import Grid
-from cfgeo.geo.sites import Array, Shapes, has_geometry, project_shapes, site_coordinates
-from cfgeo.geo.spans import Ints, single_parts
-from cfgeo.io.styles import NO_DATA
+from cfgeo._geo.coordinates import Array, Shapes, has_geometry, project_shapes, site_coordinates
+from cfgeo._geo.grid import Grid
+from cfgeo._geo.spans import Ints, single_parts
+from cfgeo._io.write.styles import NO_DATA
 
 _MAX_PIXELS = 3000  # along a side; a larger grid is thinned
 _MAX_DOTS = 100_000  # more points are averaged in small squares

@@ -14,10 +14,10 @@ from matplotlib.image import imsave
 from pandas.api.types import is_string_dtype
 from pyproj import CRS
 
+from cfgeo._geo.coordinates import WGS84, Array, has_geometry, move, project_shapes, unwrap
+from cfgeo._geo.grid import Grid
+from cfgeo._io.write.styles import NO_DATA
 from cfgeo.errors import CfgeoError, InputError, some
-from cfgeo.geo.grid import Grid
-from cfgeo.geo.sites import WGS84, Array, has_geometry, move, project_shapes, unwrap
-from cfgeo.io.styles import NO_DATA
 from cfgeo.plot.layers import Layer, scene_of
 
 MAX_FEATURES = 50_000

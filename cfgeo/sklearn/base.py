@@ -14,17 +14,17 @@ from sklearn.utils import check_array, check_consistent_length, check_random_sta
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from cfgeo.core import engine
-from cfgeo.core.degenerate import MIN_ROWS
-from cfgeo.core.families import Array, Family
-from cfgeo.core.glm import fit_glm
-from cfgeo.core.types import Options, Problem
+from cfgeo._core import engine
+from cfgeo._core.degenerate import MIN_ROWS
+from cfgeo._core.families import Array, Family
+from cfgeo._core.glm import fit_glm
+from cfgeo._core.types import Options, Problem
+from cfgeo._fit.screening import independent_columns
+from cfgeo._fit.training import check_response
+from cfgeo._formula.evaluate import name_rows
+from cfgeo._geo.coordinates import site_coordinates
+from cfgeo._geo.crs import choose_crs, parse_crs
 from cfgeo.errors import InputError, some, warn
-from cfgeo.formula.evaluate import name_rows
-from cfgeo.geo.crs import choose_crs, parse_crs
-from cfgeo.geo.sites import site_coordinates
-from cfgeo.screening import independent_columns
-from cfgeo.training import check_response
 
 
 class SpatialEstimator(BaseEstimator):

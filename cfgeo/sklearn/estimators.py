@@ -7,8 +7,8 @@ from numpy.typing import ArrayLike, NDArray
 from sklearn.base import ClassifierMixin, RegressorMixin
 from sklearn.utils import Tags
 
-from cfgeo.core.families import Array, get_family
-from cfgeo.core.predict import predict
+from cfgeo._core.families import Array, get_family
+from cfgeo._core.predict import predict
 from cfgeo.sklearn.base import SpatialEstimator, two_classes
 
 

@@ -10,10 +10,10 @@ from sklearn.model_selection import KFold, check_cv
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
-from cfgeo.core.engine import Fit
-from cfgeo.core.families import Array, get_family
-from cfgeo.core.threads import Pool
-from cfgeo.core.types import Problem
+from cfgeo._core.engine import Fit
+from cfgeo._core.families import Array, get_family
+from cfgeo._core.threads import Pool
+from cfgeo._core.types import Problem
 from cfgeo.errors import InputError
 from cfgeo.sklearn.base import SpatialEstimator, two_classes
 

@@ -14,8 +14,8 @@ import rasterio
 from affine import Affine
 
 import cfgeo
-from cfgeo import cli
-from cfgeo.cli.report import shell_wording
+from cfgeo import _cli as cli
+from cfgeo._cli.report import shell_wording
 
 FIT = 'fit sites.csv "count ~ x1" --family poisson --crs EPSG:32654 --decimal ,'
 
@@ -161,7 +161,7 @@ def test_an_error_is_one_line_and_writes_nothing(shell, line, status, message):
 
 
 def test_a_fault_shows_its_traceback_only_on_request(shell, monkeypatch):
-    monkeypatch.setattr("cfgeo.saving.load", lambda path: 1 / 0)
+    monkeypatch.setattr("cfgeo._api.load.load", lambda path: 1 / 0)
     assert shell("summary m.cfgeo")[2].startswith("cfgeo: error: ZeroDivisionError")
     with pytest.raises(ZeroDivisionError):
         shell("summary m.cfgeo --debug")
@@ -180,7 +180,7 @@ def test_every_example_in_the_help_parses(shell):
 
 def test_help_imports_nothing_heavy():
     done = subprocess.run([sys.executable, "-X", "importtime", "-m", "cfgeo", "--help"], capture_output=True, text=True)
-    assert done.returncode == 0 and "cfgeo.cli" in done.stderr and "numpy" not in done.stderr
+    assert done.returncode == 0 and "cfgeo._cli" in done.stderr and "numpy" not in done.stderr
 
 
 @pytest.mark.skipif(os.name == "nt", reason="Windows cannot send Ctrl-C to one process.")

@@ -5,9 +5,9 @@ from functools import cache
 
 import numpy as np
 
-from cfgeo.core import engine
-from cfgeo.core.families import FAMILY_LINKS, get_family
-from cfgeo.core.types import Options, Problem
+from cfgeo._core import engine
+from cfgeo._core.families import FAMILY_LINKS, get_family
+from cfgeo._core.types import Options, Problem
 
 METHODS = ("crossfit", "holdout")
 FAMILIES = [(name, link) for name, links in FAMILY_LINKS.items() for link in links]

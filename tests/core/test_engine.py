@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from cfgeo.core import engine
-from cfgeo.core.predict import predict
-from cfgeo.core.types import Options
+from cfgeo._core import engine
+from cfgeo._core.predict import predict
+from cfgeo._core.types import Options
 from cfgeo.errors import CfgeoWarning, InputError
 from tests.core.problems import METHODS, ORIGIN, fit, fitted, simulate, true_field
 

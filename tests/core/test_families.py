@@ -8,10 +8,10 @@ import pytest
 import statsmodels.api as sm
 from numpy.testing import assert_allclose
 
-from cfgeo.core.families import LINKS, get_family
-from cfgeo.core.glm import fit_plain
-from cfgeo.core.predict import predict
-from cfgeo.core.predictive import Predictive
+from cfgeo._core.families import LINKS, get_family
+from cfgeo._core.glm import fit_plain
+from cfgeo._core.predict import predict
+from cfgeo._core.predictive import Predictive
 from cfgeo.errors import InputError
 from tests.core.problems import BETA, FAMILIES, METHODS, fit, fitted, simulate
 

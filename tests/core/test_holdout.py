@@ -5,11 +5,11 @@ import pytest
 import statsmodels.api as sm
 from numpy.testing import assert_allclose
 
-from cfgeo.core import engine
-from cfgeo.core.holdout import knots, sandwich
-from cfgeo.core.holdout.local import LocalMeans
-from cfgeo.core.sites import distinct_sites
-from cfgeo.core.threads import SERIAL
+from cfgeo._core import engine
+from cfgeo._core.holdout import knots, sandwich
+from cfgeo._core.holdout.local import LocalMeans
+from cfgeo._core.sites import distinct_sites
+from cfgeo._core.threads import SERIAL
 from tests.core import holdout_oracle as oracle
 from tests.core.problems import ORIGIN, fit, fitted, simulate
 

@@ -3,10 +3,10 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import integrate, stats
 
-from cfgeo.core import predict as module
-from cfgeo.core.families import LINKS
-from cfgeo.core.moments import response_moments
-from cfgeo.core.predict import column_names, predict
+from cfgeo._core import predict as module
+from cfgeo._core.families import LINKS
+from cfgeo._core.moments import response_moments
+from cfgeo._core.predict import column_names, predict
 from cfgeo.errors import InputError
 from tests.core.problems import METHODS, fitted
 

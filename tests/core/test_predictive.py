@@ -5,11 +5,11 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
-from cfgeo.core.families import Family
-from cfgeo.core.lattice import Lattice
-from cfgeo.core.predictive import Predictive
-from cfgeo.core.scatter import Scatter
-from cfgeo.core.types import Noise
+from cfgeo._core.families import Family
+from cfgeo._core.interpolation import Lattice
+from cfgeo._core.predictive import Predictive
+from cfgeo._core.scatter import Scatter
+from cfgeo._core.types import Noise
 from tests.core.problems import draw
 
 LEVELS = np.array([0.025, 0.5, 0.975])

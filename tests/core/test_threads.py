@@ -3,7 +3,7 @@ import threading
 import numpy as np
 import pytest
 
-from cfgeo.core.threads import Pool
+from cfgeo._core.threads import Pool
 
 
 @pytest.mark.parametrize("count", [0, 1, 9, 10, 11, 31, 1000])

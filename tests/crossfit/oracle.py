@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from cfgeo.core.crossfit.ladder import build_ladder
-from cfgeo.core.crossfit.levels import FOLDS, Levels, row_order
-from cfgeo.core.sites import distinct_sites
-from cfgeo.core.threads import SERIAL
+from cfgeo._core.crossfit.ladder import build_ladder
+from cfgeo._core.crossfit.levels import FOLDS, Levels, row_order
+from cfgeo._core.sites import distinct_sites
+from cfgeo._core.threads import SERIAL
 
 
 def basis(ladder, level, xy):

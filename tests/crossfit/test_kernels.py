@@ -8,10 +8,10 @@ import numpy as np
 import pytest
 from scipy.spatial import KDTree
 
-from cfgeo.core.crossfit import kernels, lanes, layout
-from cfgeo.core.crossfit.ladder import Ladder
-from cfgeo.core.crossfit.levels import LEAVE_OUT, Move
-from cfgeo.core.threads import Pool
+from cfgeo._core.crossfit import kernels, lanes, layout
+from cfgeo._core.crossfit.ladder import Ladder
+from cfgeo._core.crossfit.levels import LEAVE_OUT, Move
+from cfgeo._core.threads import Pool
 from tests.crossfit import oracle
 
 

@@ -7,10 +7,10 @@ import numpy as np
 import pytest
 from scipy import optimize
 
-from cfgeo.core import engine
-from cfgeo.core.families import get_family
-from cfgeo.core.predict import predict
-from cfgeo.core.types import Options, Problem
+from cfgeo._core import engine
+from cfgeo._core.families import get_family
+from cfgeo._core.predict import predict
+from cfgeo._core.types import Options, Problem
 from tests.crossfit import oracle
 
 N, NEW = 700, 300

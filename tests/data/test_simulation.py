@@ -3,8 +3,8 @@ import pytest
 import statsmodels.api as sm
 from scipy.spatial import KDTree, distance
 
+from cfgeo._api.simulate import DESIGNS, _Smoother, simulate
 from cfgeo.errors import InputError
-from cfgeo.simulation import DESIGNS, _Smoother, simulate
 
 
 def sites(data):

@@ -9,7 +9,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from cfgeo import CfgeoWarning, InputError
-from cfgeo.formula import FittedFormula, parse
+from cfgeo._formula import FittedFormula, parse
 
 
 @pytest.fixture(scope="module")

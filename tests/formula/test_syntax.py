@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 from cfgeo import CfgeoWarning, InputError
-from cfgeo.formula import FittedFormula, columns, parse
+from cfgeo._formula import FittedFormula, columns, parse
 
 
 @pytest.mark.parametrize(

@@ -8,7 +8,7 @@ from affine import Affine
 
 import cfgeo
 from cfgeo import CfgeoWarning, InputError
-from cfgeo.geo.covariates import sample_covariates
+from cfgeo._geo.covariates import sample_covariates
 from tests.geo.helpers import CRS, SOUTH, WEST, centres, point_model, points, scatter, squares, write_raster
 
 pytestmark = pytest.mark.filterwarnings("error::cfgeo.CfgeoWarning")

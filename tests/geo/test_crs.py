@@ -8,8 +8,8 @@ import shapely
 from pyproj import CRS, Geod
 
 from cfgeo import CfgeoWarning, InputError
-from cfgeo.geo.crs import choose_crs, scale_error
-from cfgeo.geo.sites import site_coordinates
+from cfgeo._geo.coordinates import site_coordinates
+from cfgeo._geo.crs import choose_crs, scale_error
 from tests.geo.helpers import scatter, squares
 
 pytestmark = pytest.mark.filterwarnings("error::cfgeo.CfgeoWarning")
@@ -123,5 +123,5 @@ def test_a_site_that_the_crs_cannot_express_is_merely_far_away():
 
 
 def test_sites_need_no_rasterio():
-    code = "import sys, cfgeo.geo.crs, cfgeo.geo.sites; sys.exit('rasterio' in sys.modules)"
+    code = "import sys, cfgeo._geo.crs, cfgeo._geo.coordinates; sys.exit('rasterio' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0

@@ -4,9 +4,9 @@ import shapely
 from pyproj import CRS
 from scipy.spatial.distance import cdist
 
-from cfgeo.geo.grid import Grid, Window
-from cfgeo.geo.masks import Near, kd_tree
-from cfgeo.geo.spans import find_spans
+from cfgeo._geo.grid import Grid, Window
+from cfgeo._geo.masks import Near, kd_tree
+from cfgeo._geo.spans import find_spans
 
 GRID = Grid(CRS(27700), 0, 100, 1, 1.25, 100, 80)
 X, Y = GRID.centres(GRID.whole).reshape(-1, 2).T

@@ -11,7 +11,7 @@ from pandas.testing import assert_frame_equal
 
 import cfgeo
 from cfgeo import CfgeoWarning, InputError
-from cfgeo.core import engine
+from cfgeo._core import engine
 
 pytestmark = pytest.mark.filterwarnings("error::cfgeo.CfgeoWarning", "error::RuntimeWarning")
 

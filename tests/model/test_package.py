@@ -11,8 +11,8 @@ import cfgeo
 
 PACKAGE = Path(cfgeo.__file__).parent
 GIS = {"geopandas", "shapely", "pyproj", "rasterio", "pyogrio", "affine"}
-FRONT_ENDS = {"plot", "cli", "sklearn", "datasets"}
-EVERYWHERE = {"errors", "progress", "_version"}
+FRONT_ENDS = {"plot", "_cli", "sklearn", "datasets"}
+EVERYWHERE = {"errors", "_progress", "_version"}
 
 
 def imports(path):
@@ -36,9 +36,9 @@ def used_by(part):
 @pytest.mark.parametrize(
     ("part", "libraries"),
     [
-        ("core", {"numpy", "scipy", "numba", "llvmlite", "sklearn", "threadpoolctl"}),
-        ("formula", {"numpy", "scipy", "pandas", "formulaic"}),
-        ("geo", {"numpy", "scipy", "pandas"} | GIS),
+        ("_core", {"numpy", "scipy", "numba", "llvmlite", "sklearn", "threadpoolctl"}),
+        ("_formula", {"numpy", "scipy", "pandas", "formulaic"}),
+        ("_geo", {"numpy", "scipy", "pandas"} | GIS),
     ],
 )
 def test_the_lower_parts_keep_to_their_libraries(part, libraries):
@@ -49,13 +49,13 @@ def test_the_lower_parts_keep_to_their_libraries(part, libraries):
 
 
 def test_io_imports_only_geo():
-    assert used_by("io")[0] == {"geo"}
+    assert used_by("_io")[0] == {"_geo"}
 
 
 def test_front_ends_are_reached_only_through_the_public_objects():
     parts = {path.stem for path in PACKAGE.iterdir() if path.suffix == ".py" or (path / "__init__.py").exists()}
     for part in parts - FRONT_ENDS - {"__init__", "__main__"}:
-        assert used_by(part)[0] & FRONT_ENDS <= ({"plot"} if part in ("model", "surface") else set()), part
+        assert used_by(part)[0] & FRONT_ENDS <= ({"plot"} if part in ("_model", "_surface") else set()), part
 
 
 def test_every_public_name_resolves():

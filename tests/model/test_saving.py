@@ -20,8 +20,8 @@ from pandas.testing import assert_frame_equal
 
 import cfgeo
 from cfgeo import CfgeoWarning, InputError
-from cfgeo.io import modelfile
-from cfgeo.io.tablestate import table_from_state, table_to_state
+from cfgeo._io import modelfile
+from cfgeo._io.tablestate import table_from_state, table_to_state
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 

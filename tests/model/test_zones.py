@@ -10,7 +10,7 @@ from pandas.testing import assert_frame_equal
 
 import cfgeo
 from cfgeo import CfgeoWarning, InputError
-from cfgeo.geo.shares import zone_shares
+from cfgeo._geo.shares import zone_shares
 
 pytestmark = pytest.mark.filterwarnings("error::cfgeo.CfgeoWarning", "error::RuntimeWarning")
 

@@ -18,7 +18,7 @@ from matplotlib.colors import to_rgb
 from matplotlib.image import imread
 
 import cfgeo
-from cfgeo.io.styles import RISK, UNCERTAINTY
+from cfgeo._io.write.styles import RISK, UNCERTAINTY
 from cfgeo.plot import explore, web
 
 LEAFLET = Path("/usr/share/javascript/leaflet")

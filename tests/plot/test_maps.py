@@ -12,7 +12,7 @@ from matplotlib import font_manager
 from matplotlib.colors import to_hex
 
 import cfgeo
-from cfgeo.io.styles import DIVERGING, NO_DATA, RISK
+from cfgeo._io.write.styles import DIVERGING, NO_DATA, RISK
 from cfgeo.plot import maps, painters
 
 CORNER = np.array([400_000, 3_950_000])

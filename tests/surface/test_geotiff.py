@@ -11,8 +11,8 @@ from affine import Affine
 
 import cfgeo
 from cfgeo import CfgeoWarning, InputError, Surface
-from cfgeo.io import geotiff
-from cfgeo.io.atomic import atomic_write
+from cfgeo._io.atomic import atomic_write
+from cfgeo._io.write import geotiff
 from tests.geo.helpers import CRS, cell_model, point_model
 
 TRANSFORM = Affine(10, 0, 1000, 0, -10, 50_000)
@@ -67,7 +67,7 @@ def test_streaming_equals_memory_with_any_number_of_threads_and_without_dask(tmp
 def test_streaming_computes_only_a_few_tiles_ahead_of_the_writer(tmp_path, monkeypatch):
     started = []
     monkeypatch.setattr(
-        "cfgeo.tiles.TileJob.__call__", lambda job, window, *_, **__: started.append(window) or ({}, {})
+        "cfgeo._predict.tiles.TileJob.__call__", lambda job, window, *_, **__: started.append(window) or ({}, {})
     )
     stream = point_model().predict_grid(1, layers="field", lazy=True, threads=2)._tiles(["field"], False)
     next(stream)
@@ -90,7 +90,7 @@ def test_stale_statistics_are_removed(tmp_path):
 
 
 @pytest.mark.parametrize("method, name", [("to_geotiff", "pred.tif"), ("export", "")])
-@pytest.mark.parametrize("step", ["cfgeo.tiles.TileJob.__call__", "cfgeo.io.qml.style_file"])
+@pytest.mark.parametrize("step", ["cfgeo._predict.tiles.TileJob.__call__", "cfgeo._io.write.qml.style_file"])
 def test_an_interrupted_write_leaves_the_old_files_and_nothing_else(tmp_path, monkeypatch, method, name, step):
     cell_model().predict_grid(500, layers="pred").export(tmp_path)
     before = contents(tmp_path)
@@ -149,7 +149,7 @@ def test_a_full_disk_is_an_error_and_leaves_the_old_file(tmp_path, monkeypatch, 
 
 
 def test_export_leaves_out_polygons_that_would_be_too_many(tmp_path, monkeypatch):
-    monkeypatch.setattr("cfgeo.io.export.MAX_EXPORTED_CELLS", 100)
+    monkeypatch.setattr("cfgeo._io.write.export.MAX_EXPORTED_CELLS", 100)
     with pytest.warns(CfgeoWarning, match="no layer of cells"):
         project = cell_model().predict_grid(500, layers="pred", lazy=True).export(tmp_path / "new" / "folder")
     assert "layername=cells" not in project.read_text() and "layername=scales" in project.read_text()

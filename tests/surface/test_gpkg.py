@@ -97,7 +97,7 @@ def test_a_failed_write_leaves_the_old_file_whole(tmp_path, monkeypatch, error, 
     def fail(*_):
         raise error
 
-    monkeypatch.setattr("cfgeo.io.gpkg._write_styles", fail)
+    monkeypatch.setattr("cfgeo._io.write.gpkg._write_styles", fail)
     with pytest.raises(raised):
         cell_model().to_gpkg(path)
     assert path.read_bytes() == before and list(tmp_path.iterdir()) == [path]

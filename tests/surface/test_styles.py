@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from cfgeo.io.styles import choose_style, choose_styles
+from cfgeo._io.write.styles import choose_style, choose_styles
 
 RNG = np.random.default_rng(0)
 SAMPLES = {

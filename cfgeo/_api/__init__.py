@@ -1,0 +1,1 @@
+"""The public functions that `cfgeo` exports, a module each."""

@@ -1,0 +1,125 @@
+"""`cfgeo.fit`."""
+
+import os
+import sys
+from typing import Any
+
+from geopandas import GeoDataFrame
+from numpy.typing import ArrayLike
+from pyproj import CRS
+
+from cfgeo._core import engine
+from cfgeo._core.families import Array, Family, get_family
+from cfgeo._core.types import Options, Problem
+from cfgeo._fit import screening
+from cfgeo._fit.tables import spatial_table, with_covariates
+from cfgeo._fit.training import prepare, prior_weights
+from cfgeo._formula import Formula, columns, parse
+from cfgeo._geo.coordinates import site_coordinates
+from cfgeo._geo.crs import choose_crs
+from cfgeo._model import Model
+from cfgeo._progress import bar
+from cfgeo.errors import InputError
+
+
+def fit(
+    data: GeoDataFrame | str | os.PathLike[str],
+    formula: str,
+    family: str = "gaussian",
+    *,
+    link: str | None = None,
+    power: float | None = None,
+    weights: str | ArrayLike | None = None,
+    covariates: Any = None,
+    layer: str | None = None,
+    crs: Any = None,
+    method: str = "crossfit",
+    kernel: str | None = None,
+    decay: float | None = None,
+    seed: int = 0,
+    threads: int | None = None,
+    progress: bool | None = None,
+) -> Model:
+    """Fit a GLM plus a spatial field that is built up from coarse scales to fine ones.
+
+    Rows with a missing value or geometry are left out with a warning, and counted in `Model.summary()`.
+
+    Args:
+        data: Points, lines or polygons in any CRS, or the path of a vector file or table. It is never modified.
+        formula: In R style, such as `"cases ~ log(income) + factor(use) + offset(log(pop))"`.
+        family: `"gaussian"`, `"poisson"`, `"binomial"`, `"negbin"`, `"gamma"`, `"tweedie"`, `"quasipoisson"` or
+            `"quasibinomial"`.
+        link: The family's usual link by default. Binomial families also take `"probit"` and `"cloglog"`, and the
+            Gaussian takes `"log"`.
+        power: The Tweedie variance power, between 1 and 2; 1.5 by default.
+        weights: A column name or one prior weight per row. For a binomial proportion, the number of trials.
+        covariates: Where to sample columns from: a multiband raster, or a dict from column name to a raster, a
+            GeoDataFrame or a constant.
+        layer: The layer to read, if `data` is a file that has several.
+        crs: The CRS in metres to work in. By default one is chosen that distorts distances little.
+        method: `"crossfit"`, or `"holdout"` for the algorithm as published.
+        kernel: `"exponential"` or `"gaussian"`. By default, the method's own.
+        decay: The ratio of successive bandwidths. By default, the method's own.
+        seed: The same seed gives the same model with any number of threads.
+        threads: The number of threads; by default, one per core.
+        progress: Whether to show a progress bar; by default, only on long work.
+
+    Examples:
+        >>> import cfgeo
+        >>> city = cfgeo.datasets.load("city")
+        >>> model = cfgeo.fit(city, "cases ~ pop + com", family="poisson")
+        >>> list(model.coefficients.index)
+        ['Intercept', 'pop', 'com']
+    """
+    parsed = parse(formula)
+    distribution = get_family(family, link, power)
+    options = engine.resolve(Options(method, kernel, decay, seed, threads))
+    weights_column = weights if isinstance(weights, str) else None
+    table = spatial_table(data, parsed.all_variables + ([weights_column] if weights_column else []), layer)
+    metric = choose_crs(table.geometry, crs)
+    table = with_covariates(table.copy(), covariates, parsed.variables, parsed.factor_variables)
+    columns.require(table, parsed.all_variables, "" if covariates is None else "Nor does covariates= supply it.")
+    prior = prior_weights(table, weights)
+    return fit_table(table, parsed, distribution, prior, weights_column, metric, options, progress)
+
+
+def fit_table(
+    table: GeoDataFrame,
+    parsed: Formula,
+    family: Family,
+    weights: Array | None,
+    weights_column: str | None,
+    crs: CRS,
+    options: Options,
+    progress: bool | None = False,
+    quiet: bool = False,
+) -> Model:
+    """Fit to a table that the model may keep. `quiet` holds back warnings that a fit to all rows has given."""
+    training = prepare(table, site_coordinates(table.geometry, crs), parsed, family, weights, quiet)
+    problem, names = training.problem, training.formula.term_names
+    screening.require_full_rank(problem.design, names)
+    if not quiet:
+        screening.warn_if_remote(problem.xy, table.index[training.used])
+    try:
+        result = _run(problem, options, progress)
+    except InputError as error:
+        if str(error).startswith("Complete separation"):
+            raise InputError(f"{error} {screening.separating_terms(problem, names)}") from None
+        raise
+    if not quiet:
+        screening.warn_of_unbounded_terms(problem, result.glm, names)
+    return Model(result, training, table, crs, weights, weights_column)
+
+
+def _run(problem: Problem, options: Options, progress: bool | None) -> engine.Fit:
+    if progress is not False and sys.stderr is not None and engine.needs_compiling(options.method):
+        print("cfgeo: compiling its kernels for this machine. Later runs start at once.", file=sys.stderr, flush=True)
+    with bar(1.0, "Fitting", progress) as advance:
+        done = 0.0
+
+        def report(share: float) -> None:
+            nonlocal done
+            advance(share - done)
+            done = share
+
+        return engine.fit(problem, options, report)

@@ -1,0 +1,90 @@
+"""The `cfgeo` command. Each verb has a module; heavy imports wait until the arguments have been parsed."""
+
+import argparse
+import io
+import json
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Any, NoReturn
+
+from cfgeo._cli import demo, fit, predict, summary
+from cfgeo._cli.report import shell_wording
+from cfgeo._version import __version__
+from cfgeo.errors import CfgeoError, CfgeoWarning
+
+_VERBS = {"fit": fit, "predict": predict, "summary": summary, "demo": demo}
+_EXAMPLES = """examples:
+  cfgeo demo
+  cfgeo fit cells.gpkg "cases ~ pop + com" --family poisson --cell-size 500 --out results
+  cfgeo predict results/model.cfgeo sites.csv --out sites.gpkg
+  cfgeo summary results/model.cfgeo --json
+
+`cfgeo COMMAND --help` lists the options of a command."""
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"cfgeo: error: {message}. See `{self.prog} --help`.\n")
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run a command. The status is 0 on success, 1 on an error, 2 for wrong usage and 130 after Ctrl-C."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # a legacy console cannot show every column name
+    options = _parser().parse_args(arguments)
+    try:
+        _run(options)
+    except KeyboardInterrupt:
+        print("\ncfgeo: interrupted", file=sys.stderr)
+        return 130
+    except BrokenPipeError:  # as in `cfgeo summary ... | head`; the null device takes the flush at exit
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 1
+    except Exception as error:
+        if options.debug:
+            raise
+        print(f"cfgeo: error: {_explain(error)}", file=sys.stderr)
+        return 1
+    return 0
+
+
+def _parser() -> argparse.ArgumentParser:
+    style: dict[str, Any] = {"formatter_class": argparse.RawDescriptionHelpFormatter, "allow_abbrev": False}
+    about = "Coarse-to-fine spatial GLMMs: from a spatial table to risk and uncertainty maps."
+    parser = _Parser(prog="cfgeo", description=about, epilog=_EXAMPLES, **style)
+    parser.add_argument("--version", action="version", version=f"cfgeo {__version__}")
+    verbs = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
+    for name, module in _VERBS.items():
+        usage = f"cfgeo {name} {module.USAGE}"
+        verb = verbs.add_parser(name, help=module.ABOUT, description=module.ABOUT, epilog=module.EXAMPLES, **style)
+        module.add_arguments(verb)
+        verb.add_argument("--json", action="store_true", help="print the result as JSON")
+        verb.add_argument("--debug", action="store_true", help="show the traceback of an error")
+        verb.set_defaults(run=module.run)
+        verb.usage = usage
+    return parser
+
+
+def _run(options: argparse.Namespace) -> None:
+    notes: list[str] = []
+
+    def show(message: Warning | str, *details: Any, **more: Any) -> None:
+        if (note := shell_wording(str(message))) not in notes:
+            notes.append(note)
+            print(f"cfgeo: warning: {note}", file=sys.stderr)
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("always", CfgeoWarning)
+        warnings.showwarning = show
+        result = options.run(options)
+    print(json.dumps(result.facts | {"warnings": notes}, indent=2) if options.json else result.text, flush=True)
+
+
+def _explain(error: Exception) -> str:
+    if isinstance(error, MemoryError):
+        return "There is not enough memory. Use fewer rows or larger cells."
+    if isinstance(error, CfgeoError | OSError):
+        return shell_wording(str(error))
+    return f"{type(error).__name__}: {' '.join(str(error).split())} (unexpected; --debug shows where)"

@@ -1,0 +1,34 @@
+"""`cfgeo demo`."""
+
+import argparse
+from pathlib import Path
+from typing import Any
+
+from cfgeo._cli.options import add_running
+from cfgeo._cli.report import Result, describe_model, with_files
+from cfgeo._cli.results import check_folder, write_results
+
+ABOUT = "Map risk and uncertainty in a simulated city: layers, a QGIS project and a picture."
+USAGE = "[--out DIR] [options]"
+EXAMPLES = """examples:
+  cfgeo demo
+  cfgeo demo --out city --overwrite"""
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--out", type=Path, default="out", metavar="DIR", help="the folder to write to (default: out)")
+    add_running(parser)
+
+
+def run(options: argparse.Namespace) -> Result:
+    from cfgeo import datasets
+    from cfgeo._api.fit import fit
+
+    check_folder(options.out, options.overwrite)
+    running = {"threads": options.threads, "progress": options.progress}
+    keywords: dict[str, Any] = {"breaks": [10_000]}
+    model = fit(datasets.load("city"), "cases ~ pop + com", "poisson", **running)
+    surface = model.predict_grid(500, **keywords, **running)
+    files = write_results(options.out, model, surface, keywords, options.overwrite)
+    text, facts = describe_model(model)
+    return with_files(Result(f"The data are simulated.\n\n{text}", facts | {"simulated": True}), files)

@@ -1,0 +1,66 @@
+"""`cfgeo fit`."""
+
+import argparse
+from pathlib import Path
+
+from cfgeo._cli import options as shared
+from cfgeo._cli.report import Result, describe_model, with_files
+from cfgeo._cli.results import check_folder, write_results
+from cfgeo.errors import InputError, warn
+
+ABOUT = "Fit a model to a file; write the model, its predictions and a QGIS project."
+USAGE = "INPUT FORMULA [--family FAMILY] [--cell-size METRES] [--out DIR] [options]"
+EXAMPLES = """examples:
+  cfgeo fit cells.gpkg "cases ~ pop + com" --family poisson --cell-size 500 --out results
+  cfgeo fit wards.zip "deaths ~ income + offset(log(pop))" --family negbin --out results
+  cfgeo fit soil.csv "log(zinc) ~ dist" --crs EPSG:28992 --covariates dist=river.tif --like river.tif --out results"""
+
+_PASSED_ON = ("link", "power", "weights", "method", "kernel", "decay", "seed", "threads", "progress")
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("input", metavar="INPUT", help="a .gpkg, .shp, .zip, .geojson, .parquet, .csv or .xlsx file")
+    parser.add_argument("formula", metavar="FORMULA", help='in R style and in quotes, such as "cases ~ pop + com"')
+    parser.add_argument("--out", type=Path, metavar="DIR", help="the folder to write to (default: only print)")
+    add = parser.add_argument_group("model").add_argument
+    add(
+        "--family",
+        default="gaussian",
+        help="gaussian (default), poisson, binomial, negbin, gamma, tweedie, quasipoisson or quasibinomial",
+    )
+    add("--link", help="such as probit or cloglog (default: the family's usual link)")
+    add("--power", type=float, metavar="P", help="the Tweedie variance power (default: 1.5)")
+    add("--weights", metavar="COLUMN", help="a column of prior weights")
+    add("--method", default="crossfit", help="crossfit (default), or holdout for the algorithm as published")
+    add("--kernel", help="exponential or gaussian")
+    add("--decay", type=float, metavar="RATIO", help="the ratio of successive bandwidths")
+    add("--model-crs", metavar="CRS", help="the CRS in metres to work in (default: chosen for you)")
+    add("--seed", type=int, default=0, metavar="N", help="the same seed gives the same model (default: 0)")
+    shared.add_prediction(parser)
+    shared.add_reading(parser)
+    shared.add_running(parser)
+
+
+def run(options: argparse.Namespace) -> Result:
+    from cfgeo._api.fit import fit
+    from cfgeo._formula import parse
+
+    grid, keywords = shared.wants_grid(options), shared.prediction_keywords(options)
+    if options.out is not None:
+        check_folder(options.out, options.overwrite)
+    elif grid:
+        raise InputError("A grid needs a folder to go to. Add --out DIR.")
+    formula = parse(options.formula)
+    table = shared.read_input(options, formula.all_variables + ([options.weights] if options.weights else []))
+    # The table's own columns are what was observed; --covariates fills in the rest, and serves the grid.
+    lacking = any(name not in table for name in formula.variables)
+    covariates = shared.covariate_sources(options.covariates, table.columns) if lacking else None
+    if options.covariates and not (lacking or grid):
+        warn("--covariates is not used: INPUT has every column of the formula, and no grid was asked for.")
+    settings = {name: getattr(options, name) for name in _PASSED_ON}
+    model = fit(table, options.formula, options.family, covariates=covariates, crs=options.model_crs, **settings)
+    files = []
+    if options.out is not None:
+        surface = shared.lazy_surface(model, options) if grid else None
+        files = write_results(options.out, model, surface, keywords, options.overwrite)
+    return with_files(describe_model(model), files)

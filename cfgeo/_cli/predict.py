@@ -1,0 +1,104 @@
+"""`cfgeo predict`."""
+
+from __future__ import annotations
+
+import argparse
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from cfgeo._cli import options as shared
+from cfgeo._cli.report import Result, with_files
+from cfgeo._cli.results import grid_files
+from cfgeo.errors import InputError
+
+if TYPE_CHECKING:
+    from geopandas import GeoDataFrame
+
+    from cfgeo._model import Model
+
+ABOUT = "Predict from a saved model, at the rows of a file or on a grid."
+USAGE = "MODEL [INPUT] --out PATH [--cell-size METRES] [options]"
+EXAMPLES = """examples:
+  cfgeo predict results/model.cfgeo sites.csv --out sites.gpkg
+  cfgeo predict results/model.cfgeo --cell-size 100 --layers pred pred_cv --out risk.tif
+  cfgeo predict results/model.cfgeo --cell-size 250 --covariates pop=pop.tif --covariates com=0 --out maps"""
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("model", metavar="MODEL", help="a file written by `cfgeo fit` or by Model.save")
+    parser.add_argument("input", metavar="INPUT", nargs="?", help="the rows to predict (default: the training rows)")
+    parser.add_argument(
+        "--out",
+        type=Path,
+        required=True,
+        metavar="PATH",
+        help="for rows, a .gpkg, .parquet or .csv file; for a grid, a .tif or .gpkg file, or a folder for QGIS",
+    )
+    shared.add_prediction(parser)
+    shared.add_reading(parser)
+    shared.add_running(parser)
+
+
+def run(options: argparse.Namespace) -> Result:
+    from cfgeo._api.load import load
+
+    grid = shared.wants_grid(options)
+    if options.input is None:
+        shared.refuse_reading_options(options)
+    elif grid:
+        raise InputError("Give either INPUT or a grid. To make a grid within some polygons, pass them as --mask.")
+    return (_on_grid if grid else _at_rows)(load(options.model), options)
+
+
+def _on_grid(model: Model, options: argparse.Namespace) -> Result:
+    out, surface = options.out, shared.lazy_surface(model, options)
+    kind = "" if out.is_dir() else out.suffix.lower()
+    if kind in (".tif", ".tiff"):
+        write, files = surface.to_geotiff, [out, out.with_suffix(".qml")]
+    elif kind == ".gpkg":
+        write, files = surface.to_gpkg, [out]  # type: ignore[assignment]
+    elif not kind:
+        write, files = surface.export, grid_files(out, surface.layers)  # type: ignore[assignment]
+    else:
+        raise InputError(f"A grid goes to a .tif or .gpkg file, or to a folder; not to {out.name}.")
+    shared.refuse_to_replace(files, options.overwrite)
+    write(out)
+    facts = {"shape": surface.shape, "crs": surface.crs.to_string(), "layers": surface.layers}
+    return with_files(Result("", facts), files)
+
+
+def _at_rows(model: Model, options: argparse.Namespace) -> Result:
+    from cfgeo._io.atomic import atomic_write
+    from cfgeo._io.write import gpkg
+    from cfgeo._predict.outputs import describe, result_tables
+
+    out, keywords = options.out, shared.prediction_keywords(options)
+    kind = out.suffix.lower()
+    if kind not in (".gpkg", ".parquet", ".csv"):
+        raise InputError(f"Rows go to a .gpkg, .parquet or .csv file, not to {out.name}. For a grid, add --cell-size.")
+    shared.refuse_to_replace([out], options.overwrite)
+    wanted = model._formula.parsed.all_variables + ([model._weights_column] if model._weights_column else [])
+    table = None if options.input is None else shared.read_input(options, wanted)
+    covariates = shared.covariate_sources(options.covariates)
+    predicted = model.predict(table, covariates=covariates, threads=options.threads, **keywords)
+    results = predicted.drop(columns=predicted.active_geometry_name)
+    features = gpkg.side_by_side(model._data if table is None else table, results)
+    if kind == ".gpkg":
+        metadata = describe(model, **keywords)
+        gpkg.write_gpkg(out, "predictions", features, list(results), result_tables(model), metadata)
+    else:
+        with atomic_write(out) as temporary:
+            (_write_csv if kind == ".csv" else type(features).to_parquet)(features, temporary)
+    return with_files(Result("", {"rows": len(features), "columns": list(results)}), [out])
+
+
+def _write_csv(features: GeoDataFrame, path: Path) -> None:
+    """Text that a spreadsheet would take for a formula gets the apostrophe that marks it as text."""
+
+    def as_text(value: object) -> object:
+        return f"'{value}" if isinstance(value, str) and value.startswith(("=", "+", "-", "@", "\t", "\r")) else value
+
+    table = features.to_wkt(rounding_precision=-1)
+    for name in features.select_dtypes(exclude=["number", "bool", "geometry"]):
+        table[name] = table[name].map(as_text)
+    table.rename(columns=as_text).to_csv(path, index=False, encoding="utf-8-sig")

@@ -1,0 +1,21 @@
+"""`cfgeo summary`."""
+
+import argparse
+
+from cfgeo._cli.report import Result, describe_model
+
+ABOUT = "Print the coefficients, the fit and the scales of a saved model."
+USAGE = "MODEL [--json]"
+EXAMPLES = """examples:
+  cfgeo summary results/model.cfgeo
+  cfgeo summary results/model.cfgeo --json"""
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("model", metavar="MODEL", help="a file written by `cfgeo fit` or by Model.save")
+
+
+def run(options: argparse.Namespace) -> Result:
+    from cfgeo._api.load import load
+
+    return describe_model(load(options.model))

@@ -1,0 +1,175 @@
+"""The hot loops between rows and knots.
+
+Knots lie on a square lattice, and a row feels the 4 x 4 knots around its cell. Rows are in Z-order, so those of one
+cell form a *run* that shares one patch of knots, held in registers. Rows are cut into chunks, and each chunk has
+private copies (*slots*) of the knots that it touches: threads never write to the same memory, and sums do not
+depend on the number of threads. Unsigned indices spare numba's check for negative ones.
+"""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from cfgeo._core.crossfit import lanes
+from cfgeo._core.crossfit.lanes import Lanes, load, splat, store
+from cfgeo._core.families import Array
+from cfgeo._core.jit import inline, kernel
+
+Ints = NDArray[np.int64]
+Floats = NDArray[np.float32]
+
+CHUNK = 8192
+BLOCK = 128  # rows whose kernel weights are computed together, and stay in the first cache
+BITS = 24  # a knot's key is (north << BITS) + east, in cells, plus 1 each way
+ROW = 1 << BITS
+
+
+@inline
+def knot_weights(east: float, north: float, sharp: bool) -> Any:
+    """The weights of a patch's knots, for a site at (east, north) within the cell.
+
+    With d in cells they are (1 - d/2)^4 if `sharp` and (1 - d^2/4)^4 if not: an exponential and a Gaussian kernel
+    tapered to zero at two cells. The first is scaled to sum to 1. The second does so by itself to within 0.5 %.
+    """
+    knot_east, knot_north = lanes.patch_offsets()
+    dx, dy = splat(east) - knot_east, splat(north) - knot_north
+    if sharp:
+        k = lanes.positive(splat(2.0) - lanes.sqrt(dx * dx + dy * dy))
+        return normalised_square(k * k)
+    k = lanes.positive(splat(4.0) - dx * dx - dy * dy)
+    k = k * k
+    return k * k * splat(5 / (1024 * np.pi))
+
+
+@inline
+def normalised_square(weights: Any) -> Any:
+    square = weights * weights
+    return square * splat(np.float32(1) / lanes.total(square))
+
+
+@kernel
+def _weigh(xy: Array, first: int, density: float, sharp: bool, squared: bool, within: Floats, out: Lanes) -> None:
+    """Fill `out` with the weights of the block of rows that starts at `first`. `xy` is flat."""
+    count, start = np.uint64(min(2 * BLOCK, len(xy) - 2 * first)), np.uint64(2 * first)
+    for j in range(count):
+        position = xy[start + j] * density
+        within[j] = position - np.floor(position)
+    for j in range(count >> np.uint64(1)):
+        store(out, j, knot_weights(within[j + j], within[j + j + np.uint64(1)], sharp))
+    if squared:
+        for j in range(count >> np.uint64(1)):
+            store(out, j, normalised_square(load(out, j)))
+
+
+@kernel
+def transfer(
+    first: int,
+    last: int,
+    within: Floats,
+    weights: Lanes,
+    xy: Array,
+    density: Array,
+    sharp: bool,
+    mean_square: float,
+    chunk_runs: Ints,
+    chunk_slots: Ints,
+    run_rows: NDArray[np.uint32],
+    run_slots: NDArray[np.int32],
+    knots: Lanes,
+    fold: NDArray[np.uint8],
+    values: Lanes,
+    squared: bool,
+    blend_scale: Lanes,
+    blend: Ints,
+    blend_weight: Floats,
+    blend_mask: Lanes,
+    gather: Ints,
+    gather_weight: Floats,
+    gather_mask: Lanes,
+) -> None:
+    """For each chunk from `first` to `last`: blend some levels' knots onto `values`, then gather for others.
+
+    blend:   values[i] += blend_scale[level] * blend_weight[i] * blend_mask[fold[i]] * sum over c of k(i, c) * knots[c]
+    gather:  knots[c] = sum over i of k(i, c) * gather_weight[i] * gather_mask[fold[i]] * values[i]
+
+    A run with a private slot in place of a patch blends with k = 1 and gathers with k = `mean_square`.
+    """
+    in_block = np.uint64(BLOCK - 1)
+    for chunk in range(first, last):
+        for level in blend:
+            scale = load(blend_scale, level)
+            for run in range(np.uint64(chunk_runs[level, chunk]), np.uint64(chunk_runs[level, chunk + 1])):
+                start, stop = np.uint64(run_rows[run]), np.uint64(run_rows[run + np.uint64(1)])
+                if not start & in_block:
+                    _weigh(xy, np.int64(start), density[level], sharp, squared, within, weights)
+                if run_slots[run, 1] < 0:
+                    for i in range(start, stop):
+                        factor = scale * splat(blend_weight[i]) * load(blend_mask, fold[i])
+                        store(values, i, load(values, i) + factor * load(knots, run_slots[run, 0]))
+                    continue
+                near = lanes.patch_load(knots, run_slots, run)
+                for i in range(start, stop):
+                    factor = scale * splat(blend_weight[i]) * load(blend_mask, fold[i])
+                    store(values, i, load(values, i) + factor * lanes.patch_dot(near, weights, i & in_block))
+        for level in gather:
+            for slot in range(chunk_slots[level, chunk], chunk_slots[level, chunk + 1]):
+                store(knots, slot, splat(0.0))
+            for run in range(np.uint64(chunk_runs[level, chunk]), np.uint64(chunk_runs[level, chunk + 1])):
+                start, stop = np.uint64(run_rows[run]), np.uint64(run_rows[run + np.uint64(1)])
+                if not start & in_block:
+                    _weigh(xy, np.int64(start), density[level], sharp, squared, within, weights)
+                if run_slots[run, 1] < 0:
+                    for i in range(start, stop):
+                        value = splat(mean_square * gather_weight[i]) * load(gather_mask, fold[i]) * load(values, i)
+                        store(knots, run_slots[run, 0], load(knots, run_slots[run, 0]) + value)
+                    continue
+                sums = lanes.patch_zero()
+                for i in range(start, stop):
+                    value = splat(gather_weight[i]) * load(gather_mask, fold[i]) * load(values, i)
+                    sums = lanes.patch_add(sums, weights, i & in_block, value)
+                lanes.patch_deposit(knots, run_slots, run, sums)
+
+
+@kernel
+def merge_copies(knots: Lanes, copies: Ints, owners: Ints) -> None:
+    """Give every slot of a knot that several chunks touch the sum of them all."""
+    for k in range(len(copies)):
+        store(knots, owners[k], load(knots, owners[k]) + load(knots, copies[k]))
+    for k in range(len(copies)):
+        store(knots, copies[k], load(knots, owners[k]))
+
+
+@kernel
+def find_runs(xy: Array, density: float, cells: Ints, rows: NDArray[np.uint32]) -> int:
+    """Write each run's first row and its cell's key, with the chunk in the top bits. Returns the number of runs."""
+    count, last = 0, np.int64(-1)
+    for i in range(len(xy) // 2):
+        cell = (((i // CHUNK << BITS) + np.int64(xy[2 * i + 1] * density)) << BITS) + np.int64(xy[2 * i] * density)
+        cells[count], rows[count] = cell, i
+        count += (cell != last) | (i % BLOCK == 0)
+        last = cell
+    rows[count] = len(xy) // 2
+    return count
+
+
+@kernel
+def place_knots(cells: Ints, runs: Ints, at: Ints, run_slots: NDArray[np.int32], keys: Ints) -> int:
+    """List in order the knots around the sorted `cells`, by merging the streams of their patches' four rows.
+
+    `cells` ends in a sentinel, `runs` says whose cell each is, and `at` starts as four zeros. Writes the slot at
+    which each row of each run's patch starts, and returns the number of slots.
+    """
+    count, last = 0, -1
+    for _ in range(4 * len(runs)):
+        row, key = 0, cells[at[0]]
+        for other in range(1, 4):
+            if cells[at[other]] + other * ROW < key:
+                row, key = other, cells[at[other]] + other * ROW
+        for new in range(key if key > last else last + 1, key + 4):
+            keys[count] = new
+            count += 1
+        last = key + 3
+        run_slots[runs[at[row]], row] = count - 4
+        at[row] += 1
+    return count

@@ -1,0 +1,118 @@
+"""The one path from a `Problem` to a `Fit`, for every method."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from numbers import Integral, Real
+
+import numpy as np
+
+from cfgeo._core import degenerate
+from cfgeo._core.families import Array
+from cfgeo._core.glm import fit_glm, fit_plain
+from cfgeo._core.methods import get_method, needs_compiling
+from cfgeo._core.result import Fit
+from cfgeo._core.scatter import support_of
+from cfgeo._core.sites import Sites, distinct_sites
+from cfgeo._core.threads import Pool
+from cfgeo._core.types import Estimate, Glm, Options, Problem, Progress
+from cfgeo.errors import InputError
+
+__all__ = ["Fit", "check_seed", "check_threads", "fit", "link_draws", "needs_compiling", "resolve"]
+
+KERNELS = ("exponential", "gaussian")
+DECAYS = (0.1, 0.99)
+MAX_THREADS = 1024
+
+
+def fit(problem: Problem, options: Options, progress: Progress | None = None) -> Fit:
+    """Fit the plain GLM, then the spatial model. The result does not depend on `options.threads`."""
+    options, report = resolve(options), progress or (lambda share: None)
+    degenerate.check_rows(problem)
+    with Pool(options.threads) as pool:
+        sites = distinct_sites(problem.xy, pool)
+        degenerate.check_sites(sites)
+        glm = fit_plain(problem, pool)
+        null = _null_deviance(replace(problem, family=glm.family), pool)
+        degenerate.check_glm(problem, glm, null)
+        estimate = get_method(options.method).estimate(problem, sites, glm, options, pool, report)
+        problem, glm_deviance = replace(problem, family=estimate.family), glm.deviance
+        if estimate.family != glm.family:
+            glm_deviance, null = _deviance(problem, glm, None, pool), _null_deviance(problem, pool)
+        deviance = _deviance(problem, estimate, _field_by_row(estimate, sites, pool), pool)
+    report(1.0)
+    return Fit(options, estimate, glm, deviance, glm_deviance, max(null, 1e-300), support_of(problem))
+
+
+def link_draws(
+    fit: Fit, problem: Problem, xy: Array, design: Array, *, seed: int = 0, batches: int | None = None
+) -> Iterator[Array]:
+    """Joint zero-mean draws of the error of the linear predictor at the sites `xy`, as `(n, k)` batches.
+
+    `problem` holds the rows that were fitted. The method chooses `k`, and the number of batches by default.
+    """
+    method = get_method(fit.options.method)
+    with Pool(fit.options.threads) as pool:
+        yield from method.link_draws(fit.estimate, problem, xy, design, seed, batches, pool)
+
+
+def resolve(options: Options) -> Options:
+    """Check the options, and fill in the method's own kernel and decay."""
+    method = get_method(options.method)
+    kernel = method.KERNEL if options.kernel is None else options.kernel
+    decay = method.DECAY if options.decay is None else options.decay
+    if not isinstance(kernel, str) or kernel not in KERNELS:
+        raise InputError(f"Unknown kernel {kernel!r}. Choose one of: {', '.join(KERNELS)}.")
+    if not isinstance(decay, Real) or not DECAYS[0] <= float(decay) <= DECAYS[1]:
+        raise InputError(
+            f"decay is the ratio of one bandwidth to the one before: give a number from {DECAYS[0]} to {DECAYS[1]}, "
+            f"not {decay!r}."
+        )
+    return Options(options.method, kernel, float(decay), check_seed(options.seed), check_threads(options.threads))
+
+
+def check_seed(seed: int) -> int:
+    """Refuse a seed that is not a whole number."""
+    if not isinstance(seed, Integral) or seed < 0:
+        raise InputError(f"seed must be a whole number, 0 or more, not {seed!r}.")
+    return int(seed)
+
+
+def check_threads(threads: int | None) -> int | None:
+    """Refuse a number of threads that is not None or a positive whole number."""
+    if threads is not None and (not isinstance(threads, Integral) or not 1 <= threads <= MAX_THREADS):
+        raise InputError(
+            f"threads must be a whole number from 1 to {MAX_THREADS}, or None for every core, not {threads!r}."
+        )
+    return None if threads is None else int(threads)
+
+
+def _field_by_row(estimate: Estimate, sites: Sites, pool: Pool) -> Array:
+    parts = pool.blocks(lambda part: estimate.field.evaluate(sites.xy[part], ())[0][0], len(sites.xy), 8192)
+    return np.concatenate(parts)[sites.of_row]
+
+
+def _deviance(problem: Problem, model: Estimate | Glm, field: Array | None, pool: Pool) -> float:
+    def link(rows: slice) -> Array:
+        return np.einsum("ij,j->i", problem.design[rows], model.beta) + (0.0 if field is None else field[rows])
+
+    return sum(pool.blocks(lambda rows: _block_deviance(problem, rows, link(rows)), len(problem.y)))
+
+
+def _null_deviance(problem: Problem, pool: Pool) -> float:
+    """The deviance with an intercept and the offset alone."""
+    family, y, offset, weights = problem.family, problem.y, problem.offset, problem.weights
+    mean = np.array([np.average(y, weights=weights)])
+    if family.link_name == "identity":
+        intercept = mean - np.average(offset, weights=weights)
+    elif not offset.any() and mean[0] > 0:
+        intercept = family.link.forward(mean)
+    elif family.name in ("poisson", "quasipoisson"):
+        intercept = np.log(mean / np.average(family.link.inverse(offset), weights=weights))
+    else:
+        return fit_glm(replace(problem, design=np.ones((len(y), 1))), pool=pool).deviance
+    return sum(pool.blocks(lambda rows: _block_deviance(problem, rows, intercept), len(y)))
+
+
+def _block_deviance(problem: Problem, rows: slice, link: Array) -> float:
+    mu = problem.family.link.inverse(link + problem.offset[rows])
+    return float((problem.weights[rows] * problem.family.deviance(problem.y[rows], mu)).sum())

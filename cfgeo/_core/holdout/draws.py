@@ -1,0 +1,42 @@
+"""Joint draws of the error of the linear predictor."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from cfgeo._core.families import Array
+from cfgeo._core.threads import Pool
+from cfgeo._core.types import Estimate, Problem
+
+_BATCHES, _DRAWS, _WAVES = 16, 32, 128
+
+
+def link_draws(
+    estimate: Estimate, problem: Problem, xy: Array, design: Array, seed: int, batches: int | None, pool: Pool
+) -> Iterator[Array]:
+    """Coefficient errors plus field errors with Appendix 1's correlation, `exp(-d / median bandwidth)`.
+
+    The field is a sum of random waves, new in each batch, whose frequencies follow that correlation's spectrum.
+    """
+    rng, scales = np.random.default_rng(seed), estimate.scales
+    reach = np.median(scales.bandwidth[scales.accepted]) if scales.accepted.any() else np.inf
+    sd, centred = np.empty(len(xy)), xy - problem.xy[0]
+    pool.blocks(lambda rows: np.sqrt(estimate.field.evaluate(xy[rows], ())[1], out=sd[rows]), len(xy), 4096)
+    se = np.sqrt(np.diag(estimate.cov))
+    values, vectors = np.linalg.eigh(estimate.cov / se / se[:, None])
+    root = se[:, None] * vectors * np.sqrt(np.maximum(values, 0))
+
+    def batch() -> Array:
+        frequencies = rng.normal(size=(2, _WAVES)) / np.abs(rng.normal(size=_WAVES)) / reach
+        amplitudes = (rng.normal(size=(2, _WAVES, _DRAWS)) / np.sqrt(_WAVES)).astype(np.float32)
+        betas, draws = root @ rng.normal(size=(len(root), _DRAWS)), np.empty((len(xy), _DRAWS))
+
+        def block(rows: slice) -> None:
+            phase = (centred[rows] @ frequencies).astype(np.float32)
+            field = np.cos(phase) @ amplitudes[0] + np.sin(phase) @ amplitudes[1]
+            draws[rows] = sd[rows, None] * field + design[rows] @ betas
+
+        pool.blocks(block, len(xy), 2048)
+        return draws
+
+    return (batch() for _ in range(batches or _BATCHES))

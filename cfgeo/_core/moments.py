@@ -1,0 +1,59 @@
+"""The mean and SD of the inverse link of a normal linear predictor."""
+
+from functools import cache
+
+import numpy as np
+
+from cfgeo._core.families import Array, Link
+
+MAX_SD = 5.0
+
+# The largest SD for which each number of Gauss-Hermite nodes is good to about 1e-5.
+_NODES = ((0.4, 6), (1.0, 14), (2.0, 40), (MAX_SD, 160))
+
+
+def bounded_sd(link: Link, sd: Array) -> Array:
+    """Cap the SD under a curved link.
+
+    Beyond the cap it means "unknown" (separation, or wild extrapolation), and the normal tail would own the mean.
+    """
+    return sd if link.name == "identity" else np.minimum(sd, MAX_SD)
+
+
+def response_moments(link: Link, centre: Array, sd: Array, *, plug_in: bool = False) -> tuple[Array, Array]:
+    """The mean and SD of `link.inverse(N(centre, sd**2))`; with `plug_in`, their first-order versions.
+
+    >>> from cfgeo._core.families import LINKS
+    >>> response_moments(LINKS["log"], np.zeros(1), np.ones(1))[0].round(3)
+    array([1.649])
+    """
+    sd = bounded_sd(link, sd)
+    if plug_in or link.name == "identity":
+        return link.inverse(centre), link.slope(centre) * np.where(np.isnan(centre), np.nan, sd)
+    if link.name == "log":
+        mean = link.inverse(centre + sd**2 / 2)
+        return mean, mean * np.sqrt(np.expm1(sd**2))
+    mean, spread = np.full((2, len(centre)), np.nan)
+    below = -1.0
+    for limit, count in _NODES:
+        rows = np.flatnonzero((sd > below) & (sd <= limit))
+        if len(rows):
+            mean[rows], spread[rows] = _by_quadrature(link, centre[rows], sd[rows], count)
+        below = limit
+    return mean, spread
+
+
+def _by_quadrature(link: Link, centre: Array, sd: Array, count: int) -> tuple[Array, Array]:
+    middle = link.inverse(centre)
+    first, second = np.zeros((2, len(centre)))
+    for node, weight in _normal_rule(count):
+        gap = link.inverse(centre + node * sd) - middle
+        first += weight * gap
+        second += weight * gap**2
+    return middle + first, np.sqrt(np.maximum(second - first**2, 0))
+
+
+@cache
+def _normal_rule(count: int) -> list[tuple[float, float]]:
+    nodes, weights = np.polynomial.hermite_e.hermegauss(count)
+    return [(node, weight) for node, weight in zip(nodes, weights / weights.sum(), strict=True) if weight > 1e-22]

@@ -1,0 +1,131 @@
+"""A finished fit, and its plain-data form for model files."""
+
+from dataclasses import asdict, dataclass, fields
+from typing import Any, Self
+
+import numpy as np
+
+from cfgeo._core.families import Family, get_family
+from cfgeo._core.methods import get_method
+from cfgeo._core.scatter import SUPPORTS, Scatter
+from cfgeo._core.state import array_in, number_in
+from cfgeo._core.types import Estimate, Glm, Noise, Options, ScaleTable, State
+
+
+@dataclass(frozen=True)
+class Fit:
+    """A method's estimate beside the plain GLM.
+
+    The three deviances are in-sample, and share one family (so one `alpha`, for the negative binomial).
+    """
+
+    options: Options  # with the kernel and the decay resolved
+    estimate: Estimate
+    glm: Glm
+    deviance: float
+    glm_deviance: float
+    null_deviance: float
+    support: str  # of the responses; see `Scatter`
+
+    @property
+    def pseudo_r2(self) -> float:
+        return 1 - self.deviance / self.null_deviance
+
+    @property
+    def glm_pseudo_r2(self) -> float:
+        return 1 - self.glm_deviance / self.null_deviance
+
+    @property
+    def loss(self) -> float:
+        """The mean deviance of rows that the fit had not seen."""
+        losses = self.estimate.scales.loss
+        return float(losses[-1]) if len(losses) else self.estimate.glm_loss
+
+    @property
+    def scatter(self) -> Scatter:
+        """How new observations scatter about their mean."""
+        return Scatter(self.estimate.family, self.estimate.noise, self.support)
+
+    @property
+    def default_break(self) -> float:
+        """A round bandwidth, in metres, between the two accepted scales that best halve the field's variance."""
+        table = self.estimate.scales
+        bandwidth, variance = table.bandwidth[table.accepted], table.sd[table.accepted] ** 2
+        if len(bandwidth) < 2:
+            return float(f"{np.exp(np.log(table.bandwidth).mean()):.2g}") if len(table.bandwidth) else 1.0
+        last = int(np.abs(np.cumsum(variance)[:-1] - variance.sum() / 2).argmin())
+        coarse, fine = bandwidth[last : last + 2]
+        rounded = (float(f"{np.sqrt(coarse * fine):.{digits}g}") for digits in range(1, 18))
+        return next((value for value in rounded if fine < value <= coarse), float(coarse))
+
+    def to_state(self) -> State:
+        estimate = _members(self.estimate) | {
+            "family": asdict(self.estimate.family),
+            "noise": asdict(self.estimate.noise),
+            "field": self.estimate.field.to_state(),
+            "scales": _members(self.estimate.scales),
+        }
+        glm = _members(self.glm) | {"family": asdict(self.glm.family)}
+        return _members(self) | {"options": asdict(self.options), "estimate": estimate, "glm": glm}
+
+    @classmethod
+    def from_state(cls, state: State) -> Self:
+        """Rebuild a fit. Raises `ValueError` for anything that `to_state` could not have written."""
+        try:
+            options = _options(state["options"])
+            estimate = _estimate(state["estimate"], get_method(options.method).FIELD)
+            glm = _glm(state["glm"], len(estimate.beta))
+            if state["support"] not in SUPPORTS:
+                raise ValueError("unknown kind of response")
+            deviance, glm_deviance = number_in(state, "deviance"), number_in(state, "glm_deviance")
+            null_deviance = number_in(state, "null_deviance", positive=True)
+            return cls(options, estimate, glm, deviance, glm_deviance, null_deviance, state["support"])
+        except (KeyError, TypeError, AttributeError, IndexError, OverflowError) as error:
+            raise ValueError(f"the fit is incomplete ({error!r})") from error
+
+
+def _members(instance: Any) -> State:
+    return {field.name: getattr(instance, field.name) for field in fields(instance)}
+
+
+def _options(state: State) -> Options:
+    decay, seed = number_in(state, "decay", positive=True), int(state["seed"])
+    return Options(str(state["method"]), str(state["kernel"]), decay, seed)  # `threads` belongs to the machine
+
+
+def _family(state: State) -> Family:
+    known = get_family(state["name"], state["link_name"])
+    alpha, power = number_in(state, "alpha"), number_in(state, "power")
+    if alpha < 0 or not 1 < power < 2:
+        raise ValueError("the family's parameters are out of range")
+    return Family(known.name, known.link_name, alpha, power)
+
+
+def _glm(state: State, terms: int) -> Glm:
+    beta, cov = array_in(state, "beta", (terms,)), array_in(state, "cov", (terms, terms))
+    return Glm(_family(state["family"]), beta, cov, number_in(state, "deviance"), number_in(state, "dispersion"))
+
+
+def _estimate(state: State, field_type: Any) -> Estimate:
+    beta, oof_link = array_in(state, "beta", (None,)), array_in(state, "oof_link", (None,), finite=False)
+    noise = Noise(number_in(state["noise"], "dispersion", positive=True), number_in(state["noise"], "nugget"))
+    if noise.nugget < 0:
+        raise ValueError("the nugget is negative")
+    return Estimate(
+        family=_family(state["family"]),
+        beta=beta,
+        cov=array_in(state, "cov", (len(beta), len(beta))),
+        noise=noise,
+        field=field_type.from_state(state["field"]),
+        scales=_scales(state["scales"]),
+        glm_loss=number_in(state, "glm_loss"),
+        oof_link=oof_link,
+        oof_sd=array_in(state, "oof_sd", oof_link.shape, finite=False),
+        working_weight=array_in(state, "working_weight", oof_link.shape),
+    )
+
+
+def _scales(state: State) -> ScaleTable:
+    bandwidth = array_in(state, "bandwidth", (None,), positive=True)
+    knots, accepted, sd, loss = (array_in(state, key, bandwidth.shape) for key in ("knots", "accepted", "sd", "loss"))
+    return ScaleTable(bandwidth, knots.astype(np.int64), accepted.astype(bool), sd, loss)

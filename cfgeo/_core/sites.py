@@ -1,0 +1,78 @@
+"""The distinct sites of a table, in an order that keeps neighbours together."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from cfgeo._core.families import Array
+from cfgeo._core.threads import SERIAL, Pool
+
+_BITS = 31
+_SAMPLE = 2048
+
+
+@dataclass(frozen=True)
+class Sites:
+    """Distinct sites along a Z-order curve through the square of side `side` whose corner is `origin`."""
+
+    xy: Array
+    of_row: NDArray[np.int64]  # each row's site
+    order: NDArray[np.int64]  # the rows, sorted by site
+    origin: Array
+    side: float
+
+
+def distinct_sites(xy: Array, pool: Pool = SERIAL) -> Sites:
+    """Round the coordinates to about a billionth of the data's extent, and merge the rows that then coincide.
+
+    The rounding also hides the last digits, in which the same sites differ after a trip through another CRS.
+    """
+    low, high = np.array([[xy[:, k].min(), xy[:, k].max()] for k in (0, 1)]).T
+    quantum = 2.0 ** (np.ceil(np.log2(max((high - low).max(), 1e-6))) - (_BITS - 1))
+    xy, origin, high = (np.rint(values / quantum) * quantum for values in (xy, low, high))
+    side = float(max((high - origin).max(), 1e-6)) * (1 + 1e-6)
+
+    code = np.concatenate(pool.blocks(lambda rows: z_code(xy[rows], origin, 2**_BITS / side), len(xy)))
+    order = np.argsort(code)
+    first = np.diff(code[order], prepend=-1) > 0
+    if not first.all():  # the order of ties must not depend on the processor's sort
+        order = np.argsort(code, kind="stable")
+    of_row = np.empty(len(xy), np.int64)
+    of_row[order] = np.cumsum(first) - 1
+    return Sites(xy.take(order[first], axis=0), of_row, order, origin, side)
+
+
+def z_code(xy: Array, origin: Array, density: float) -> NDArray[np.int64]:
+    """The place along the Z-order curve of each site's cell, with `density` cells to a metre from `origin`."""
+    east, north = (((xy[:, k] - origin[k]) * density).astype(np.int64) for k in (0, 1))
+    return _spread(east) | (_spread(north) << 1)
+
+
+def typical_spacing(sites: Sites, neighbour: int = 1, quantile: float = 0.5) -> float:
+    """A quantile of the distance from a site to its nearest neighbour (or its second nearest, and so on).
+
+    On large data it is taken in short stretches of the curve, spread evenly along it.
+    """
+    from scipy.spatial import KDTree
+
+    known = asked = sites.xy
+    if len(known) > 2 * _SAMPLE:
+        stretch = 128
+        starts = np.linspace(0, len(known) - stretch, 2 * _SAMPLE // stretch).astype(int)
+        stretches = known[starts[:, None] + np.arange(stretch)]
+        known, asked = stretches.reshape(-1, 2), stretches[:, stretch // 4 : -stretch // 4].reshape(-1, 2)
+    return float(np.quantile(KDTree(known).query(asked, [neighbour + 1])[0], quantile))
+
+
+def _spread(bits: NDArray[np.int64]) -> NDArray[np.int64]:
+    """Put a zero between each two bits."""
+    for shift, mask in (
+        (16, 0x0000FFFF0000FFFF),
+        (8, 0x00FF00FF00FF00FF),
+        (4, 0x0F0F0F0F0F0F0F0F),
+        (2, 0x3333333333333333),
+        (1, 0x5555555555555555),
+    ):
+        bits = (bits | (bits << shift)) & mask
+    return bits

@@ -1,0 +1,172 @@
+"""From a table and a formula to the plain arrays of a fit: which rows are used, and why others are not."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from cfgeo._core.degenerate import MIN_ROWS, check_rows
+from cfgeo._core.families import Array, Family
+from cfgeo._core.types import Problem
+from cfgeo._formula import FittedFormula, Formula, columns, response
+from cfgeo._formula.columns import Level
+from cfgeo._formula.design import total_offset
+from cfgeo._formula.evaluate import name_rows, require_finite
+from cfgeo.errors import InputError, warn
+
+Mask = NDArray[np.bool_]
+
+
+@dataclass(frozen=True)
+class Training:
+    """What was made of the input rows."""
+
+    formula: FittedFormula
+    problem: Problem
+    used: Mask  # over the input rows
+    left_out: dict[str, int]  # the number of rows for each reason
+
+
+class _Selection:
+    """The rows still in use. A row is counted under the first reason that leaves it out."""
+
+    def __init__(self, index: pd.Index) -> None:
+        self.index = index
+        self.used = np.ones(len(index), dtype=bool)
+        self.left_out: dict[str, int] = {}
+        self.notes: list[str] = []
+
+    def leave_out(self, rows: Mask, reason: str) -> None:
+        rows = rows & self.used
+        if rows.any():
+            self.used &= ~rows
+            self.left_out[reason] = int(rows.sum())
+            self.notes.append(f"{rows.sum():,} with {reason} ({name_rows(self.index, rows)})")
+
+    def refuse(self, rows: Mask, problem: str, cure: str) -> None:
+        rows = rows & self.used
+        if rows.any():
+            raise InputError(f"{problem} in {name_rows(self.index, rows)}. {cure}")
+
+    def take(self, values: Any) -> Any:
+        return values if not self.left_out else values[self.used]
+
+
+def prepare(
+    table: pd.DataFrame, xy: Array, parsed: Formula, family: Family, weights: Array | None, quiet: bool = False
+) -> Training:
+    """Choose the usable rows, check the response against the family, and build the design."""
+    if parsed.has_trials and not family.is_proportion:
+        raise InputError(f"cbind(successes, failures) needs family='binomial' or 'quasibinomial', not {family.name!r}.")
+    table = pd.DataFrame(table[parsed.all_variables])
+    rows = _Selection(table.index)
+    rows.leave_out(np.isnan(xy[:, 0]), "no geometry")
+    for name in table.columns:
+        rows.leave_out(table[name].isna().to_numpy(), f"missing {name}")
+    if weights is not None:
+        rows.leave_out(np.isnan(weights), "missing weight")
+        rows.refuse((weights < 0) | np.isinf(weights), "The weight is negative or infinite", "Correct those rows.")
+        rows.leave_out(weights == 0, "weight 0")
+    _require_rows(rows)
+    outcomes = response.outcome_levels(parsed, table) if family.is_proportion else None
+    y, trials = _response(parsed, table, family, outcomes, rows)
+    offset = _offset(parsed, table, family, y, rows)
+    _require_rows(rows)
+    used = rows.take(table)
+    formula = FittedFormula.learn(parsed, used, outcomes)
+    design = formula.design(used)
+    require_finite(design, "A product of terms", used.index)
+    total = trials if weights is None else trials * weights
+    problem = Problem(rows.take(xy), design, np.array(rows.take(y)), rows.take(offset), rows.take(total), family)
+    check_rows(problem)
+    if not quiet:
+        _warn_if_fractional(problem, rows.take(trials), parsed, used.index)
+        if rows.notes:
+            warn(f"{(~rows.used).sum():,} of {len(table):,} rows were left out of the fit: {'; '.join(rows.notes)}.")
+    return Training(formula, problem, rows.used, rows.left_out)
+
+
+def prior_weights(table: pd.DataFrame, weights: Any) -> Array | None:
+    """One weight per row, from a column name, a Series (matched by index) or an array."""
+    if weights is None:
+        return None
+    if isinstance(weights, str):
+        columns.require(table, [weights], "It is named by weights=.")
+        return np.array(columns.numbers(table[weights]))
+    if np.shape(weights) != (len(table),):
+        raise InputError(f"weights must name a column or hold {len(table):,} values, not shape {np.shape(weights)}.")
+    if isinstance(weights, pd.Series) and not weights.index.equals(table.index):
+        if not (weights.index.is_unique and table.index.isin(weights.index).all()):
+            raise InputError("The index of weights differs from the data's. Pass weights.to_numpy() to go by position.")
+        weights = weights.reindex(table.index)
+    return np.array(columns.numbers(pd.Series(weights, name="weights")))
+
+
+def _require_rows(rows: _Selection) -> None:
+    if rows.used.sum() < MIN_ROWS:
+        reasons = f" Left out: {'; '.join(rows.notes)}." if rows.notes else ""
+        raise InputError(f"Too few rows: {rows.used.sum()} can be used, and a fit needs at least {MIN_ROWS}.{reasons}")
+
+
+def _response(
+    parsed: Formula, table: pd.DataFrame, family: Family, outcomes: list[Level] | None, rows: _Selection
+) -> tuple[Array, Array]:
+    name = parsed.response.text
+    if parsed.has_trials:
+        successes, failures = response.counts(parsed, table)
+        rows.refuse(successes < 0, f"{name} has negative successes", "Correct those rows.")
+        rows.refuse(failures < 0, f"{name} has more successes than trials", "Write cbind(successes, failures).")
+        rows.leave_out((successes == 0) & (failures == 0), "no trials")
+    y, trials = response.observed(parsed, table, outcomes)
+    require_finite(rows.take(y), name, rows.take(table.index))
+    require_finite(rows.take(trials), name, rows.take(table.index))
+    check_response(rows.take(y), name, family, rows.take(table.index))
+    return y, trials
+
+
+def check_response(y: Array, name: str, family: Family, index: pd.Index) -> None:
+    """Refuse values that the family cannot take, naming the rows."""
+    if family.name == "gaussian":
+        return
+    if family.is_proportion:
+        wrong, fault = (y < 0) | (y > 1), "is not between 0 and 1"
+        cure = "For counts out of a total, write cbind(successes, total - successes)."
+    elif family.name == "gamma":
+        wrong, fault, cure = y <= 0, "is 0 or negative", "Use family='tweedie' for data with zeros."
+    else:
+        wrong, fault, cure = y < 0, "is negative", "If such values mark missing data, set them to NaN."
+    if wrong.any():
+        raise InputError(f"The {family.name} response {name} {fault} in {name_rows(index, wrong)}. {cure}")
+
+
+def _offset(parsed: Formula, table: pd.DataFrame, family: Family, y: Array, rows: _Selection) -> Array:
+    offset = total_offset(parsed, table)
+    name = " + ".join(expression.text for expression in parsed.offsets)
+    if family.link_name != "identity":
+        unexposed = offset == -np.inf
+        problem = f"{name} gives an exposure of 0, yet {parsed.response.text} is not 0,"
+        rows.refuse(unexposed & (y != 0), problem, "Correct the exposure, or remove those rows.")
+        rows.leave_out(unexposed, "zero exposure")
+    rows.refuse(~np.isfinite(offset), f"{name} is infinite or undefined", "Correct or remove those rows.")
+    return offset
+
+
+def _warn_if_fractional(problem: Problem, trials: Array, parsed: Formula, index: pd.Index) -> None:
+    family = problem.family
+    if family.has_dispersion:
+        return
+    fractional = _is_fractional(problem.y * trials)
+    if family.is_proportion and not parsed.has_trials:  # a proportion, whose trials are the weights
+        fractional &= _is_fractional(problem.y * problem.weights)
+    if fractional.any():
+        other = "quasibinomial" if family.is_proportion else "quasipoisson"
+        warn(
+            f"{parsed.response.text} gives fractional counts in {name_rows(index, fractional)}. They are used as they "
+            f"are; if they are not counts, use family={other!r}."
+        )
+
+
+def _is_fractional(values: Array) -> Mask:
+    return np.asarray(np.abs(values - np.rint(values)) > 1e-6)

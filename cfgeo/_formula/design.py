@@ -1,0 +1,192 @@
+"""A formula fitted to training rows, which builds the same design columns for any other rows."""
+
+import itertools
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import reduce
+from typing import Any, Self
+
+import formulaic
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from cfgeo._formula import columns, encoding, response
+from cfgeo._formula.columns import Level
+from cfgeo._formula.encoding import Encoding
+from cfgeo._formula.evaluate import evaluate
+from cfgeo._formula.functions import Array
+from cfgeo._formula.syntax import Column
+from cfgeo._formula.terms import MAX_COLUMNS, Formula, parse
+from cfgeo.errors import InputError, warn
+
+Block = tuple[tuple[int, bool], ...]
+"""The factors whose columns are multiplied, each with whether its baseline is left out."""
+
+
+@dataclass(frozen=True)
+class FittedFormula:
+    """A row's design depends on that row alone: all that is learnt from other rows is held here."""
+
+    parsed: Formula
+    encodings: tuple[Encoding, ...]
+    blocks: tuple[Block, ...]
+    outcomes: list[Level] | None  # the failure and the success, for a binary response given as categories
+    categorical: dict[str, list[Level]]  # the columns that hold categories, with their levels
+
+    @classmethod
+    def learn(cls, parsed: Formula, table: pd.DataFrame, outcomes: list[Level] | None = None) -> Self:
+        """Fit to rows that have no missing values."""
+        encodings = tuple(encoding.learn(factor, table) for factor in parsed.factors)
+        compared = {name for factor in parsed.factors if not factor.calls("as.numeric") for name in factor.variables}
+        categorical = {
+            name: columns.categories(table[name])[1]
+            for name in parsed.variables
+            if name in compared and not columns.holds_numbers(table[name])
+        }
+        categorical |= {e.source.text: e.levels for e in encodings if e.levels and isinstance(e.source.node, Column)}
+        fitted = cls(parsed, encodings, _blocks(parsed, encodings), outcomes, categorical)
+        fitted._check_columns()
+        return fitted
+
+    @property
+    def variables(self) -> list[str]:
+        return self.parsed.variables
+
+    @property
+    def offset_variables(self) -> list[str]:
+        return self.parsed.offset_variables
+
+    @property
+    def has_offset(self) -> bool:
+        return bool(self.parsed.offsets)
+
+    @property
+    def response_name(self) -> str:
+        return self.parsed.response.text
+
+    @property
+    def term_names(self) -> list[str]:
+        return [
+            ":".join(names) or "Intercept"
+            for block in self.blocks
+            for names in itertools.product(*(self.encodings[i].names(reduced) for i, reduced in block))
+        ]
+
+    def observed(self, table: pd.DataFrame) -> tuple[Array, Array]:
+        """The response (a proportion under `cbind`) and the trials (otherwise 1), NaN where missing."""
+        return response.observed(self.parsed, table, self.outcomes)
+
+    def offset(self, table: pd.DataFrame) -> Array | None:
+        return total_offset(self.parsed, table) if self.has_offset else None
+
+    def design(self, table: pd.DataFrame, strict: bool = True, excused: NDArray[np.bool_] | None = None) -> Array:
+        """The design matrix. A row is all NaN where a value is missing or a term is not finite.
+
+        An unseen category is an error if `strict`, and otherwise NaN with a warning. The `excused` rows draw neither.
+        """
+        values: list[NDArray[Any]] = []
+        unusable = np.zeros(len(table), dtype=bool)
+        excused = unusable.copy() if excused is None else excused
+        for factor in self.encodings:
+            if factor.levels is None:
+                values.append(factor.numbers(table))
+                unusable |= _not_finite(factor, values[-1], table, excused)
+            else:
+                values.append(factor.codes(table, strict, excused))
+                unusable |= values[-1] < 0
+        design = np.empty((len(table), self._width()))
+        filled = 0
+        with np.errstate(all="ignore"):
+            for block in self.blocks:
+                parts = [self._columns(i, values[i], reduced) for i, reduced in block]
+                product = reduce(_row_products, parts) if parts else np.ones((1, 1))
+                design[:, filled : filled + product.shape[1]] = product
+                filled += product.shape[1]
+        design[unusable] = np.nan
+        return design
+
+    def to_state(self) -> dict[str, Any]:
+        return {
+            "text": self.parsed.text,
+            "factors": [{"states": e.states, "levels": e.levels, "width": e.width} for e in self.encodings],
+            "outcomes": self.outcomes,
+            "categorical": [[name, levels] for name, levels in self.categorical.items()],
+            "term_names": self.term_names,
+        }
+
+    @classmethod
+    def from_state(cls, state: dict[str, Any]) -> Self:
+        """Rebuild from untrusted plain data. The text goes through the allowlist again, and nothing is relearnt."""
+        parsed = parse(state["text"])
+        encodings = tuple(
+            Encoding(factor, _checked_states(saved["states"]), _checked_levels(saved["levels"]), int(saved["width"]))
+            for factor, saved in zip(parsed.factors, state["factors"], strict=True)
+        )
+        categorical = {str(name): list(levels) for name, levels in state["categorical"]}
+        fitted = cls(parsed, encodings, _blocks(parsed, encodings), _checked_levels(state["outcomes"]), categorical)
+        fitted._check_columns()
+        if fitted.term_names != state["term_names"]:
+            raise ValueError("the formula does not give the saved terms")
+        blank = pd.DataFrame(np.nan, index=[0], columns=parsed.variables)
+        fitted.design(blank)  # fails if a state is missing or has the wrong size
+        return fitted
+
+    def _columns(self, factor: int, values: NDArray[Any], reduced: bool) -> NDArray[Any]:
+        levels = self.encodings[factor].levels
+        return values if levels is None else values[:, None] == np.arange(int(reduced), len(levels))
+
+    def _width(self) -> int:
+        sizes = [e.width if e.levels is None else len(e.levels) for e in self.encodings]
+        return sum(math.prod(sizes[i] - reduced for i, reduced in block) for block in self.blocks)
+
+    def _check_columns(self) -> None:
+        if self._width() > MAX_COLUMNS or any(not 0 < e.width <= MAX_COLUMNS for e in self.encodings):
+            raise InputError(f"The formula gives {self._width():,} coefficients; the limit is {MAX_COLUMNS}.")
+        names = pd.Index(self.term_names)
+        if names.has_duplicates:
+            raise InputError(f"Two terms would both be called {names[names.duplicated()][0]!r}. Rename the column.")
+
+
+def total_offset(formula: Formula, table: pd.DataFrame) -> Array:
+    with np.errstate(all="ignore"):
+        return sum((evaluate(offset, table) for offset in formula.offsets), np.zeros(len(table)))
+
+
+def _blocks(formula: Formula, encodings: Sequence[Encoding]) -> tuple[Block, ...]:
+    """Ask formulaic which baselines to leave out for full rank, on a stand-in table of aliases."""
+    if all(e.levels is None for e in encodings):
+        return tuple(tuple((i, False) for i in term) for term in formula.terms)
+    stand_in = {f"f{i}": [0.0, 1.0] if e.levels is None else pd.Categorical([0, 1]) for i, e in enumerate(encodings)}
+    terms = [":".join(f"f{i}" for i in term) or "1" for term in formula.terms]
+    spec = formulaic.model_matrix(terms, pd.DataFrame(stand_in), context={}, output="numpy").model_spec
+    return tuple(
+        tuple((int(part.factor.expr[1:]), bool(part.reduced)) for part in scoped.factors)
+        for term in spec.structure
+        for scoped in term.scoped_terms
+    )
+
+
+def _row_products(left: NDArray[Any], right: NDArray[Any]) -> NDArray[Any]:
+    return (left[:, :, None] * right[:, None, :]).reshape(len(left), left.shape[1] * right.shape[1])
+
+
+def _not_finite(factor: Encoding, values: Array, table: pd.DataFrame, excused: NDArray[np.bool_]) -> NDArray[np.bool_]:
+    bad = np.asarray(~np.isfinite(values).all(axis=1))
+    if bad.any() and table.loc[bad & ~excused, factor.expression.variables].notna().all(axis=1).any():
+        warn(f"{factor.expression.text} is infinite or undefined in some rows. What depends on it is left empty.")
+    return bad
+
+
+def _checked_states(states: Any) -> list[list[float]]:
+    checked = [[float(value) for value in state] for state in states]
+    if not all(state and np.isfinite(state).all() for state in checked):
+        raise ValueError("a term has lost what it learnt from the training rows")
+    return checked
+
+
+def _checked_levels(levels: Any) -> list[Level] | None:
+    if levels is not None and not (len(levels) > 1 and all(isinstance(level, Level) for level in levels)):
+        raise ValueError("a list of categories is malformed")
+    return levels

@@ -1,0 +1,144 @@
+"""Choose the metric CRS that a model works in."""
+
+from typing import Any
+
+import numpy as np
+import shapely
+from geopandas import GeoSeries
+from pyproj import CRS
+from pyproj.crs import ProjectedCRS
+from pyproj.crs.coordinate_operation import AzimuthalEquidistantConversion
+from pyproj.exceptions import CRSError
+
+from cfgeo._geo.coordinates import WGS84, Array, check_range, crs_of, degrees_per_unit, expressible, move
+from cfgeo.errors import InputError, warn
+
+SMALL_ERROR = 0.01
+"""A CRS in metres that distorts distances by less than this is kept."""
+
+LARGE_ERROR = 0.05
+"""A distortion above this draws a warning."""
+
+_UTM_ERROR = 0.0025  # reached about one degree beyond the edge of a zone
+_SAMPLE = 256
+
+
+def choose_crs(geometry: GeoSeries, requested: Any = None) -> CRS:
+    """The CRS in metres to measure distances in.
+
+    That is `requested` if given; else the data's own CRS if it is in metres and distorts little over the data;
+    else their UTM zone if they fit one; else an azimuthal equidistant projection centred on them.
+    """
+    source = crs_of(geometry)
+    xy = _sample(geometry)
+    check_range(xy, source)
+    _warn_if_degrees(xy, source)
+    if requested is None:
+        crs, error = _best(xy, source)
+    else:
+        crs = parse_crs(requested)
+        if not in_metres(crs):
+            raise InputError(f"crs= must be a projected CRS in metres, and {crs.name!r} is not. Leave it out.")
+        error = scale_error(move(xy, source, crs), crs)
+        if not np.isfinite(error):
+            raise InputError(f"The data lie outside the area that crs={crs.name!r} can map. Leave crs= out.")
+    if error > LARGE_ERROR:
+        cure = "Fit smaller regions separately" if requested is None else "Leave crs= out to have one chosen"
+        warn(f"Distances in {crs.name} are off by up to {error:.0%} over the data. {cure}.")
+    return crs
+
+
+def parse_crs(value: Any) -> CRS:
+    """A two-dimensional CRS from anything that pyproj understands."""
+    try:
+        return _flat(CRS.from_user_input(value))
+    except CRSError:
+        raise InputError(f"{value!r} is not a known CRS. Give an EPSG code such as 'EPSG:32654'.") from None
+
+
+def _flat(crs: CRS) -> CRS:
+    return crs.to_2d() if len(crs.axis_info) > 2 else crs
+
+
+def in_metres(crs: CRS) -> bool:
+    """Whether `crs` is a plane whose unit is the metre."""
+    return (crs.is_projected or crs.is_engineering) and crs.axis_info[0].unit_conversion_factor == 1
+
+
+def scale_error(xy: Array, crs: CRS) -> float:
+    """The largest relative error of short distances, in any direction, at `xy`; a stray 1 % of sites is ignored."""
+    geodetic, geod = crs.geodetic_crs, crs.get_geod()
+    if geodetic is None or geod is None:  # a local plane is true by definition
+        return 0.0
+    step = 100.0
+    stacked = move(np.concatenate([xy, xy + [step, 0], xy + [0, step]]), crs, geodetic) * degrees_per_unit(geodetic)
+    here, ahead = np.tile(stacked[: len(xy)], (2, 1)), stacked[len(xy) :]
+    azimuth, _, length = geod.inv(*here.T, *ahead.T)
+    ground = (length / step * np.array([np.sin(np.radians(azimuth)), np.cos(np.radians(azimuth))])).T
+    jacobian = ground.reshape(2, len(xy), 2).swapaxes(0, 1)
+    valid = np.isfinite(jacobian).all(axis=(1, 2))
+    errors = np.full(len(xy), np.inf)
+    with np.errstate(divide="ignore"):
+        errors[valid] = np.abs(1 / np.linalg.svd(jacobian[valid], compute_uv=False) - 1).max(axis=1)
+    return float(np.sort(errors)[int(0.99 * (len(xy) - 1))])
+
+
+def _sample(geometry: GeoSeries) -> Array:
+    """A corner of the bounds of a few hundred rows, spread through the table."""
+    shapes = np.asarray(geometry.array)
+    for count in (_SAMPLE, len(shapes)):
+        rows = np.linspace(0, len(shapes) - 1, min(count, len(shapes))).astype(np.intp)
+        xy = shapely.bounds(shapes[rows])[:, :2]
+        xy = xy[np.isfinite(xy).all(axis=1)]
+        if len(xy) >= _SAMPLE // 8:
+            break
+    if not len(xy):
+        raise InputError("No row has a geometry: the table is empty, or every geometry is missing or empty.")
+    return xy[:: max(1, len(xy) // _SAMPLE)]
+
+
+def _best(xy: Array, source: CRS) -> tuple[CRS, float]:
+    own = scale_error(xy, source) if in_metres(source) else np.inf
+    if own <= SMALL_ERROR:
+        return _flat(source), own
+    lonlat = move(xy, source, WGS84)
+    if not expressible(lonlat).all():
+        raise InputError(
+            f"Some coordinates are not on the Earth in the stated CRS ({source.name}). "
+            "State the right one with data.set_crs(..., allow_override=True)."
+        )
+    lon, lat = _centre(lonlat)
+    if -80 <= lat <= 84:
+        utm = CRS.from_epsg((32601 if lat >= 0 else 32701) + int((lon + 180) // 6) % 60)
+        error = scale_error(move(lonlat, WGS84, utm), utm)
+        if error <= _UTM_ERROR:
+            return utm, error
+    centred = _centred(round(lon, 1), round(lat, 1))
+    error = scale_error(move(lonlat, WGS84, centred), centred)
+    # A continental CRS that is about as good as ours is worth more to its user than a custom one.
+    return (_flat(source), own) if own <= min(1.5 * error, LARGE_ERROR) else (centred, error)
+
+
+def _centre(lonlat: Array) -> tuple[float, float]:
+    """The middle of the data's extent on the sphere, which no antimeridian or pole disturbs."""
+    lon, lat = np.radians(lonlat).T
+    unit = np.array([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)])
+    x, y, z = (unit.min(axis=1) + unit.max(axis=1)) / 2
+    return float(np.degrees(np.arctan2(y, x))), float(np.degrees(np.arctan2(z, np.hypot(x, y))))
+
+
+def _centred(lon: float, lat: float) -> CRS:
+    name = f"Azimuthal equidistant at {abs(lat):g}{'N' if lat >= 0 else 'S'} {abs(lon):g}{'E' if lon >= 0 else 'W'}"
+    return CRS(ProjectedCRS(AzimuthalEquidistantConversion(lat, lon), name=name, geodetic_crs=WGS84).to_wkt())
+
+
+def _warn_if_degrees(xy: Array, crs: CRS) -> None:
+    """Degrees labelled as metres: tiny coordinates, which lie outside the region that the CRS is meant for."""
+    if not crs.is_projected or (np.abs(xy) > [360, 90]).any() or (area := crs.area_of_use) is None:
+        return
+    lon, lat = move(xy[:1], crs, WGS84)[0]
+    if not (area.south <= lat <= area.north and (lon - area.west) % 360 <= ((area.east - area.west) % 360 or 360)):
+        warn(
+            f"The CRS ({crs.name}) is projected, but the coordinates look like degrees. "
+            "If they are longitude and latitude, say so with data.set_crs(4326, allow_override=True)."
+        )

@@ -1,0 +1,145 @@
+"""Count events into square cells."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import shapely
+from geopandas import GeoDataFrame, GeoSeries
+from numpy.typing import NDArray
+
+from cfgeo._geo.alignment import aligned_grid
+from cfgeo._geo.coordinates import Array, Shapes, project_shapes, site_coordinates
+from cfgeo._geo.crs import choose_crs
+from cfgeo._geo.grid import Grid, check_length, regular_grid
+from cfgeo._geo.masks import polygons_of
+from cfgeo._geo.spans import Ints, find_spans
+from cfgeo.errors import InputError, some, warn
+
+MAX_CELLS = 20_000_000
+
+_SLIVER = 1e-4  # of a cell: a smaller overlap with the area is rounding noise
+
+
+def count_events(
+    points: GeoDataFrame | GeoSeries,
+    area: Any,
+    cell_size: float,
+    *,
+    weights: Any = None,
+    name: str = "count",
+    crs: Any = None,
+) -> GeoDataFrame:
+    """See `cfgeo.count_events`, which also takes paths."""
+    cell_size = check_length(cell_size, "cell_size")
+    if not isinstance(points, GeoDataFrame | GeoSeries):
+        raise InputError(f"The events must be a GeoDataFrame or the path of a file, not a {type(points).__name__}.")
+    if name in ("coverage", "geometry"):
+        raise InputError(f"name={name!r} is taken by another column of the result. Choose another.")
+    if (shapely.get_num_coordinates(np.asarray(points.geometry.array)) > 1).any():
+        raise InputError("Each event must be one point. Use explode() on multipoints, or centroid on other shapes.")
+    amounts = _weights(points, weights)
+    polygons, source = polygons_of(area, points.crs, "The study area")
+    working = choose_crs(GeoSeries(polygons, crs=source), crs)
+    lines = (
+        aligned_grid(polygons, source, working, None if crs is None else working, cell_size)
+        if len(polygons) > 3
+        else None
+    )
+    outline = _union(project_shapes(polygons, source, lines.crs if lines else working))
+    grid = lines.covering(outline.bounds) if lines else regular_grid(working, cell_size, outline.bounds)
+    grid = _grown(grid, cell_size)
+
+    coverage = _coverage(outline, grid)
+    if lines:  # cells that have been through another CRS overlap their neighbours by a millimetre
+        coverage = coverage.round(4)
+    xy = site_coordinates(points.geometry, grid.crs)
+    cell = _cell_of(xy, outline, grid, coverage)
+    inside, cell = cell >= 0, cell[cell >= 0]
+    kept = np.union1d(np.flatnonzero(coverage > _SLIVER), cell)
+    counts = np.bincount(np.searchsorted(kept, cell), None if amounts is None else amounts[inside], len(kept))
+    boxes = grid.boxes(*np.divmod(kept, grid.width))
+    cells = GeoDataFrame({name: counts, "coverage": coverage[kept]}, geometry=boxes, crs=grid.crs)
+    cells.attrs["events_left_out"] = _report_left_out(xy, inside)
+    return cells
+
+
+def _weights(points: GeoDataFrame | GeoSeries, weights: Any) -> NDArray[Any] | None:
+    if weights is None:
+        return None
+    if isinstance(weights, str):
+        columns = list(getattr(points, "columns", []))
+        if weights not in columns:
+            raise InputError(f"The events have no column {weights!r}. Their columns are: {some(columns, 20)}.")
+        weights = points[weights]
+    if np.shape(weights) != (len(points),):
+        raise InputError(f"weights= needs a column name, or one number for each of the {len(points):,} events.")
+    if isinstance(weights, pd.Series) and not weights.index.equals(points.index):
+        raise InputError("The index of weights= differs from that of the events. Align them, or pass an array.")
+    amounts = pd.to_numeric(pd.Series(np.asarray(weights)), errors="coerce").to_numpy(float, na_value=np.nan)
+    if (bad := ~(np.isfinite(amounts) & (amounts >= 0))).any():
+        raise InputError(f"Weights must be finite numbers, zero or more. See the rows {some(points.index[bad])}.")
+    return amounts
+
+
+def _union(polygons: Shapes) -> shapely.Geometry:
+    outline = shapely.union_all(shapely.make_valid(polygons))
+    shapely.prepare(outline)
+    return outline
+
+
+def _grown(grid: Grid, cell_size: float) -> Grid:
+    """One more cell all round, so that an event on the area's edge has a cell on either side."""
+    if grid.size > MAX_CELLS:
+        raise InputError(
+            f"Cells of {cell_size:g} metres would make a grid of {grid.size:,} cells; the limit is {MAX_CELLS:,}. "
+            "cell_size is in metres, whatever the CRS of the data."
+        )
+    west, south, east, north = grid.bounds
+    return grid.covering((west - grid.dx, south - grid.dy, east + grid.dx, north + grid.dy))
+
+
+def _coverage(outline: shapely.Geometry, grid: Grid) -> Array:
+    """The share of each cell, flat, that lies in the area. Only cells near its edge need geometry."""
+    coverage = (find_spans(np.array([outline]), grid.transform, grid.shape).owners(grid.whole) >= 0).astype(float)
+    x, y = shapely.get_coordinates(shapely.segmentize(outline, grid.dx / 2)).T
+    near = [_flat_index(x + i * grid.dx / 4, y + j * grid.dy / 4, grid) for i in (-1, 1) for j in (-1, 1)]
+    edge = np.unique(np.concatenate(near))
+    rows, columns = np.divmod(edge, grid.width)
+    blocks = rows // 16 * grid.width + columns // 16
+    for block in np.unique(blocks):  # a coastline is cut down once for many cells
+        part = blocks == block
+        boxes = grid.boxes(rows[part], columns[part])
+        piece = shapely.intersection(outline, shapely.box(*shapely.total_bounds(boxes)))
+        coverage[edge[part]] = shapely.area(shapely.intersection(boxes, piece)) / (grid.dx * grid.dy)
+    return np.where(coverage > 1 - 1e-9, 1.0, coverage)
+
+
+def _flat_index(x: Array, y: Array, grid: Grid) -> Ints:
+    """The cell that holds each point. A cell includes its west and south sides."""
+    column = np.floor(np.round((x - grid.west) / grid.dx, 9))
+    row = np.ceil(np.round((grid.north - y) / grid.dy, 9)) - 1
+    return (row * grid.width + column).astype(np.int64)
+
+
+def _cell_of(xy: Array, outline: shapely.Geometry, grid: Grid, coverage: Array) -> Ints:
+    """Each event's cell, or -1. As in a histogram, the last column and row include their far sides too."""
+    west, south, east, north = outline.bounds
+    margin, (x, y) = _SLIVER * grid.dx, xy.T
+    near = np.flatnonzero((x > west - margin) & (x < east + margin) & (y > south - margin) & (y < north + margin))
+    own = _flat_index(np.minimum(x[near], east - margin), np.minimum(y[near], north - margin), grid)
+    counted = coverage[own] > 1 - _SLIVER
+    partial = ~counted & (coverage[own] > 0)
+    counted[partial] = shapely.intersects_xy(outline, x[near[partial]], y[near[partial]])
+    cell = np.full(len(xy), -1)
+    cell[near[counted]] = own[counted]
+    return cell
+
+
+def _report_left_out(xy: Array, inside: NDArray[np.bool_]) -> int:
+    left_out, unplaced = int((~inside).sum()), int(np.isnan(xy[:, 0]).sum())
+    if left_out:
+        causes = {"outside the study area": left_out - unplaced, "without a location": unplaced}
+        listed = ", ".join(f"{count:,} {cause}" for cause, count in causes.items() if count)
+        warn(f"{left_out:,} of {len(xy):,} events are not counted: {listed}.")
+    return left_out

@@ -1,0 +1,1 @@
+"""Reading spatial tables as people save them."""

@@ -1,0 +1,166 @@
+"""Finding the columns of a table that say where its rows are, and making geometry of them."""
+
+import re
+import unicodedata
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import geopandas as gpd
+import numpy as np
+import pandas as pd
+import pyproj
+import shapely
+
+from cfgeo._geo.crs import parse_crs
+from cfgeo.errors import InputError, some
+
+# Names are compared in lower case, without punctuation, spaces or a unit in brackets.
+_WKT = ("wkt", "geometry", "geom", "thegeom", "wktgeom", "geomwkt", "geometrywkt", "wktgeometry")
+_DEGREES = (
+    (
+        "longitude",
+        "lon",
+        "long",
+        "lng",
+        "decimallongitude",
+        "londd",
+        "longdd",
+        "longitud",
+        "längengrad",
+        "経度",
+        "经度",
+    ),
+    ("latitude", "lat", "decimallatitude", "latdd", "latitud", "breitengrad", "緯度", "纬度"),
+)
+_GRIDS = (
+    (
+        ("easting", "eastings", "east", "utme", "utmx", "rechtswert"),
+        ("northing", "northings", "north", "utmn", "utmy", "hochwert"),
+    ),
+    (
+        ("xcoord", "xcoordinate", "coordx", "pointx", "coordsx1"),
+        ("ycoord", "ycoordinate", "coordy", "pointy", "coordsx2"),
+    ),
+    (("x",), ("y",)),
+)
+_ASK_FOR_CRS = "Name it with cfgeo.read(..., crs=CODE), such as EPSG:27700, or EPSG:4326 for longitude and latitude."
+
+
+def tidy(name: object) -> str:
+    """A header without stray spaces, line breaks or invisible characters."""
+    return unicodedata.normalize("NFC", " ".join(re.sub("[\ufeff\u200b]", "", str(name)).split()))
+
+
+def fold(name: object) -> str:
+    """What two headers share if they differ only in letter case, width or spacing."""
+    return unicodedata.normalize("NFKC", tidy(name)).casefold()
+
+
+def _bare(name: object) -> str:
+    return re.sub(r"[(\[].*[)\]]|[\W_]", "", fold(name))
+
+
+@dataclass(frozen=True)
+class Locator:
+    """What the caller said about the location columns. The usual names stand in for what was not said."""
+
+    x: str | None = None
+    y: str | None = None
+    wkt: str | None = None
+    crs: pyproj.CRS | None = None
+
+    def find(self, header: Iterable[str]) -> tuple[str, ...]:
+        """The WKT column, or the x and y columns, or nothing."""
+        names = list(header)
+        if asked := [name for name in (self.x, self.y, self.wkt) if name is not None]:
+            folded = {fold(name): name for name in names}
+            found = tuple(name if name in names else folded.get(fold(name), "") for name in asked)
+            return found if all(found) else ()
+        projected = self.crs is not None and not self.crs.is_geographic
+        for kind in ((_WKT,), *((*_GRIDS, _DEGREES) if projected else (_DEGREES, *_GRIDS))):
+            matches = [[name for name in names if _bare(name) in usual] for usual in kind]
+            if all(matches):
+                return tuple(_only(candidates) for candidates in matches)
+        return ()
+
+    def not_found(self, header: Iterable[str], source: str) -> InputError:
+        asked = " and ".join(repr(name) for name in (self.x, self.y, self.wkt) if name is not None)
+        return InputError(
+            f"{source} has no {f'header with {asked}' if asked else 'coordinate columns with the usual names'}. "
+            f"Its columns seem to be: {some([name[:30] for name in header if name], 12) or 'none'}. "
+            "Name them with cfgeo.read(..., x=COLUMN, y=COLUMN) or cfgeo.read(..., wkt=COLUMN)."
+        )
+
+
+def _only(candidates: list[str]) -> str:
+    if len(set(candidates)) > 1:
+        raise InputError(
+            f"The columns {some(candidates)} could each hold the location. "
+            "Choose with cfgeo.read(..., x=COLUMN, y=COLUMN) or cfgeo.read(..., wkt=COLUMN)."
+        )
+    return candidates[0]
+
+
+def with_geometry(
+    table: pd.DataFrame, columns: tuple[str, ...], crs: pyproj.CRS | None, source: str
+) -> gpd.GeoDataFrame:
+    """The table with geometry from `columns`. Its index numbers the rows in messages, and is then reset."""
+    if len(columns) == 1:
+        geometry, crs = _from_wkt(table[columns[0]], crs, source)
+        table = table.drop(columns=columns[0])
+    else:
+        geometry, crs = _from_coordinates(table[columns[0]], table[columns[1]], crs, source)
+    if "geometry" in table:
+        raise InputError(f"{source} has a column 'geometry' that is not its location. Rename that column.")
+    return gpd.GeoDataFrame(table.reset_index(drop=True), geometry=gpd.GeoSeries(geometry, crs=crs))
+
+
+def missing_crs(source: str) -> InputError:
+    return InputError(f"{source} does not say which CRS its coordinates are in. {_ASK_FOR_CRS}")
+
+
+def _from_coordinates(x: pd.Series, y: pd.Series, crs: pyproj.CRS | None, source: str) -> tuple[np.ndarray, pyproj.CRS]:
+    try:
+        xy = np.column_stack([column.to_numpy(float, na_value=np.nan) for column in (x, y)])
+    except (TypeError, ValueError):
+        raise InputError(f"The columns {x.name!r} and {y.name!r} of {source} must hold numbers.") from None
+    located = np.isfinite(xy).all(axis=1)
+    if not located.any():
+        raise InputError(f"The columns {x.name!r} and {y.name!r} of {source} are empty. Save it with their values.")
+    beyond = located & ((np.abs(xy[:, 0] - 90) > 270) | (np.abs(xy[:, 1]) > 90))
+    named_degrees = _bare(x.name) in _DEGREES[0] and _bare(y.name) in _DEGREES[1]
+    if crs is None and not named_degrees:
+        raise missing_crs(source)
+    if crs is not None and not crs.is_geographic:
+        if named_degrees and not beyond.any():
+            raise InputError(f"{source} is in longitude and latitude, not in {crs.name}. Leave the CRS out.")
+    elif beyond.any():
+        first = beyond.argmax()
+        raise InputError(
+            f"Row {x.index[first]:,} of {source} has {x.name} {xy[first, 0]:.10g} and {y.name} {xy[first, 1]:.10g}, "
+            "which is no longitude and latitude. Correct that row, swap the columns, or name the projected CRS with "
+            "cfgeo.read(..., crs=CODE)."
+        )
+    points = np.full(len(xy), None)
+    points[located] = shapely.points(xy[located])
+    return points, crs or pyproj.CRS(4326)
+
+
+def _from_wkt(column: pd.Series, crs: pyproj.CRS | None, source: str) -> tuple[np.ndarray, pyproj.CRS]:
+    text = column.astype("string")
+    if text.str.startswith("SRID=").any():  # PostGIS's extended WKT
+        codes = text.str.extract("^SRID=([0-9]+);")[0].dropna().unique()
+        if len(codes) != 1:
+            raise InputError(f"Column {column.name!r} of {source} must have one SRID, and has: {some(codes)}.")
+        crs = crs or parse_crs(f"EPSG:{codes[0]}")
+        text = text.str.replace("^SRID=[0-9]+;", "", regex=True)
+    geometry = shapely.from_wkt(text.to_numpy(object, na_value=None), on_invalid="ignore")
+    broken = text[shapely.is_missing(geometry) & text.notna().to_numpy()]
+    if len(broken):
+        raise InputError(
+            f"Column {column.name!r} of {source} holds {broken.iloc[0][:40]!r} in row {broken.index[0]:,}, which is "
+            "not whole WKT. Correct that cell, or name other columns with cfgeo.read(..., x=COLUMN, y=COLUMN)."
+        )
+    if crs is None:
+        raise missing_crs(source)
+    return geometry, crs

@@ -1,0 +1,1 @@
+"""Writing GeoTIFFs, GeoPackages and QGIS projects."""

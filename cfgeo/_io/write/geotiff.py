@@ -1,0 +1,129 @@
+"""Stream tiles into cloud-optimised GeoTIFFs.
+
+GDAL can only make a COG as a copy, so tiles first go to an uncompressed scratch file beside the target.
+"""
+
+import json
+import subprocess
+import sys
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from contextlib import ExitStack, suppress
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import rasterio
+
+from cfgeo._geo.grid import TILE, Grid, Tile
+from cfgeo._io.write import cog
+from cfgeo._io.write.styles import Style, choose_style, sample_step, thin
+from cfgeo.errors import CfgeoError
+
+_QUICK_COPY = 16_000_000  # values
+
+# GDAL's copy cannot be interrupted, so a long one runs in a process that can be ended.
+_COPY = "import json, sys; sys.path[:], task = json.load(sys.stdin); from cfgeo._io.write import cog; cog.convert(*task)"
+
+
+def stage(
+    files: Mapping[Path, Sequence[str]], grid: Grid, tiles: Iterable[Tile], metadata: Mapping[str, str]
+) -> dict[str, Style]:
+    """Write the named layers to each file's scratch copy in one pass, and choose their styles on the way."""
+    samples: dict[str, list[Any]] = {name: [np.empty(0)] for names in files.values() for name in names}
+    blocks = dict.fromkeys(files, 0)
+    with rasterio.Env(GDAL_CACHEMAX=cog.CACHE_BYTES), ExitStack() as stack:
+        datasets = {path: stack.enter_context(_create(_scratch(path), grid, files[path], metadata)) for path in files}
+        for window, values in tiles:
+            for path, dataset in datasets.items() if values else ():
+                with np.errstate(over="ignore"):
+                    bands = np.stack([values[name] for name in files[path]], dtype=np.float32)
+                bands[np.isinf(bands)] = np.nan  # the `link` of zero exposure, which would swamp every overview
+                _write(dataset, bands, [(axis.start, axis.stop) for axis in window])
+                blocks[path] += int((~np.isnan(bands)).any(axis=(1, 2)).sum())
+            for name, array in values.items():
+                samples[name].append(thin(array, sample_step(grid.size)))
+    for path in files:  # GDAL does not report a block that it fails to flush on closing
+        if _scratch(path).stat().st_size < blocks[path] * TILE * TILE * 4:
+            raise _failure(path, "its scratch copy is incomplete")
+    return {name: choose_style(name, np.concatenate(parts)) for name, parts in samples.items()}
+
+
+def compress(path: Path, threads: int, advance: Callable[[float], object]) -> None:
+    """Turn a file's scratch copy into the COG at `path`, with averaged overviews. `advance` is given 1 in all."""
+    scratch = _scratch(path)
+    with rasterio.open(scratch) as dataset:
+        size = dataset.count * dataset.height * dataset.width
+    if size > _QUICK_COPY and Path(sys.executable or "").name.lower().startswith("python"):  # not so inside QGIS
+        _copy_apart(scratch, path, threads, advance)
+    else:
+        try:
+            cog.convert(str(scratch), str(path), threads)
+        except Exception as error:  # rasterio lets GDAL's own, private, error classes through
+            raise _failure(path, error) from error
+        advance(1)
+    _check_whole(path)
+    scratch.unlink()
+
+
+def _copy_apart(scratch: Path, path: Path, threads: int, advance: Callable[[float], object]) -> None:
+    """Progress is judged from the size of the file, which ends up a little smaller than the scratch copy."""
+    request: bytes | None = json.dumps([sys.path, [scratch, path, threads]], default=str).encode()
+    done, pipe = 0.0, subprocess.PIPE
+    with subprocess.Popen([sys.executable, "-P", "-c", _COPY], stdin=pipe, stderr=pipe) as process:
+        try:
+            while process.returncode is None:
+                with suppress(subprocess.TimeoutExpired):
+                    errors = process.communicate(request, timeout=0.25)[1]
+                written = path.stat().st_size if path.exists() else 0
+                share = max(done, min(written / scratch.stat().st_size, 0.99))
+                advance(share - done)
+                request, done = None, share
+        finally:
+            process.kill()
+            process.wait()
+    if process.returncode:
+        raise _failure(path, errors.decode(errors="replace").strip().rpartition("\n")[2])
+    advance(1 - done)
+
+
+def remove_stale_sidecars(path: Path) -> None:
+    """GDAL and QGIS would go on using the range, overviews and mask that they stored for the old file."""
+    for ending in (".aux.xml", ".ovr", ".msk"):
+        path.with_name(path.name + ending).unlink(missing_ok=True)
+
+
+def _scratch(path: Path) -> Path:
+    return path.with_name("scratch" if path.name != "scratch" else "scratch-2")
+
+
+def _create(path: Path, grid: Grid, names: Sequence[str], metadata: Mapping[str, str]) -> Any:
+    place = {"width": grid.width, "height": grid.height, "crs": grid.crs.to_wkt(), "transform": grid.transform}
+    layout = {"tiled": True, "blockxsize": TILE, "blockysize": TILE, "interleave": "band", "sparse_ok": True}
+    dataset = rasterio.open(
+        path, "w", "GTiff", count=len(names), dtype="float32", nodata=np.nan, bigtiff="YES", **place, **layout
+    )
+    dataset.descriptions = tuple(names)
+    dataset.update_tags(**metadata)
+    return dataset
+
+
+def _write(dataset: Any, bands: Any, window: list[tuple[int, int]]) -> None:
+    try:
+        dataset.write(bands, window=tuple(window))
+    except rasterio.errors.RasterioError as error:
+        raise CfgeoError(f"Writing a GeoTIFF failed ({error.__cause__ or error}). Is the disk full?") from error
+
+
+def _check_whole(path: Path) -> None:
+    """The last block of a COG is the end of the file."""
+    try:
+        with rasterio.open(path) as dataset:
+            dataset.read(window=((dataset.height - 1, dataset.height), (dataset.width - 1, dataset.width)))
+            rows, columns = dataset.block_shapes[0]
+            dataset.block_size(1, (dataset.height - 1) // rows, (dataset.width - 1) // columns)
+    except rasterio.errors.RasterioError as error:
+        raise _failure(path, error) from error
+
+
+def _failure(path: Path, cause: object) -> CfgeoError:
+    return CfgeoError(f"Writing {path.name} failed ({cause}). Is the disk full? Any older file is unchanged.")

@@ -1,0 +1,400 @@
+"""The fitted model. Each method hands its work to the module that does it."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, Literal
+
+import numpy as np
+import pandas as pd
+
+from cfgeo._fit.tables import spatial_table, with_covariates
+from cfgeo._predict.rows import Predictor
+from cfgeo._report import summary
+
+if TYPE_CHECKING:
+    from pathlib import Path
+
+    from geopandas import GeoDataFrame
+    from matplotlib.axes import Axes
+    from numpy.typing import ArrayLike
+    from pyproj import CRS
+
+    from cfgeo._core.engine import Fit
+    from cfgeo._core.families import Array
+    from cfgeo._core.types import Problem
+    from cfgeo._fit.training import Mask, Training
+    from cfgeo._formula import FittedFormula
+    from cfgeo._surface import Surface
+    from cfgeo.diagnostics import Check
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Model:
+    """A fitted coarse-to-fine model, made by `cfgeo.fit` or `cfgeo.load`. It never changes.
+
+    Every length is in metres, whatever the CRS of the data.
+    """
+
+    _fit: Fit
+    _training: Training
+    _data: GeoDataFrame  # every input row, in the caller's CRS, with any sampled covariates
+    _crs: CRS
+    _weights: Array | None  # the prior weight of every input row
+    _weights_column: str | None
+
+    @property
+    def formula(self) -> str:
+        """The formula as it was given."""
+        return self._formula.parsed.text
+
+    @property
+    def family(self) -> str:
+        """The name of the response distribution."""
+        return self._fit.estimate.family.name
+
+    @property
+    def link(self) -> str:
+        """The name of the link function."""
+        return self._fit.estimate.family.link_name
+
+    @property
+    def crs(self) -> CRS:
+        """The CRS in metres that the model works in."""
+        return self._crs
+
+    @property
+    def default_break(self) -> float:
+        """The bandwidth, in metres, that splits `large_scale` from `small_scale` when no `breaks` are given."""
+        return float(self._fit.default_break)
+
+    @property
+    def coefficients(self) -> pd.DataFrame:
+        """A row per term: `estimate`, `se`, `z`, `p` and the 95 % interval `lower`, `upper`, on the link scale."""
+        return summary.coefficient_table(self._formula.term_names, self._fit.estimate.beta, self._fit.estimate.cov)
+
+    @property
+    def scales(self) -> pd.DataFrame:
+        """A row per bandwidth tried, coarsest first.
+
+        The columns are `bandwidth` (metres), `knots`, `accepted`, the `sd` of the component on the link scale, and
+        `loss`, the validated mean deviance with the scales down to this one.
+        """
+        table = self._fit.estimate.scales
+        return pd.DataFrame({name: getattr(table, name) for name in ("bandwidth", "knots", "accepted", "sd", "loss")})
+
+    def summary(self) -> summary.Summary:
+        """The coefficients and the fit beside the plain GLM's, as text when printed and as HTML in a notebook."""
+        return summary.summarise(self)
+
+    def predict(
+        self,
+        data: Any = None,
+        *,
+        level: float = 0.95,
+        breaks: Sequence[float] | None = None,
+        exceed: float | None = None,
+        covariates: Any = None,
+        layer: str | None = None,
+        threads: int | None = None,
+    ) -> GeoDataFrame:
+        """Predict for every row of `data`, keeping its index, order, geometry and CRS.
+
+        The columns are `pred` (the expected response) with `pred_sd`, `pred_cv`, `pred_lower` and `pred_upper`;
+        `obs_lower` and `obs_upper` for a new observation; `rate` if there is an offset; `link` and `link_sd`; and
+        the spatial process as `field`, `field_sd`, `large_scale` and `small_scale`. A missing covariate or geometry
+        gives NaN in the columns that depend on it.
+
+        Args:
+            data: A GeoDataFrame in any CRS, a path or a dask-geopandas frame; by default, the training rows. It needs
+                no response. If it holds the trials of `cbind` or the weights column, `obs_lower` and `obs_upper`
+                allow for them.
+            level: The probability that each interval holds.
+            breaks: One or two bandwidths, in metres, that split the field. Two add `medium_scale`.
+            exceed: Adds `p_exceed`, the probability that the mean (the rate, with an offset) is above this value.
+            covariates: Where to sample columns from, as in `cfgeo.fit`.
+            layer: The layer to read, if `data` is a file that has several.
+            threads: The number of threads; by default, one per core.
+
+        Examples:
+            >>> import cfgeo
+            >>> city = cfgeo.datasets.load("city")
+            >>> model = cfgeo.fit(city, "cases ~ pop + com", family="poisson")
+            >>> model.predict(city.head(3), exceed=5)[["pred", "p_exceed"]].shape
+            (3, 2)
+        """
+        keywords: dict[str, Any] = {"level": level, "breaks": breaks, "exceed": exceed, "threads": threads}
+        self._predictor.warn_if_empty_band(breaks)
+        if hasattr(data, "map_partitions"):
+            from cfgeo._predict.outputs import predict_partitions
+
+            return predict_partitions(self, data, covariates=covariates, **keywords)
+        if data is None:  # a row that was left out may hold a category of its own
+            keywords |= {"unseen": "nodata", "weights": self._weights}
+        return self._predictor.frame(self._sites(data, covariates, layer), **keywords)
+
+    def predict_grid(
+        self,
+        cell_size: float | None = None,
+        *,
+        covariates: Any = None,
+        mask: Any = "data",
+        like: Any = None,
+        crs: Any = None,
+        layers: Sequence[str] | None = None,
+        level: float = 0.95,
+        breaks: Sequence[float] | None = None,
+        exceed: float | None = None,
+        lazy: bool = False,
+        threads: int | None = None,
+        progress: bool | None = None,
+    ) -> Surface:
+        """Predict at the centre of each cell of a north-up grid, with the columns of `predict` as layers.
+
+        Args:
+            cell_size: The side of a cell, in metres. If the training polygons are a regular grid, it defaults to their
+                size, and the cells coincide with them.
+            covariates: A multiband raster, or a dict from column name to a raster, a GeoDataFrame or a constant.
+                By default they come from the training polygons.
+            mask: `"data"` for the training polygons or the surroundings of the points; polygons; a distance from
+                the data, in metres; or None for the whole rectangle.
+            like: A raster whose grid to copy, in place of `cell_size`.
+            crs: The CRS of the grid. By default it is the model's or, if the training polygons are a regular grid,
+                the one that they are regular in.
+            layers: The layers to compute; by default, all. Those of the field need no covariates.
+            level: As in `predict`.
+            breaks: As in `predict`.
+            exceed: As in `predict`.
+            lazy: Compute nothing now, and go tile by tile when the surface is written.
+            threads: The number of threads; by default, one per core.
+            progress: Whether to show a progress bar; by default, only on long work.
+        """
+        from cfgeo._predict.grids import predict_grid
+
+        return predict_grid(
+            self,
+            cell_size,
+            covariates=covariates,
+            mask=mask,
+            like=like,
+            crs=crs,
+            layers=layers,
+            level=level,
+            breaks=breaks,
+            exceed=exceed,
+            lazy=lazy,
+            threads=threads,
+            progress=progress,
+        )
+
+    def aggregate(
+        self,
+        zones: Any = None,
+        data: Any = None,
+        *,
+        statistic: Literal["total", "mean"] = "total",
+        level: float = 0.95,
+        exceed: float | None = None,
+        covariates: Any = None,
+        layer: str | None = None,
+        draws: int | None = None,
+        seed: int = 0,
+        progress: bool | None = None,
+    ) -> GeoDataFrame:
+        """The expected total or mean of each zone, with an interval that allows for correlated errors.
+
+        A polygon or line that straddles a border is shared by area or length, and a point on a border is counted
+        once, so totals add up. The result has the index, columns, geometry and CRS of `zones`, plus `rows` (how many
+        rows lie in the zone), `pred`, `pred_sd`, `pred_cv`, `pred_lower` and `pred_upper`. With an offset or with
+        trials it also has `exposure`, `rate`, `rate_sd`, `rate_lower` and `rate_upper`.
+
+        Args:
+            zones: Polygons in any CRS, or the path of a file of them. By default, the whole area is one zone.
+            data: The rows to add up, as in `predict`; by default, the training rows.
+            statistic: `"total"`, or `"mean"` for the total divided by `rows`.
+            level: The probability that each interval holds.
+            exceed: Adds `p_exceed`, the probability that the zone's `rate` (or `pred`, if there is none) is above
+                this value.
+            covariates: Where to sample columns from, as in `cfgeo.fit`.
+            layer: The layer to read, if `zones` is a file that has several.
+            draws: The number of simulated error fields behind the intervals: by default 1,000, falling to 128 as
+                the rows grow from 64,000 to 500,000.
+            seed: Fixes those draws.
+            progress: Whether to show a progress bar; by default, only on long work.
+
+        Examples:
+            >>> import cfgeo
+            >>> city = cfgeo.datasets.load("city")
+            >>> whole = cfgeo.fit(city, "cases ~ pop + com", family="poisson").aggregate()
+            >>> bool(whole["pred_lower"].item() < city["cases"].sum() < whole["pred_upper"].item())
+            True
+        """
+        from cfgeo._predict.zones import aggregate
+
+        if layer is not None:
+            zones = spatial_table(zones, layer=layer)
+        return aggregate(self, zones, data, statistic, level, exceed, covariates, draws, seed, progress)
+
+    def to_gpkg(
+        self,
+        path: str | os.PathLike[str],
+        *,
+        layer: str = "predictions",
+        level: float = 0.95,
+        breaks: Sequence[float] | None = None,
+        exceed: float | None = None,
+    ) -> Path:
+        """Write the training rows with their predictions, styled, and the coefficient and scale tables.
+
+        Other layers of an existing GeoPackage are kept. `level`, `breaks` and `exceed` are as in `predict`.
+        """
+        from cfgeo._predict.outputs import model_to_gpkg
+
+        return model_to_gpkg(self, path, layer=layer, level=level, breaks=breaks, exceed=exceed)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the model, training rows included, to one file that `cfgeo.load` reads. It holds no pickle."""
+        from cfgeo._api.load import save
+
+        save(self, path)
+
+    def residuals(self, kind: str | None = None, *, seed: int = 0) -> Any:
+        """Residuals of the training rows, out of fold wherever the method allows.
+
+        Args:
+            kind: `"response"`, `"pearson"`, `"deviance"` or `"quantile"` (randomised), for a Series of that kind. By
+                default, a GeoDataFrame of them all. Rows that were left out of the fit are NaN.
+            seed: Fixes the randomisation.
+        """
+        from cfgeo.diagnostics import residuals
+
+        return residuals(self, kind, seed=seed)
+
+    def check(self) -> Check:
+        """Test for overdispersion, excess zeros, residual spatial correlation, collinearity and unresolved detail.
+
+        The result prints each verdict with its remedy, and can be indexed by name.
+        """
+        from cfgeo.diagnostics import check
+
+        return check(self)
+
+    def plot(
+        self,
+        layers: str | Sequence[str] | None = None,
+        *,
+        ax: Any = None,
+        breaks: Sequence[float] | None = None,
+        exceed: float | None = None,
+    ) -> Any:
+        """Draw a one-page overview or, given `layers` or `ax`, maps of the training rows.
+
+        Args:
+            layers: A column of `predict`, or a list of them.
+            ax: An Axes for each layer.
+            breaks: As in `predict`.
+            exceed: As in `predict`.
+
+        Returns:
+            The Axes if `layers` is one name, and otherwise the Figure.
+        """
+        from cfgeo.plot import maps, overview
+
+        if layers is None and ax is None and exceed is None:
+            return overview(self, breaks=breaks)
+        return maps(self, layers, ax=ax, breaks=breaks, exceed=exceed)
+
+    def plot_scales(self, ax: Axes | None = None) -> Axes:
+        """Plot the SD of each scale against its bandwidth."""
+        from cfgeo.plot import scales
+
+        return scales(self, ax=ax)
+
+    def plot_loss(self, ax: Axes | None = None) -> Axes:
+        """Plot the validated loss as finer scales are added."""
+        from cfgeo.plot import loss
+
+        return loss(self, ax=ax)
+
+    def plot_coefficients(self, ax: Axes | None = None, *, limit: int = 30) -> Axes:
+        """Plot the first `limit` coefficients and their intervals beside the plain GLM's."""
+        from cfgeo.plot import coefficients
+
+        return coefficients(self, ax=ax, limit=limit)
+
+    def plot_qq(self, ax: Axes | None = None, *, seed: int = 0) -> Axes:
+        """Plot the randomised quantile residuals against normal quantiles."""
+        from cfgeo.plot import qq
+
+        return qq(self, ax=ax, seed=seed)
+
+    def plot_calibration(self, ax: Axes | None = None, *, bins: int = 10) -> Axes:
+        """Plot the observed means against the out-of-fold predictions, in `bins` groups."""
+        from cfgeo.plot import calibration
+
+        return calibration(self, ax=ax, bins=bins)
+
+    def explore(
+        self,
+        layers: str | Sequence[str] | None = None,
+        *,
+        label: str | None = None,
+        tiles: Any = "OpenStreetMap",
+        breaks: Sequence[float] | None = None,
+        exceed: float | None = None,
+    ) -> Any:
+        """An interactive `folium.Map` of the training rows, with switchable layers. It needs the `explore` extra.
+
+        Args:
+            layers: A column of `predict`, or a list of them.
+            label: A column of the data to show when the pointer is over a feature.
+            tiles: The base map, as in `folium.Map`; None for none.
+            breaks: As in `predict`.
+            exceed: As in `predict`.
+        """
+        from cfgeo.plot import explore
+
+        return explore(self, layers, label=label, tiles=tiles, breaks=breaks, exceed=exceed)
+
+    def __repr__(self) -> str:
+        rows, scales = len(self._problem.y), int(self._fit.estimate.scales.accepted.sum())
+        return f"<cfgeo.Model {self.formula!r}, {self.family}, {rows:,} rows, {scales} scales>"
+
+    @property
+    def _formula(self) -> FittedFormula:
+        return self._training.formula
+
+    @property
+    def _problem(self) -> Problem:
+        return self._training.problem
+
+    @property
+    def _used(self) -> Mask:
+        return self._training.used
+
+    @cached_property
+    def _predictor(self) -> Predictor:
+        nothing = np.empty(0)
+        estimate = replace(self._fit.estimate, oof_link=nothing, oof_sd=nothing, working_weight=nothing)
+        x, y = self._problem.xy.T
+        bounds = (float(x.min()), float(y.min()), float(x.max()), float(y.max()))
+        return Predictor(replace(self._fit, estimate=estimate), self._formula, self.crs, bounds, self._weights_column)
+
+    def _sites(self, data: Any, covariates: Any, layer: str | None = None) -> GeoDataFrame:
+        """The rows to predict for, with their covariates."""
+        formula = self._formula
+        optional = formula.parsed.response.variables + ([self._weights_column] if self._weights_column else [])
+        table = self._data if data is None else spatial_table(data, formula.variables + optional, layer)
+        return with_covariates(table, covariates, formula.variables, formula.categorical)
+
+    def _refit(self, rows: ArrayLike) -> Model:
+        """The same model fitted to some positions in `_data`, without a second round of warnings."""
+        from cfgeo._api.fit import fit_table
+
+        chosen = np.asarray(rows)
+        weights = None if self._weights is None else self._weights[chosen]
+        settings = (self._problem.family, weights, self._weights_column, self.crs, self._fit.options)
+        return fit_table(self._data.iloc[chosen], self._formula.parsed, *settings, quiet=True)

@@ -1,0 +1,1 @@
+"""From a fitted state to rows, grids, tiles and zones."""

@@ -1,0 +1,224 @@
+"""`Model.predict_grid`: settle the grid, the mask and the covariates, and hand them to the tiles."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Sequence
+from dataclasses import dataclass
+from numbers import Real
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import shapely
+from pyproj import CRS
+
+from cfgeo._core.engine import check_threads
+from cfgeo._core.predict import FIELD_COLUMNS, check_breaks, check_exceed, check_level, column_names
+from cfgeo._geo.alignment import aligned_grid
+from cfgeo._geo.coordinates import Shapes, expressible, has_geometry, move, site_coordinates
+from cfgeo._geo.covariates import Sampler, grid_samplers, is_areal, polygon_sampler
+from cfgeo._geo.crs import parse_crs
+from cfgeo._geo.grid import MAX_CELLS, Grid, check_length, regular_grid
+from cfgeo._geo.masks import Mask, Region, are_polygons, data_region, polygons_of, spans_on
+from cfgeo._geo.rasters import read_bands
+from cfgeo._geo.sources import Attribute, Source, find_sources, raster_path
+from cfgeo._geo.spans import Spans
+from cfgeo._predict.outputs import describe, result_tables
+from cfgeo._predict.tiles import TileJob, require_memory
+from cfgeo._surface import Surface, choose_layers
+from cfgeo.errors import InputError, some, warn
+
+if TYPE_CHECKING:
+    from cfgeo._model import Model
+
+_WITHOUT_OFFSET = {"rate", "p_exceed", "link_sd", *FIELD_COLUMNS}
+
+
+@dataclass(frozen=True)
+class _Data:
+    """The training rows that have a geometry, whether or not the fit could use them."""
+
+    rows: Any
+    shapes: Shapes
+    crs: CRS
+    areal: bool
+
+    @classmethod
+    def of(cls, model: Model) -> _Data:
+        shapes = np.asarray(model._data.geometry.array)
+        rows = np.flatnonzero(has_geometry(shapes))
+        return cls(rows, shapes[rows], model._data.crs, bool(are_polygons(shapes[rows]).all()))
+
+
+def predict_grid(
+    model: Model,
+    cell_size: float | None = None,
+    *,
+    covariates: Any = None,
+    mask: Any = "data",
+    like: Any = None,
+    crs: Any = None,
+    layers: Sequence[str] | None = None,
+    level: float = 0.95,
+    breaks: Sequence[float] | None = None,
+    exceed: float | None = None,
+    lazy: bool = False,
+    threads: int | None = None,
+    progress: bool | None = None,
+) -> Surface:
+    """See `Model.predict_grid`."""
+    cell_size = None if cell_size is None else check_length(cell_size, "cell_size")
+    keywords: dict[str, Any] = {"level": check_level(level), "breaks": check_breaks(breaks) or None}
+    keywords["exceed"] = check_exceed(exceed)
+    formula, data = model._formula, _Data.of(model)
+    names = choose_layers(layers, column_names(formula.has_offset, breaks, exceed))
+    needed = _variables_for(model, names)
+    sources = find_sources(covariates, formula.variables, formula.categorical)
+    sources = {name: source for name, source in sources.items() if name in needed}
+    own = [name for name in needed if name not in sources]
+    if own and not data.areal:
+        raise _missing(own)
+    model._predictor.warn_if_empty_band(breaks)
+
+    copied = None if like is None else _grid_like(like, cell_size, crs)
+    region = _region(model, data, mask, cell_size or (max(copied.cell_metres) if copied else 0.0))
+    grid = copied or _lay_out(model, data, region, cell_size, None if crs is None else _map_crs(crs))
+    if not lazy:
+        require_memory(grid, len(names))
+    cells = Mask(grid, model.crs) if mask is None or mask is False else region.on(grid)
+    _check_place(model, cells)
+
+    samplers: list[Sampler] = grid_samplers(sources, formula.categorical, grid, model.crs)
+    spans = cells.spans if region.polygons is data.shapes else None
+    if own:
+        spans = spans or spans_on(grid, data.shapes, data.crs)
+        samplers.append(polygon_sampler(spans, {name: model._data[name].array[data.rows] for name in own}))
+    if spans is not None and region.polygons is data.shapes and copied is None:
+        _warn_of_small_polygons(spans, len(data.shapes))
+    metadata = describe(model, **keywords) | _count_note(model, data, grid, names, sources, spans)
+    job = TileJob(model._predictor, cells, samplers, keywords)
+    surface = Surface._of_job(job, names, metadata, result_tables(model), check_threads(threads), progress)
+    return surface if lazy else surface.compute(client=False)
+
+
+def _variables_for(model: Model, names: Sequence[str]) -> list[str]:
+    parsed = model._formula.parsed
+    if set(names) <= set(FIELD_COLUMNS):
+        return []
+    if set(names) <= _WITHOUT_OFFSET:
+        return [name for name in parsed.variables if any(name in factor.variables for factor in parsed.factors)]
+    return parsed.variables
+
+
+def _missing(names: list[str]) -> InputError:
+    first = names[0]
+    return InputError(
+        f"The grid needs {some([repr(name) for name in names], 20)}, and the training rows are not polygons that could "
+        f"supply values for it. Pass covariates={{{first!r}: ...}} with a raster's path, a GeoDataFrame or a constant "
+        "for each. These need no covariates: layers=['field', 'field_sd', 'large_scale', 'small_scale']."
+    )
+
+
+def _map_crs(value: Any) -> CRS:
+    crs = parse_crs(value)
+    if not (crs.is_projected or crs.is_geographic or crs.is_engineering):
+        raise InputError(f"crs= must be a projected or a geographic CRS, and {crs.name!r} is neither.")
+    return crs
+
+
+def _grid_like(like: Any, cell_size: float | None, crs: Any) -> Grid:
+    if isinstance(like, Surface):
+        grid = like._grid
+    elif (path := raster_path(like)) is not None:
+        band = read_bands(path)[0]
+        grid = Grid.from_transform(band.transform, band.shape, band.crs)
+    else:
+        raise InputError(f"like= must be the path of a raster, or a Surface; not a {type(like).__name__}.")
+    if cell_size is not None and not np.allclose(grid.cell_metres, cell_size, rtol=1e-3):
+        raise InputError(f"like= has cells of {grid.cell_metres[0]:g} metres, not {cell_size:g}. Leave cell_size out.")
+    if crs is not None and not parse_crs(crs).equals(grid.crs, ignore_axis_order=True):
+        raise InputError(f"like= is in {grid.crs.name}, which is not the CRS given as crs=. Leave one of them out.")
+    if grid.size > MAX_CELLS:
+        raise InputError(f"like= has {grid.size:,} cells; the limit is {MAX_CELLS:,}.")
+    return grid
+
+
+def _region(model: Model, data: _Data, mask: Any, cell_size: float) -> Region:
+    """What the grid must cover. With no mask that is where the data are, and the caller keeps every cell."""
+    if isinstance(mask, Real) and not isinstance(mask, bool):
+        distance = check_length(mask, "A distance given as mask=")
+    elif mask is None or isinstance(mask, bool) or (isinstance(mask, str) and mask == "data"):
+        distance = None
+    else:
+        if isinstance(mask, str | os.PathLike):
+            from cfgeo._io.read.files import read
+
+            mask = read(mask)
+        return Region(*polygons_of(mask, data.crs, "mask="), model.crs)
+    if data.areal and distance is None:
+        return Region(data.shapes, data.crs, model.crs)
+    all_used = len(data.rows) == len(model._problem.xy)
+    sites = model._problem.xy if all_used else site_coordinates(model._data.geometry, model.crs)[data.rows]
+    return data_region(data.shapes, data.crs, sites, model.crs, distance, cell_size)
+
+
+def _lay_out(model: Model, data: _Data, region: Region, cell_size: float | None, crs: CRS | None) -> Grid:
+    lines = aligned_grid(data.shapes, data.crs, model.crs, crs, cell_size)
+    if lines is not None:
+        return lines.covering(_bounds(region, lines.crs))
+    if cell_size is None:
+        raise InputError("Give cell_size, in metres, or a raster as like=: the training rows are not a regular grid.")
+    return regular_grid(crs or model.crs, cell_size, _bounds(region, crs or model.crs))
+
+
+def _bounds(region: Region, crs: CRS) -> Any:
+    bounds = region.bounds(crs)
+    if not expressible(bounds.reshape(2, 2)).all():
+        raise InputError(f"The area to map lies outside what {crs.name} can express. Check crs= and mask=.")
+    return bounds
+
+
+def _check_place(model: Model, cells: Mask) -> None:
+    grid = cells.grid
+    if cells.near is None and cells.spans is not None and not len(cells.spans.row):
+        raise InputError("No cell has its centre inside the mask. Use a smaller cell_size, or check mask= and like=.")
+    frame = shapely.box(*grid.bounds)
+    ring = move(shapely.get_coordinates(shapely.segmentize(frame, frame.length / 100)), grid.crs, model.crs)
+    if not shapely.intersects(shapely.box(*ring.min(axis=0), *ring.max(axis=0)), shapely.box(*model._predictor.bounds)):
+        warn("The grid lies outside the training data, where the field falls to 0. Check the CRS of mask= or like=.")
+
+
+def _warn_of_small_polygons(spans: Spans, polygons: int) -> None:
+    if missed := int((spans.counts(polygons) == 0).sum()):
+        warn(
+            f"{missed:,} of {polygons:,} training polygons hold no cell centre, so no cell shows them. Use a smaller "
+            "cell_size, or model.to_gpkg() for a value per polygon."
+        )
+
+
+def _count_note(
+    model: Model, data: _Data, grid: Grid, names: Sequence[str], sources: dict[str, Source], spans: Spans | None
+) -> dict[str, str]:
+    """Say so where each pixel shows the count of a whole polygon that covers several."""
+    family, formula = model._fit.estimate.family, model._formula
+    if "pred" not in names or not (family.is_count or (formula.has_offset and family.link_name == "log")):
+        return {}
+    given = [source for name in formula.offset_variables if (source := sources.get(name)) is not None]
+    candidates = [(np.asarray(s.features.geometry.array), s.features.crs) for s in given if isinstance(s, Attribute)]
+    covers = [spans_on(grid, shapes, crs) for shapes, crs in candidates if is_areal(shapes)]
+    if data.areal and (not formula.has_offset or len(given) < len(formula.offset_variables)):
+        covers.append(spans or spans_on(grid, data.shapes, data.crs))
+    if not any(map(_spreads, covers)):
+        return {}
+    note = "Each pixel of `pred` shows the expected count of a whole polygon, so do not add pixels up."
+    if not formula.has_offset:
+        return {"note": note}
+    note += " Map `rate`, which does not depend on a polygon's size."
+    warn(f"{note} For counts per pixel, give {some(formula.offset_variables)} per pixel with covariates=.")
+    return {"note": note}
+
+
+def _spreads(spans: Spans) -> bool:
+    """Whether the polygons that show at all cover clearly more than one cell each."""
+    counts = spans.counts(0)
+    return bool(counts.sum() > 1.25 * np.count_nonzero(counts))

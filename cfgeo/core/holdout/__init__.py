@@ -1,7 +1,0 @@
-"""`method="holdout"`: the algorithm of Murakami et al. as published, with the variances of their Appendix 1."""
-
-from cfgeo.core.holdout.draws import link_draws
-from cfgeo.core.holdout.field import HoldoutField as FIELD
-from cfgeo.core.holdout.fitting import DECAY, KERNEL, estimate
-
-__all__ = ["DECAY", "FIELD", "KERNEL", "estimate", "link_draws"]
