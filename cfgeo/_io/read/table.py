@@ -191,7 +191,8 @@ def _notes(text: pd.DataFrame, location: tuple[str, ...]) -> list[int]:
     for number, row in text.head(1).iterrows():
         if all(re.fullmatch("[^0-9]+", row[name]) for name in location) and not row.str.match("[-+]?[0-9]").any():
             rows.append(number)
-    for number, row in text.iloc[: -_FOOTER_ROWS - 1 : -1].iterrows():
+    # pandas 2.1 loses a row when a reversed slice of Arrow strings reaches past the start.
+    for number, row in reversed(list(text.tail(_FOOTER_ROWS).iterrows())):
         cells = [cell for cell in row if cell]
         remark = not any(re.fullmatch(r"[-+0-9.,]+|[A-Z ]+\(.*", cell) for cell in cells)
         placed = all(re.search("[0-9]", row[name]) for name in location) and not remark
