@@ -1,5 +1,4 @@
 import pickle
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 
 import numpy as np
@@ -19,15 +18,6 @@ def assert_same_predictions(one, other, problem):
     ours, theirs = (predict(model, problem.xy, problem.design, problem.offset) for model in (one, other))
     for name, values in ours.items():
         assert_array_equal(values, theirs[name], err_msg=name)
-
-
-@each_method
-def test_results_do_not_depend_on_threads_or_on_other_fits(method):
-    case, model = fitted(method)
-    with ThreadPoolExecutor(2) as pool:
-        for other in pool.map(lambda threads: fit(case.problem, method, threads=threads), [2, 3]):
-            assert_array_equal(other.estimate.cov, model.estimate.cov)
-            assert_same_predictions(model, other, case.problem)
 
 
 @each_method

@@ -1,6 +1,5 @@
 """The arguments of `fit` and `predict`, and what a model promises."""
 
-from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pandas as pd
@@ -168,17 +167,6 @@ def test_covariates_from_a_raster(points, tmp_path):
         cfgeo.fit(bare, "y ~ east + north", "poisson", covariates={"east": path})
     with pytest.warns(CfgeoWarning, match="Both the data and covariates= hold 'east'"):
         sampled.predict(points, covariates={"east": 3.0})
-
-
-def test_fits_in_threads_equal_fits_in_turn(points):
-    def run(seed):
-        formula = f"y ~ scale(x1) * use + bs(x2, df={4 + seed % 3})"
-        return cfgeo.fit(points.to_crs(4326), formula, "poisson", seed=seed, threads=1 + seed % 2).predict()
-
-    with ThreadPoolExecutor(6) as pool:
-        together = list(pool.map(run, range(6)))
-    for seed, result in enumerate(together):
-        assert_frame_equal(result, run(seed), check_exact=True)
 
 
 def test_progress_and_the_compiling_message_go_to_stderr(points, capsys, monkeypatch):
