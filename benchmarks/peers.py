@@ -20,6 +20,7 @@ import cfgeo
 from cfgeo._core.families import get_family
 from cfgeo._core.glm import fit_plain
 from cfgeo._core.types import Problem
+from cfgeo._model import fitted_of
 
 FORMULA = "y ~ x1 + x2"
 
@@ -89,7 +90,7 @@ def print_table(table: pd.DataFrame, digits: int = 3) -> None:
 def _cfgeo(train, test, family, threads, method):
     model = cfgeo.fit(train, FORMULA, family=family, method=method, threads=threads, progress=False)
     out, slope = model.predict(test, threads=threads), model.coefficients.loc["x1"]
-    dispersion = model._fit.estimate.noise.dispersion if family == "gaussian" else 1.0
+    dispersion = fitted_of(model).fit.estimate.noise.dispersion if family == "gaussian" else 1.0
     return Result(out["link"].to_numpy(), out["link_sd"].to_numpy(), slope.estimate, slope.se, dispersion)
 
 

@@ -36,7 +36,7 @@ __all__ = [
 ]
 
 # Imported on first use, so that `import cfgeo` and `cfgeo --help` cost nothing.
-_SUBMODULES = ("datasets", "plot", "sklearn")
+_SUBMODULES = ("datasets", "diagnostics", "plot", "sklearn", "validation")
 _HOMES = {
     "Model": "_model",
     "Surface": "_surface",

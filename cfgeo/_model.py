@@ -4,32 +4,26 @@ from __future__ import annotations
 
 import os
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from functools import cached_property
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, Literal
 
-import numpy as np
 import pandas as pd
 
-from cfgeo._fit.tables import spatial_table, with_covariates
-from cfgeo._predict.rows import Predictor
+from cfgeo._fit.fitted import Fitted
+from cfgeo._fit.inputs import spatial_table
+from cfgeo._predict.rows import predict_rows
 from cfgeo._report import summary
+from cfgeo._report.tables import coefficient_table, scale_table
 
 if TYPE_CHECKING:
     from pathlib import Path
 
     from geopandas import GeoDataFrame
     from matplotlib.axes import Axes
-    from numpy.typing import ArrayLike
     from pyproj import CRS
 
-    from cfgeo._core.engine import Fit
-    from cfgeo._core.families import Array
-    from cfgeo._core.types import Problem
-    from cfgeo._fit.training import Mask, Training
-    from cfgeo._formula import FittedFormula
+    from cfgeo._diagnostics.verdicts import Check
     from cfgeo._surface import Surface
-    from cfgeo.diagnostics import Check
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -39,42 +33,37 @@ class Model:
     Every length is in metres, whatever the CRS of the data.
     """
 
-    _fit: Fit
-    _training: Training
-    _data: GeoDataFrame  # every input row, in the caller's CRS, with any sampled covariates
-    _crs: CRS
-    _weights: Array | None  # the prior weight of every input row
-    _weights_column: str | None
+    _fitted: Fitted
 
     @property
     def formula(self) -> str:
         """The formula as it was given."""
-        return self._formula.parsed.text
+        return self._fitted.formula.parsed.text
 
     @property
     def family(self) -> str:
         """The name of the response distribution."""
-        return self._fit.estimate.family.name
+        return self._fitted.family.name
 
     @property
     def link(self) -> str:
         """The name of the link function."""
-        return self._fit.estimate.family.link_name
+        return self._fitted.family.link_name
 
     @property
     def crs(self) -> CRS:
         """The CRS in metres that the model works in."""
-        return self._crs
+        return self._fitted.crs
 
     @property
     def default_break(self) -> float:
         """The bandwidth, in metres, that splits `large_scale` from `small_scale` when no `breaks` are given."""
-        return float(self._fit.default_break)
+        return self._fitted.default_break
 
     @property
     def coefficients(self) -> pd.DataFrame:
         """A row per term: `estimate`, `se`, `z`, `p` and the 95 % interval `lower`, `upper`, on the link scale."""
-        return summary.coefficient_table(self._formula.term_names, self._fit.estimate.beta, self._fit.estimate.cov)
+        return coefficient_table(self._fitted)
 
     @property
     def scales(self) -> pd.DataFrame:
@@ -83,12 +72,11 @@ class Model:
         The columns are `bandwidth` (metres), `knots`, `accepted`, the `sd` of the component on the link scale, and
         `loss`, the validated mean deviance with the scales down to this one.
         """
-        table = self._fit.estimate.scales
-        return pd.DataFrame({name: getattr(table, name) for name in ("bandwidth", "knots", "accepted", "sd", "loss")})
+        return scale_table(self._fitted)
 
     def summary(self) -> summary.Summary:
         """The coefficients and the fit beside the plain GLM's, as text when printed and as HTML in a notebook."""
-        return summary.summarise(self)
+        return summary.summarise(self._fitted)
 
     def predict(
         self,
@@ -126,15 +114,16 @@ class Model:
             >>> model.predict(city.head(3), exceed=5)[["pred", "p_exceed"]].shape
             (3, 2)
         """
-        keywords: dict[str, Any] = {"level": level, "breaks": breaks, "exceed": exceed, "threads": threads}
-        self._predictor.warn_if_empty_band(breaks)
-        if hasattr(data, "map_partitions"):
-            from cfgeo._predict.outputs import predict_partitions
-
-            return predict_partitions(self, data, covariates=covariates, **keywords)
-        if data is None:  # a row that was left out may hold a category of its own
-            keywords |= {"unseen": "nodata", "weights": self._weights}
-        return self._predictor.frame(self._sites(data, covariates, layer), **keywords)
+        return predict_rows(
+            self._fitted,
+            data,
+            level=level,
+            breaks=breaks,
+            exceed=exceed,
+            covariates=covariates,
+            layer=layer,
+            threads=threads,
+        )
 
     def predict_grid(
         self,
@@ -173,13 +162,14 @@ class Model:
             progress: Whether to show a progress bar; by default, only on long work.
         """
         from cfgeo._predict.grids import predict_grid
+        from cfgeo._surface import Surface, surface_of, values_of
 
-        return predict_grid(
-            self,
+        values = predict_grid(
+            self._fitted,
             cell_size,
             covariates=covariates,
             mask=mask,
-            like=like,
+            like=values_of(like).grid if isinstance(like, Surface) else like,
             crs=crs,
             layers=layers,
             level=level,
@@ -189,6 +179,7 @@ class Model:
             threads=threads,
             progress=progress,
         )
+        return surface_of(values)
 
     def aggregate(
         self,
@@ -236,7 +227,7 @@ class Model:
 
         if layer is not None:
             zones = spatial_table(zones, layer=layer)
-        return aggregate(self, zones, data, statistic, level, exceed, covariates, draws, seed, progress)
+        return aggregate(self._fitted, zones, data, statistic, level, exceed, covariates, draws, seed, progress)
 
     def to_gpkg(
         self,
@@ -251,15 +242,15 @@ class Model:
 
         Other layers of an existing GeoPackage are kept. `level`, `breaks` and `exceed` are as in `predict`.
         """
-        from cfgeo._predict.outputs import model_to_gpkg
+        from cfgeo._predict.geopackage import write_predictions
 
-        return model_to_gpkg(self, path, layer=layer, level=level, breaks=breaks, exceed=exceed)
+        return write_predictions(self._fitted, path, layer=layer, level=level, breaks=breaks, exceed=exceed)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the model, training rows included, to one file that `cfgeo.load` reads. It holds no pickle."""
-        from cfgeo._api.load import save
+        from cfgeo._fit.saving import save_fitted
 
-        save(self, path)
+        save_fitted(self._fitted, path)
 
     def residuals(self, kind: str | None = None, *, seed: int = 0) -> Any:
         """Residuals of the training rows, out of fold wherever the method allows.
@@ -269,18 +260,18 @@ class Model:
                 default, a GeoDataFrame of them all. Rows that were left out of the fit are NaN.
             seed: Fixes the randomisation.
         """
-        from cfgeo.diagnostics import residuals
+        from cfgeo._diagnostics.residuals import residual_table
 
-        return residuals(self, kind, seed=seed)
+        return residual_table(self._fitted, kind, seed=seed)
 
     def check(self) -> Check:
         """Test for overdispersion, excess zeros, residual spatial correlation, collinearity and unresolved detail.
 
         The result prints each verdict with its remedy, and can be indexed by name.
         """
-        from cfgeo.diagnostics import check
+        from cfgeo._diagnostics.checks import run_checks
 
-        return check(self)
+        return run_checks(self._fitted)
 
     def plot(
         self,
@@ -301,41 +292,42 @@ class Model:
         Returns:
             The Axes if `layers` is one name, and otherwise the Figure.
         """
-        from cfgeo.plot import maps, overview
+        from cfgeo._plot.mapping import maps
+        from cfgeo._plot.page import overview
 
         if layers is None and ax is None and exceed is None:
-            return overview(self, breaks=breaks)
-        return maps(self, layers, ax=ax, breaks=breaks, exceed=exceed)
+            return overview(self._fitted, breaks=breaks)
+        return maps(self._fitted, layers, ax=ax, breaks=breaks, exceed=exceed)
 
     def plot_scales(self, ax: Axes | None = None) -> Axes:
         """Plot the SD of each scale against its bandwidth."""
-        from cfgeo.plot import scales
+        from cfgeo._plot.charts import scales
 
-        return scales(self, ax=ax)
+        return scales(self._fitted, ax=ax)
 
     def plot_loss(self, ax: Axes | None = None) -> Axes:
         """Plot the validated loss as finer scales are added."""
-        from cfgeo.plot import loss
+        from cfgeo._plot.charts import loss
 
-        return loss(self, ax=ax)
+        return loss(self._fitted, ax=ax)
 
     def plot_coefficients(self, ax: Axes | None = None, *, limit: int = 30) -> Axes:
         """Plot the first `limit` coefficients and their intervals beside the plain GLM's."""
-        from cfgeo.plot import coefficients
+        from cfgeo._plot.charts import coefficients
 
-        return coefficients(self, ax=ax, limit=limit)
+        return coefficients(self._fitted, ax=ax, limit=limit)
 
     def plot_qq(self, ax: Axes | None = None, *, seed: int = 0) -> Axes:
         """Plot the randomised quantile residuals against normal quantiles."""
-        from cfgeo.plot import qq
+        from cfgeo._plot.charts import qq
 
-        return qq(self, ax=ax, seed=seed)
+        return qq(self._fitted, ax=ax, seed=seed)
 
     def plot_calibration(self, ax: Axes | None = None, *, bins: int = 10) -> Axes:
         """Plot the observed means against the out-of-fold predictions, in `bins` groups."""
-        from cfgeo.plot import calibration
+        from cfgeo._plot.charts import calibration
 
-        return calibration(self, ax=ax, bins=bins)
+        return calibration(self._fitted, ax=ax, bins=bins)
 
     def explore(
         self,
@@ -355,46 +347,15 @@ class Model:
             breaks: As in `predict`.
             exceed: As in `predict`.
         """
-        from cfgeo.plot import explore
+        from cfgeo._plot.web import explore
 
-        return explore(self, layers, label=label, tiles=tiles, breaks=breaks, exceed=exceed)
+        return explore(self._fitted, layers, label=label, tiles=tiles, breaks=breaks, exceed=exceed)
 
     def __repr__(self) -> str:
-        rows, scales = len(self._problem.y), int(self._fit.estimate.scales.accepted.sum())
+        rows, scales = len(self._fitted.problem.y), int(self._fitted.fit.estimate.scales.accepted.sum())
         return f"<cfgeo.Model {self.formula!r}, {self.family}, {rows:,} rows, {scales} scales>"
 
-    @property
-    def _formula(self) -> FittedFormula:
-        return self._training.formula
 
-    @property
-    def _problem(self) -> Problem:
-        return self._training.problem
-
-    @property
-    def _used(self) -> Mask:
-        return self._training.used
-
-    @cached_property
-    def _predictor(self) -> Predictor:
-        nothing = np.empty(0)
-        estimate = replace(self._fit.estimate, oof_link=nothing, oof_sd=nothing, working_weight=nothing)
-        x, y = self._problem.xy.T
-        bounds = (float(x.min()), float(y.min()), float(x.max()), float(y.max()))
-        return Predictor(replace(self._fit, estimate=estimate), self._formula, self.crs, bounds, self._weights_column)
-
-    def _sites(self, data: Any, covariates: Any, layer: str | None = None) -> GeoDataFrame:
-        """The rows to predict for, with their covariates."""
-        formula = self._formula
-        optional = formula.parsed.response.variables + ([self._weights_column] if self._weights_column else [])
-        table = self._data if data is None else spatial_table(data, formula.variables + optional, layer)
-        return with_covariates(table, covariates, formula.variables, formula.categorical)
-
-    def _refit(self, rows: ArrayLike) -> Model:
-        """The same model fitted to some positions in `_data`, without a second round of warnings."""
-        from cfgeo._api.fit import fit_table
-
-        chosen = np.asarray(rows)
-        weights = None if self._weights is None else self._weights[chosen]
-        settings = (self._problem.family, weights, self._weights_column, self.crs, self._fit.options)
-        return fit_table(self._data.iloc[chosen], self._formula.parsed, *settings, quiet=True)
+def fitted_of(model: Model) -> Fitted:
+    """The plain state behind a model, for the front ends."""
+    return model._fitted

@@ -1,6 +1,6 @@
 """`cfgeo.cross_validate`."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -9,22 +9,14 @@ from geopandas import GeoDataFrame
 
 from cfgeo._api.fit import fit
 from cfgeo._core.engine import check_seed
-from cfgeo._core.families import Array
-from cfgeo._core.glm import quadratic_form
-from cfgeo._core.predict import check_level, predict
-from cfgeo._core.predictive import Predictive
-from cfgeo._core.scatter import Scatter
-from cfgeo._core.types import Noise
-from cfgeo._model import Model
-from cfgeo._progress import bar
-from cfgeo.diagnostics.folds import Positions, assign_folds
-from cfgeo.diagnostics.scores import score_table
-from cfgeo.diagnostics.tables import by_input_row
+from cfgeo._core.predict import check_level
+from cfgeo._model import Model, fitted_of
+from cfgeo._validation.folds import assign_folds
+from cfgeo._validation.refits import SHOWN, predict_folds
+from cfgeo._validation.scores import score_table
 from cfgeo.errors import InputError, warn
 
-_SHOWN = ("pred", "link", "link_sd", "obs_lower", "obs_upper", "pit")
-
-Columns = dict[str, Array]
+__all__ = ["CrossValidation", "cross_validate"]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -90,9 +82,9 @@ def cross_validate(
     level, seed = check_level(level), check_seed(seed)
     if client is not None and not hasattr(client, "submit"):
         raise InputError(f"client must be a dask.distributed.Client, not {type(client).__name__}.")
-    model = _model(data, formula, family, seed, settings)
-    fold, labels, description = assign_folds(model, folds, blocks, seed)
-    ours, plain = _run(model, fold, labels, level, seed, client, progress)
+    fitted = fitted_of(_model(data, formula, family, seed, settings))
+    fold, labels, description = assign_folds(fitted, folds, blocks, seed)
+    ours, plain = predict_folds(fitted, fold, labels, level, seed, client, progress)
     scored = ~np.isnan(ours["pred"])
     if not scored.any():
         raise InputError("No row could be predicted: each fold's categories occur in no other fold. Use other folds.")
@@ -100,12 +92,12 @@ def cross_validate(
         warn(f"{(~scored).sum():,} rows are not scored: their category, or their value, is unknown to the other folds.")
 
     def scores(rows: Any) -> pd.DataFrame:
-        return score_table(model, {"cfgeo": ours, "glm": plain}, rows & scored, level)
+        return score_table(fitted, {"cfgeo": ours, "glm": plain}, rows & scored, level)
 
     by_fold = pd.concat([scores(fold == k) for k in range(len(labels))], keys=labels, names=["fold"])
-    columns = {"observed": model._problem.y, **{name: ours[name] for name in _SHOWN}, "glm_pred": plain["pred"]}
-    predictions, codes = by_input_row(model, columns), np.full(len(model._used), -1)
-    codes[model._used] = fold
+    columns = {"observed": fitted.problem.y, **{name: ours[name] for name in SHOWN}, "glm_pred": plain["pred"]}
+    predictions, codes = fitted.by_input_row(columns), np.full(len(fitted.used), -1)
+    codes[fitted.used] = fold
     predictions.insert(0, "fold", labels.array.take(codes, allow_fill=True))
     return CrossValidation(scores(scored), by_fold, predictions, f"{description}; {100 * level:g} % intervals")
 
@@ -118,53 +110,3 @@ def _model(data: Any, formula: str | None, family: str | None, seed: int, settin
     if formula is None:
         raise InputError('cross_validate needs a fitted model, or data and a formula such as "cases ~ pop".')
     return fit(data, formula, family or "gaussian", seed=seed, **settings)
-
-
-def _run(
-    model: Model, fold: Positions, labels: pd.Index, level: float, seed: int, client: Any, progress: bool | None
-) -> tuple[Columns, Columns]:
-    """Our columns and the plain GLM's, for every fitted row."""
-    jobs = [(np.flatnonzero(fold == k), str(label), level, [seed, k]) for k, label in enumerate(labels)]
-    futures = []
-    if client is not None:  # a worker runs one task on each of its threads
-        alone = replace(model._fit, options=replace(model._fit.options, threads=model._fit.options.threads or 1))
-        shared = client.scatter(replace(model, _fit=alone), broadcast=True, hash=False)
-        futures = [client.submit(_one_fold, shared, *job, pure=False) for job in jobs]
-    merged: tuple[Columns, Columns] = ({}, {})
-    try:
-        with bar(len(jobs), "Cross-validating", progress) as advance:
-            for k, job in enumerate(jobs):
-                for whole, part in zip(merged, futures[k].result() if futures else _one_fold(model, *job), strict=True):
-                    for name, values in part.items():
-                        whole.setdefault(name, np.empty(len(fold)))[job[0]] = values
-                advance(1)
-    finally:
-        if futures:
-            client.cancel(futures)
-    return merged
-
-
-def _one_fold(model: Model, held: Positions, label: str, level: float, seed: list[int]) -> tuple[Columns, Columns]:
-    problem, positions = model._problem, np.flatnonzero(model._used)
-    try:
-        refit = model._refit(np.delete(positions, held))
-    except InputError as error:
-        raise InputError(f"The model cannot be fitted without fold {label}. {error}") from error
-    fit, glm = refit._fit, refit._fit.glm
-    design, _ = refit._predictor.inputs(model._data.iloc[positions[held]], "nodata")
-    offset, y, weights = problem.offset[held], problem.y[held], problem.weights[held]
-
-    def columns(pred: Array, link: Array, sd: Array, scatter: Scatter) -> Columns:
-        predictive = Predictive(scatter, link, sd, weights)
-        lower, upper = predictive.quantiles([(1 - level) / 2, (1 + level) / 2])
-        pit, crps = predictive.randomised_pit(y, np.random.default_rng(seed)), predictive.crps(y)
-        return dict(zip((*_SHOWN, "crps"), (pred, link, sd, lower, upper, pit, crps), strict=True))
-
-    ours = predict(
-        fit, problem.xy[held], design, offset, columns=("pred", "link", "link_sd"), threads=fit.options.threads
-    )
-    link, sd = design @ glm.beta + offset, np.sqrt(quadratic_form(design, glm.cov))
-    return (
-        columns(ours["pred"], ours["link"], ours["link_sd"], fit.scatter),
-        columns(glm.family.link.inverse(link), link, sd, Scatter(glm.family, Noise(glm.dispersion), fit.support)),
-    )

@@ -1,25 +1,20 @@
 """`cfgeo.fit`."""
 
 import os
-import sys
 from typing import Any
 
 from geopandas import GeoDataFrame
 from numpy.typing import ArrayLike
-from pyproj import CRS
 
 from cfgeo._core import engine
-from cfgeo._core.families import Array, Family, get_family
-from cfgeo._core.types import Options, Problem
-from cfgeo._fit import screening
-from cfgeo._fit.tables import spatial_table, with_covariates
-from cfgeo._fit.training import prepare, prior_weights
-from cfgeo._formula import Formula, columns, parse
-from cfgeo._geo.coordinates import site_coordinates
+from cfgeo._core.families import get_family
+from cfgeo._core.types import Options
+from cfgeo._fit.fitting import fit_table
+from cfgeo._fit.inputs import spatial_table, with_covariates
+from cfgeo._fit.training import prior_weights
+from cfgeo._formula import columns, parse
 from cfgeo._geo.crs import choose_crs
 from cfgeo._model import Model
-from cfgeo._progress import bar
-from cfgeo.errors import InputError
 
 
 def fit(
@@ -80,46 +75,4 @@ def fit(
     table = with_covariates(table.copy(), covariates, parsed.variables, parsed.factor_variables)
     columns.require(table, parsed.all_variables, "" if covariates is None else "Nor does covariates= supply it.")
     prior = prior_weights(table, weights)
-    return fit_table(table, parsed, distribution, prior, weights_column, metric, options, progress)
-
-
-def fit_table(
-    table: GeoDataFrame,
-    parsed: Formula,
-    family: Family,
-    weights: Array | None,
-    weights_column: str | None,
-    crs: CRS,
-    options: Options,
-    progress: bool | None = False,
-    quiet: bool = False,
-) -> Model:
-    """Fit to a table that the model may keep. `quiet` holds back warnings that a fit to all rows has given."""
-    training = prepare(table, site_coordinates(table.geometry, crs), parsed, family, weights, quiet)
-    problem, names = training.problem, training.formula.term_names
-    screening.require_full_rank(problem.design, names)
-    if not quiet:
-        screening.warn_if_remote(problem.xy, table.index[training.used])
-    try:
-        result = _run(problem, options, progress)
-    except InputError as error:
-        if str(error).startswith("Complete separation"):
-            raise InputError(f"{error} {screening.separating_terms(problem, names)}") from None
-        raise
-    if not quiet:
-        screening.warn_of_unbounded_terms(problem, result.glm, names)
-    return Model(result, training, table, crs, weights, weights_column)
-
-
-def _run(problem: Problem, options: Options, progress: bool | None) -> engine.Fit:
-    if progress is not False and sys.stderr is not None and engine.needs_compiling(options.method):
-        print("cfgeo: compiling its kernels for this machine. Later runs start at once.", file=sys.stderr, flush=True)
-    with bar(1.0, "Fitting", progress) as advance:
-        done = 0.0
-
-        def report(share: float) -> None:
-            nonlocal done
-            advance(share - done)
-            done = share
-
-        return engine.fit(problem, options, report)
+    return Model(fit_table(table, parsed, distribution, prior, weights_column, metric, options, progress))

@@ -10,7 +10,7 @@ from collections.abc import Sequence
 from typing import Any, NoReturn
 
 from cfgeo._cli import demo, fit, predict, summary
-from cfgeo._cli.report import shell_wording
+from cfgeo._cli.wording import shell_wording
 from cfgeo._version import __version__
 from cfgeo.errors import CfgeoError, CfgeoWarning
 

@@ -4,9 +4,9 @@ import argparse
 from pathlib import Path
 from typing import Any
 
+from cfgeo._cli.folder import check_folder, write_results
 from cfgeo._cli.options import add_running
-from cfgeo._cli.report import Result, describe_model, with_files
-from cfgeo._cli.results import check_folder, write_results
+from cfgeo._cli.printout import Printout, describe_model, with_files
 
 ABOUT = "Map risk and uncertainty in a simulated city: layers, a QGIS project and a picture."
 USAGE = "[--out DIR] [options]"
@@ -20,7 +20,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_running(parser)
 
 
-def run(options: argparse.Namespace) -> Result:
+def run(options: argparse.Namespace) -> Printout:
     from cfgeo import datasets
     from cfgeo._api.fit import fit
 
@@ -31,4 +31,4 @@ def run(options: argparse.Namespace) -> Result:
     surface = model.predict_grid(500, **keywords, **running)
     files = write_results(options.out, model, surface, keywords, options.overwrite)
     text, facts = describe_model(model)
-    return with_files(Result(f"The data are simulated.\n\n{text}", facts | {"simulated": True}), files)
+    return with_files(Printout(f"The data are simulated.\n\n{text}", facts | {"simulated": True}), files)

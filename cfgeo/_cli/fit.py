@@ -4,8 +4,8 @@ import argparse
 from pathlib import Path
 
 from cfgeo._cli import options as shared
-from cfgeo._cli.report import Result, describe_model, with_files
-from cfgeo._cli.results import check_folder, write_results
+from cfgeo._cli.folder import check_folder, write_results
+from cfgeo._cli.printout import Printout, describe_model, with_files
 from cfgeo.errors import InputError, warn
 
 ABOUT = "Fit a model to a file; write the model, its predictions and a QGIS project."
@@ -41,7 +41,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     shared.add_running(parser)
 
 
-def run(options: argparse.Namespace) -> Result:
+def run(options: argparse.Namespace) -> Printout:
     from cfgeo._api.fit import fit
     from cfgeo._formula import parse
 

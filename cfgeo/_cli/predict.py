@@ -7,8 +7,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from cfgeo._cli import options as shared
-from cfgeo._cli.report import Result, with_files
-from cfgeo._cli.results import grid_files
+from cfgeo._cli.folder import grid_files
+from cfgeo._cli.printout import Printout, with_files
 from cfgeo.errors import InputError
 
 if TYPE_CHECKING:
@@ -39,7 +39,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     shared.add_running(parser)
 
 
-def run(options: argparse.Namespace) -> Result:
+def run(options: argparse.Namespace) -> Printout:
     from cfgeo._api.load import load
 
     grid = shared.wants_grid(options)
@@ -50,7 +50,7 @@ def run(options: argparse.Namespace) -> Result:
     return (_on_grid if grid else _at_rows)(load(options.model), options)
 
 
-def _on_grid(model: Model, options: argparse.Namespace) -> Result:
+def _on_grid(model: Model, options: argparse.Namespace) -> Printout:
     out, surface = options.out, shared.lazy_surface(model, options)
     kind = "" if out.is_dir() else out.suffix.lower()
     if kind in (".tif", ".tiff"):
@@ -64,32 +64,34 @@ def _on_grid(model: Model, options: argparse.Namespace) -> Result:
     shared.refuse_to_replace(files, options.overwrite)
     write(out)
     facts = {"shape": surface.shape, "crs": surface.crs.to_string(), "layers": surface.layers}
-    return with_files(Result("", facts), files)
+    return with_files(Printout("", facts), files)
 
 
-def _at_rows(model: Model, options: argparse.Namespace) -> Result:
+def _at_rows(model: Model, options: argparse.Namespace) -> Printout:
     from cfgeo._io.atomic import atomic_write
     from cfgeo._io.write import gpkg
-    from cfgeo._predict.outputs import describe, result_tables
+    from cfgeo._model import fitted_of
+    from cfgeo._report.tables import output_metadata, result_tables
 
     out, keywords = options.out, shared.prediction_keywords(options)
     kind = out.suffix.lower()
     if kind not in (".gpkg", ".parquet", ".csv"):
         raise InputError(f"Rows go to a .gpkg, .parquet or .csv file, not to {out.name}. For a grid, add --cell-size.")
     shared.refuse_to_replace([out], options.overwrite)
-    wanted = model._formula.parsed.all_variables + ([model._weights_column] if model._weights_column else [])
+    fitted = fitted_of(model)
+    wanted = fitted.formula.parsed.all_variables + ([fitted.weights_column] if fitted.weights_column else [])
     table = None if options.input is None else shared.read_input(options, wanted)
     covariates = shared.covariate_sources(options.covariates)
     predicted = model.predict(table, covariates=covariates, threads=options.threads, **keywords)
     results = predicted.drop(columns=predicted.active_geometry_name)
-    features = gpkg.side_by_side(model._data if table is None else table, results)
+    features = gpkg.side_by_side(fitted.data if table is None else table, results)
     if kind == ".gpkg":
-        metadata = describe(model, **keywords)
-        gpkg.write_gpkg(out, "predictions", features, list(results), result_tables(model), metadata)
+        metadata = output_metadata(fitted, **keywords)
+        gpkg.write_gpkg(out, "predictions", features, list(results), result_tables(fitted), metadata)
     else:
         with atomic_write(out) as temporary:
             (_write_csv if kind == ".csv" else type(features).to_parquet)(features, temporary)
-    return with_files(Result("", {"rows": len(features), "columns": list(results)}), [out])
+    return with_files(Printout("", {"rows": len(features), "columns": list(results)}), [out])
 
 
 def _write_csv(features: GeoDataFrame, path: Path) -> None:

@@ -2,7 +2,7 @@
 
 import argparse
 
-from cfgeo._cli.report import Result, describe_model
+from cfgeo._cli.printout import Printout, describe_model
 
 ABOUT = "Print the coefficients, the fit and the scales of a saved model."
 USAGE = "MODEL [--json]"
@@ -15,7 +15,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("model", metavar="MODEL", help="a file written by `cfgeo fit` or by Model.save")
 
 
-def run(options: argparse.Namespace) -> Result:
+def run(options: argparse.Namespace) -> Printout:
     from cfgeo._api.load import load
 
     return describe_model(load(options.model))

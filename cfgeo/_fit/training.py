@@ -16,7 +16,7 @@ from cfgeo._formula.design import total_offset
 from cfgeo._formula.evaluate import name_rows, require_finite
 from cfgeo.errors import InputError, warn
 
-Mask = NDArray[np.bool_]
+Flags = NDArray[np.bool_]
 
 
 @dataclass(frozen=True)
@@ -25,7 +25,7 @@ class Training:
 
     formula: FittedFormula
     problem: Problem
-    used: Mask  # over the input rows
+    used: Flags  # over the input rows
     left_out: dict[str, int]  # the number of rows for each reason
 
 
@@ -38,14 +38,14 @@ class _Selection:
         self.left_out: dict[str, int] = {}
         self.notes: list[str] = []
 
-    def leave_out(self, rows: Mask, reason: str) -> None:
+    def leave_out(self, rows: Flags, reason: str) -> None:
         rows = rows & self.used
         if rows.any():
             self.used &= ~rows
             self.left_out[reason] = int(rows.sum())
             self.notes.append(f"{rows.sum():,} with {reason} ({name_rows(self.index, rows)})")
 
-    def refuse(self, rows: Mask, problem: str, cure: str) -> None:
+    def refuse(self, rows: Flags, problem: str, cure: str) -> None:
         rows = rows & self.used
         if rows.any():
             raise InputError(f"{problem} in {name_rows(self.index, rows)}. {cure}")
@@ -168,5 +168,5 @@ def _warn_if_fractional(problem: Problem, trials: Array, parsed: Formula, index:
         )
 
 
-def _is_fractional(values: Array) -> Mask:
+def _is_fractional(values: Array) -> Flags:
     return np.asarray(np.abs(values - np.rint(values)) > 1e-6)

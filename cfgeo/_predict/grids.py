@@ -6,7 +6,7 @@ import os
 from collections.abc import Sequence
 from dataclasses import dataclass
 from numbers import Real
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import shapely
@@ -14,6 +14,7 @@ from pyproj import CRS
 
 from cfgeo._core.engine import check_threads
 from cfgeo._core.predict import FIELD_COLUMNS, check_breaks, check_exceed, check_level, column_names
+from cfgeo._fit.fitted import Fitted
 from cfgeo._geo.alignment import aligned_grid
 from cfgeo._geo.coordinates import Shapes, expressible, has_geometry, move, site_coordinates
 from cfgeo._geo.covariates import Sampler, grid_samplers, is_areal, polygon_sampler
@@ -23,13 +24,13 @@ from cfgeo._geo.masks import Mask, Region, are_polygons, data_region, polygons_o
 from cfgeo._geo.rasters import read_bands
 from cfgeo._geo.sources import Attribute, Source, find_sources, raster_path
 from cfgeo._geo.spans import Spans
-from cfgeo._predict.outputs import describe, result_tables
-from cfgeo._predict.tiles import TileJob, require_memory
-from cfgeo._surface import Surface, choose_layers
+from cfgeo._predict.grid_values import GridValues
+from cfgeo._predict.layer_names import choose_layers
+from cfgeo._predict.memory import require_memory
+from cfgeo._predict.predictor import Predictor
+from cfgeo._predict.tiles import TileJob
+from cfgeo._report.tables import output_metadata, result_tables
 from cfgeo.errors import InputError, some, warn
-
-if TYPE_CHECKING:
-    from cfgeo._model import Model
 
 _WITHOUT_OFFSET = {"rate", "p_exceed", "link_sd", *FIELD_COLUMNS}
 
@@ -44,14 +45,14 @@ class _Data:
     areal: bool
 
     @classmethod
-    def of(cls, model: Model) -> _Data:
-        shapes = np.asarray(model._data.geometry.array)
+    def of(cls, fitted: Fitted) -> _Data:
+        shapes = np.asarray(fitted.data.geometry.array)
         rows = np.flatnonzero(has_geometry(shapes))
-        return cls(rows, shapes[rows], model._data.crs, bool(are_polygons(shapes[rows]).all()))
+        return cls(rows, shapes[rows], fitted.data.crs, bool(are_polygons(shapes[rows]).all()))
 
 
 def predict_grid(
-    model: Model,
+    fitted: Fitted,
     cell_size: float | None = None,
     *,
     covariates: Any = None,
@@ -65,44 +66,47 @@ def predict_grid(
     lazy: bool = False,
     threads: int | None = None,
     progress: bool | None = None,
-) -> Surface:
-    """See `Model.predict_grid`."""
+) -> GridValues:
+    """See `Model.predict_grid`. A surface given as `like` arrives as its `Grid`."""
     cell_size = None if cell_size is None else check_length(cell_size, "cell_size")
     keywords: dict[str, Any] = {"level": check_level(level), "breaks": check_breaks(breaks) or None}
     keywords["exceed"] = check_exceed(exceed)
-    formula, data = model._formula, _Data.of(model)
+    formula, data = fitted.formula, _Data.of(fitted)
     names = choose_layers(layers, column_names(formula.has_offset, breaks, exceed))
-    needed = _variables_for(model, names)
+    needed = _variables_for(fitted, names)
     sources = find_sources(covariates, formula.variables, formula.categorical)
     sources = {name: source for name, source in sources.items() if name in needed}
     own = [name for name in needed if name not in sources]
     if own and not data.areal:
         raise _missing(own)
-    model._predictor.warn_if_empty_band(breaks)
+    predictor = Predictor.of(fitted)
+    predictor.warn_if_empty_band(breaks)
 
     copied = None if like is None else _grid_like(like, cell_size, crs)
-    region = _region(model, data, mask, cell_size or (max(copied.cell_metres) if copied else 0.0))
-    grid = copied or _lay_out(model, data, region, cell_size, None if crs is None else _map_crs(crs))
+    region = _region(fitted, data, mask, cell_size or (max(copied.cell_metres) if copied else 0.0))
+    grid = copied or _lay_out(fitted, data, region, cell_size, None if crs is None else _map_crs(crs))
     if not lazy:
         require_memory(grid, len(names))
-    cells = Mask(grid, model.crs) if mask is None or mask is False else region.on(grid)
-    _check_place(model, cells)
+    cells = Mask(grid, fitted.crs) if mask is None or mask is False else region.on(grid)
+    _check_place(fitted, cells)
 
-    samplers: list[Sampler] = grid_samplers(sources, formula.categorical, grid, model.crs)
+    samplers: list[Sampler] = grid_samplers(sources, formula.categorical, grid, fitted.crs)
     spans = cells.spans if region.polygons is data.shapes else None
     if own:
         spans = spans or spans_on(grid, data.shapes, data.crs)
-        samplers.append(polygon_sampler(spans, {name: model._data[name].array[data.rows] for name in own}))
+        samplers.append(polygon_sampler(spans, {name: fitted.data[name].array[data.rows] for name in own}))
     if spans is not None and region.polygons is data.shapes and copied is None:
         _warn_of_small_polygons(spans, len(data.shapes))
-    metadata = describe(model, **keywords) | _count_note(model, data, grid, names, sources, spans)
-    job = TileJob(model._predictor, cells, samplers, keywords)
-    surface = Surface._of_job(job, names, metadata, result_tables(model), check_threads(threads), progress)
-    return surface if lazy else surface.compute(client=False)
+    metadata = output_metadata(fitted, **keywords) | _count_note(fitted, data, grid, names, sources, spans)
+    job = TileJob(predictor, cells, samplers, keywords)
+    values = GridValues(
+        grid, names, metadata, job=job, tables=result_tables(fitted), threads=check_threads(threads), progress=progress
+    )
+    return values if lazy else values.compute(client=False)
 
 
-def _variables_for(model: Model, names: Sequence[str]) -> list[str]:
-    parsed = model._formula.parsed
+def _variables_for(fitted: Fitted, names: Sequence[str]) -> list[str]:
+    parsed = fitted.formula.parsed
     if set(names) <= set(FIELD_COLUMNS):
         return []
     if set(names) <= _WITHOUT_OFFSET:
@@ -127,8 +131,8 @@ def _map_crs(value: Any) -> CRS:
 
 
 def _grid_like(like: Any, cell_size: float | None, crs: Any) -> Grid:
-    if isinstance(like, Surface):
-        grid = like._grid
+    if isinstance(like, Grid):
+        grid = like
     elif (path := raster_path(like)) is not None:
         band = read_bands(path)[0]
         grid = Grid.from_transform(band.transform, band.shape, band.crs)
@@ -143,7 +147,7 @@ def _grid_like(like: Any, cell_size: float | None, crs: Any) -> Grid:
     return grid
 
 
-def _region(model: Model, data: _Data, mask: Any, cell_size: float) -> Region:
+def _region(fitted: Fitted, data: _Data, mask: Any, cell_size: float) -> Region:
     """What the grid must cover. With no mask that is where the data are, and the caller keeps every cell."""
     if isinstance(mask, Real) and not isinstance(mask, bool):
         distance = check_length(mask, "A distance given as mask=")
@@ -154,21 +158,21 @@ def _region(model: Model, data: _Data, mask: Any, cell_size: float) -> Region:
             from cfgeo._io.read.files import read
 
             mask = read(mask)
-        return Region(*polygons_of(mask, data.crs, "mask="), model.crs)
+        return Region(*polygons_of(mask, data.crs, "mask="), fitted.crs)
     if data.areal and distance is None:
-        return Region(data.shapes, data.crs, model.crs)
-    all_used = len(data.rows) == len(model._problem.xy)
-    sites = model._problem.xy if all_used else site_coordinates(model._data.geometry, model.crs)[data.rows]
-    return data_region(data.shapes, data.crs, sites, model.crs, distance, cell_size)
+        return Region(data.shapes, data.crs, fitted.crs)
+    all_used = len(data.rows) == len(fitted.problem.xy)
+    sites = fitted.problem.xy if all_used else site_coordinates(fitted.data.geometry, fitted.crs)[data.rows]
+    return data_region(data.shapes, data.crs, sites, fitted.crs, distance, cell_size)
 
 
-def _lay_out(model: Model, data: _Data, region: Region, cell_size: float | None, crs: CRS | None) -> Grid:
-    lines = aligned_grid(data.shapes, data.crs, model.crs, crs, cell_size)
+def _lay_out(fitted: Fitted, data: _Data, region: Region, cell_size: float | None, crs: CRS | None) -> Grid:
+    lines = aligned_grid(data.shapes, data.crs, fitted.crs, crs, cell_size)
     if lines is not None:
         return lines.covering(_bounds(region, lines.crs))
     if cell_size is None:
         raise InputError("Give cell_size, in metres, or a raster as like=: the training rows are not a regular grid.")
-    return regular_grid(crs or model.crs, cell_size, _bounds(region, crs or model.crs))
+    return regular_grid(crs or fitted.crs, cell_size, _bounds(region, crs or fitted.crs))
 
 
 def _bounds(region: Region, crs: CRS) -> Any:
@@ -178,13 +182,13 @@ def _bounds(region: Region, crs: CRS) -> Any:
     return bounds
 
 
-def _check_place(model: Model, cells: Mask) -> None:
+def _check_place(fitted: Fitted, cells: Mask) -> None:
     grid = cells.grid
     if cells.near is None and cells.spans is not None and not len(cells.spans.row):
         raise InputError("No cell has its centre inside the mask. Use a smaller cell_size, or check mask= and like=.")
     frame = shapely.box(*grid.bounds)
-    ring = move(shapely.get_coordinates(shapely.segmentize(frame, frame.length / 100)), grid.crs, model.crs)
-    if not shapely.intersects(shapely.box(*ring.min(axis=0), *ring.max(axis=0)), shapely.box(*model._predictor.bounds)):
+    ring = move(shapely.get_coordinates(shapely.segmentize(frame, frame.length / 100)), grid.crs, fitted.crs)
+    if not shapely.intersects(shapely.box(*ring.min(axis=0), *ring.max(axis=0)), shapely.box(*fitted.bounds)):
         warn("The grid lies outside the training data, where the field falls to 0. Check the CRS of mask= or like=.")
 
 
@@ -197,10 +201,10 @@ def _warn_of_small_polygons(spans: Spans, polygons: int) -> None:
 
 
 def _count_note(
-    model: Model, data: _Data, grid: Grid, names: Sequence[str], sources: dict[str, Source], spans: Spans | None
+    fitted: Fitted, data: _Data, grid: Grid, names: Sequence[str], sources: dict[str, Source], spans: Spans | None
 ) -> dict[str, str]:
     """Say so where each pixel shows the count of a whole polygon that covers several."""
-    family, formula = model._fit.estimate.family, model._formula
+    family, formula = fitted.family, fitted.formula
     if "pred" not in names or not (family.is_count or (formula.has_offset and family.link_name == "log")):
         return {}
     given = [source for name in formula.offset_variables if (source := sources.get(name)) is not None]

@@ -3,9 +3,8 @@
 from collections import Counter, deque
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -15,17 +14,16 @@ from cfgeo._core.predict import FIELD_COLUMNS
 from cfgeo._core.threads import available
 from cfgeo._geo.coordinates import Array
 from cfgeo._geo.covariates import Sampler
-from cfgeo._geo.grid import TILE, Grid, Tile, Window
+from cfgeo._geo.grid import TILE, Tile, Window
 from cfgeo._geo.masks import Mask
 from cfgeo._predict import cluster
-from cfgeo._predict.rows import Predictor
+from cfgeo._predict.predictor import Predictor
 from cfgeo._progress import bar
-from cfgeo.errors import InputError, warn
+from cfgeo.errors import warn
 
-_MEMORY_SHARE = 0.8
 _MAX_THREADS = 16  # each holds a tile's design and results; more than this would only wait for the writer
 
-Result = tuple[dict[str, Array], Counter[str | None]]
+TileResult = tuple[dict[str, Array], Counter[str | None]]
 """A tile's layers, and its number of cells without a prediction: in all (under None) and by missing variable."""
 
 
@@ -38,7 +36,7 @@ class TileJob:
     samplers: Sequence[Sampler]
     keywords: Mapping[str, Any]  # level, breaks and exceed
 
-    def __call__(self, window: Window, names: Sequence[str], threads: int = 1) -> Result:
+    def __call__(self, window: Window, names: Sequence[str], threads: int = 1) -> TileResult:
         cells = self.mask.select(window)
         if not len(cells.index):
             return {}, Counter()
@@ -106,7 +104,7 @@ def _on_threads(job: TileJob, threads: int | None) -> Iterator[tuple[Callable[..
 
 def _in_order(
     submit: Callable[[Window], Any], windows: Iterable[Window], ahead: int
-) -> Iterator[tuple[Window, Result]]:
+) -> Iterator[tuple[Window, TileResult]]:
     """At most `ahead` results exist at a time, however slowly they are consumed."""
     pending: deque[tuple[Window, Any]] = deque()
     windows = iter(windows)
@@ -131,25 +129,3 @@ def assemble(window: Window, names: Sequence[str], tiles: Iterable[Tile]) -> Arr
         for layer, name in zip(out, names, strict=True):
             layer[rows, columns] = values.get(name, np.nan)
     return out
-
-
-def require_memory(grid: Grid, layers: int) -> None:
-    """Refuse a grid whose layers would not fit in memory."""
-    needed, free = 8 * layers * grid.size, free_memory()
-    if needed > _MEMORY_SHARE * free:
-        raise InputError(
-            f"Cells of {grid.cell_metres[0]:g} metres make a grid of {grid.size:,} cells, which needs "
-            f"{needed / 1e9:,.1f} GB for {layers} layer(s); {free / 1e9:,.1f} GB are free. cell_size is in metres. "
-            "If that size is meant, stream it to disk: model.predict_grid(..., lazy=True).to_geotiff(path)."
-        )
-
-
-def free_memory() -> int:
-    """Bytes that this process could still take, within its container's limit if it has one."""
-    import psutil
-
-    free = int(psutil.virtual_memory().available)
-    for file in ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"):
-        with suppress(OSError, ValueError):
-            free = min(free, int(Path(file).read_text()) - psutil.Process().memory_info().rss)
-    return free

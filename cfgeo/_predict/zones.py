@@ -1,11 +1,7 @@
 """Totals, means and rates per zone, with intervals from joint draws of the prediction error."""
 
-from __future__ import annotations
-
-from contextlib import closing
-from dataclasses import dataclass
 from numbers import Integral
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -15,11 +11,10 @@ from scipy import sparse
 
 from cfgeo._core import engine
 from cfgeo._core.families import Array
-from cfgeo._core.moments import bounded_sd
 from cfgeo._core.predict import check_exceed, check_level, predict
-from cfgeo._core.threads import Pool
 from cfgeo._core.types import Options
-from cfgeo._fit.tables import spatial_table
+from cfgeo._fit.fitted import Fitted
+from cfgeo._fit.inputs import spatial_table
 from cfgeo._formula import response
 from cfgeo._formula.columns import numbers
 from cfgeo._formula.evaluate import name_rows
@@ -27,33 +22,16 @@ from cfgeo._geo.coordinates import crs_of, site_coordinates
 from cfgeo._geo.masks import polygons_of
 from cfgeo._geo.shares import zone_shares
 from cfgeo._io.write.gpkg import free_name
-from cfgeo._progress import bar
+from cfgeo._predict.predictor import Predictor
+from cfgeo._predict.rows import rows_to_predict
+from cfgeo._predict.zone_draws import ZoneRows, draw_sums
 from cfgeo.errors import InputError, some, warn
-
-if TYPE_CHECKING:
-    from cfgeo._model import Model
 
 MAX_VALUES = 50_000_000  # zones times draws
 
-_BLOCK = 8_192
-
-
-@dataclass(frozen=True)
-class _Rows:
-    """The rows that have a prediction and lie in some zone."""
-
-    xy: Array
-    design: Array
-    link: Array
-    link_sd: Array
-    pred: Array
-    trials: Array | None
-    exposure: Array | None  # the trials, or what a log offset stands for
-    shares: sparse.csr_array  # (zones, rows)
-
 
 def aggregate(
-    model: Model,
+    fitted: Fitted,
     zones: Any,
     data: Any,
     statistic: str,
@@ -69,23 +47,23 @@ def aggregate(
     if statistic not in ("total", "mean"):
         raise InputError(f"statistic must be 'total' or 'mean', not {statistic!r}.")
     seed = engine.resolve(Options(seed=seed)).seed
-    table = model._sites(data, covariates)
+    table = rows_to_predict(fitted, data, covariates)
     frame = _zone_table(zones, table)
     if draws is None:  # each draw costs about as much as a pass of the fit
-        work = len(model._problem.y) + (0 if data is None else len(table))
+        work = len(fitted.problem.y) + (0 if data is None else len(table))
         draws = max(128, min(1000, 64_000_000 // work, MAX_VALUES // len(frame)))
     if not isinstance(draws, Integral) or not 100 <= draws <= MAX_VALUES // len(frame):
         raise InputError(
             f"draws must be a whole number of at least 100, and zones times draws at most {MAX_VALUES:,}; there are "
             f"{len(frame):,} zones and draws={draws!r}."
         )
-    rows = _rows(model, table, None if zones is None else frame, is_training=data is None)
-    if statistic == "total" and rows.trials is None and model._formula.parsed.has_trials:
+    rows = _rows(fitted, table, None if zones is None else frame, is_training=data is None)
+    if statistic == "total" and rows.trials is None and fitted.formula.parsed.has_trials:
         raise InputError(
-            f"A total of {model._formula.response_name} needs the trials of each row. Add their columns to the data, "
+            f"A total of {fitted.formula.response_name} needs the trials of each row. Add their columns to the data, "
             "or use statistic='mean' for the mean probability."
         )
-    columns = _columns(model, rows, statistic, level, exceed, int(draws), seed, progress)
+    columns = _columns(fitted, rows, statistic, level, exceed, int(draws), seed, progress)
     if (empty := columns["rows"] == 0).any():
         warn(
             f"{empty.sum():,} of {len(frame):,} zones hold no data and are left empty: {name_rows(frame.index, empty)}."
@@ -111,13 +89,13 @@ def _zone_table(zones: Any, table: GeoDataFrame) -> GeoDataFrame:
     return frame
 
 
-def _rows(model: Model, table: GeoDataFrame, zones: GeoDataFrame | None, is_training: bool) -> _Rows:
-    xy = site_coordinates(table.geometry, model.crs)
-    design, offset = model._predictor.inputs(table, "nodata" if is_training else "raise")
-    trials = exposure = _trials(model, table, is_training)
-    if offset is not None and model.link == "log":
+def _rows(fitted: Fitted, table: GeoDataFrame, zones: GeoDataFrame | None, is_training: bool) -> ZoneRows:
+    xy = site_coordinates(table.geometry, fitted.crs)
+    design, offset = Predictor.of(fitted).inputs(table, "nodata" if is_training else "raise")
+    trials = exposure = _trials(fitted, table, is_training)
+    if offset is not None and fitted.family.link_name == "log":
         exposure = np.exp(offset)
-    values = predict(model._fit, xy, design, offset, columns=("pred", "link", "link_sd"))
+    values = predict(fitted.fit, xy, design, offset, columns=("pred", "link", "link_sd"))
     known = ~np.isnan(values["pred"])
     if trials is not None:
         known &= (trials >= 0) & (trials < np.inf)
@@ -136,20 +114,20 @@ def _rows(model: Model, table: GeoDataFrame, zones: GeoDataFrame | None, is_trai
     if not used.any():
         raise InputError("No row with a prediction lies in any zone. Check the CRS of the zones and of the data.")
     _report_coverage(coverage[known], table.index[known])
-    model._predictor.warn_if_far(xy[used], table.index[used])
+    Predictor.of(fitted).warn_if_far(xy[used], table.index[used])
     arrays = (xy, design, values["link"], values["link_sd"], values["pred"], trials, exposure)
-    return _Rows(*(a if a is None or used.all() else a[used] for a in arrays), shares[:, used])  # type: ignore[call-arg, arg-type]
+    return ZoneRows(*(a if a is None or used.all() else a[used] for a in arrays), shares[:, used])  # type: ignore[call-arg, arg-type]
 
 
-def _trials(model: Model, table: GeoDataFrame, is_training: bool) -> Array | None:
+def _trials(fitted: Fitted, table: GeoDataFrame, is_training: bool) -> Array | None:
     """From `cbind`, or the weights of a response that is a proportion."""
-    if model._formula.parsed.has_trials:
-        return response.trials(model._formula.parsed, table)
-    if not model._problem.family.is_proportion or model._fit.support != "whole":
+    if fitted.formula.parsed.has_trials:
+        return response.trials(fitted.formula.parsed, table)
+    if not fitted.problem.family.is_proportion or fitted.fit.support != "whole":
         return None
     if is_training:
-        return model._weights
-    return numbers(table[model._weights_column]) if model._weights_column in table.columns else None
+        return fitted.weights
+    return numbers(table[fitted.weights_column]) if fitted.weights_column in table.columns else None
 
 
 def _report_coverage(coverage: Array, index: pd.Index) -> None:
@@ -165,8 +143,8 @@ def _report_coverage(coverage: Array, index: pd.Index) -> None:
 
 
 def _columns(
-    model: Model,
-    rows: _Rows,
+    fitted: Fitted,
+    rows: ZoneRows,
     statistic: str,
     level: float,
     exceed: float | None,
@@ -180,7 +158,7 @@ def _columns(
     separate_mean = statistic == "mean" and rows.trials is not None
     sums = sparse.vstack([totals, rows.shares], format="csr") if separate_mean else totals
     centre = sums @ rows.pred
-    samples = _simulate(model, rows, sums, centre, draws, seed, progress)
+    samples = draw_sums(fitted, rows, sums, centre, draws, seed, progress)
     first, last = slice(len(count)), slice(-len(count), None)
 
     judged = (centre[last], samples[last], count if statistic == "mean" else np.sign(count))
@@ -201,46 +179,3 @@ def _describe(name: str, centre: Array, samples: Array, divisor: Array, level: f
     lower, upper = np.quantile(samples, [(1 - level) / 2, (1 + level) / 2], axis=1) / divisor
     columns = {"": centre / divisor, "_sd": sd / divisor, "_cv": sd / np.where(centre == 0, np.nan, centre)}
     return {name + suffix: values for suffix, values in (columns | {"_lower": lower, "_upper": upper}).items()}
-
-
-def _simulate(
-    model: Model, rows: _Rows, sums: sparse.csr_array, centre: Array, draws: int, seed: int, progress: bool | None
-) -> Array:
-    """Draws of each weighted sum of the rows' true means, `(sums, draws)`, with the mean `centre`."""
-    family = model._fit.estimate.family
-    damping = bounded_sd(family.link, rows.link_sd) / np.maximum(rows.link_sd, 1e-300)
-    by_row = sums.tocsc()
-    blocks = [_block(by_row, slice(start, start + _BLOCK)) for start in range(0, len(damping), _BLOCK)]
-    samples, done = np.zeros((len(centre), draws)), 0
-    source = engine.link_draws(model._fit, model._problem, rows.xy, rows.design, seed=seed, batches=draws)
-    with closing(source), Pool(model._fit.options.threads) as pool, bar(draws, "Zone intervals", progress) as advance:  # type: ignore[type-var]
-        for errors in source:
-            width = min(2 * errors.shape[1], draws - done)
-
-            def add_up(block: _Block, errors: Array = errors, width: int = width) -> Array:
-                part, _, weights = block
-                error = errors[part] * damping[part, None]
-                both_signs = np.stack([error, -error], axis=2).reshape(len(error), -1)[:, :width]
-                return weights @ family.link.inverse(rows.link[part, None] + both_signs)
-
-            for (_, touched, _), values in zip(blocks, pool.map(add_up, blocks), strict=True):
-                samples[touched, done : done + width] += values
-            done += width
-            advance(width)
-            if done == draws:
-                break
-    samples, mean = samples[:, :done], samples[:, :done].mean(axis=1)
-    if family.link_name == "identity":
-        return samples + (centre - mean)[:, None]
-    samples *= (centre / np.maximum(mean, 1e-300))[:, None]
-    return np.minimum(samples, sums.sum(axis=1)[:, None]) if family.is_proportion else samples
-
-
-_Block = tuple[slice, Any, sparse.csr_array]
-
-
-def _block(sums: sparse.csc_array, part: slice) -> _Block:
-    """Some rows, the sums that they enter, and their weights in those sums."""
-    weights = sums[:, part]
-    touched = np.unique(weights.indices)
-    return part, touched, weights.tocsr()[touched]

@@ -1,8 +1,6 @@
 """Maps and plots. Each takes `ax` or makes a figure, returns what it drew on, and never calls `show`."""
 
-from cfgeo.plot.charts import calibration, coefficients, loss, qq, scales
-from cfgeo.plot.mapping import maps
-from cfgeo.plot.page import overview
-from cfgeo.plot.web import explore
+from cfgeo.plot._charts import calibration, coefficients, loss, qq, scales
+from cfgeo.plot._maps import explore, maps, overview
 
 __all__ = ["calibration", "coefficients", "explore", "loss", "maps", "overview", "qq", "scales"]

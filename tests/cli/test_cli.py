@@ -15,7 +15,7 @@ from affine import Affine
 
 import cfgeo
 from cfgeo import _cli as cli
-from cfgeo._cli.report import shell_wording
+from cfgeo._cli.wording import shell_wording
 
 FIT = 'fit sites.csv "count ~ x1" --family poisson --crs EPSG:32654 --decimal ,'
 

@@ -3,7 +3,8 @@ import pytest
 import statsmodels.api as sm
 from scipy.spatial import KDTree, distance
 
-from cfgeo._api.simulate import DESIGNS, _Smoother, simulate
+from cfgeo._api.simulate import DESIGNS, simulate
+from cfgeo._simulate.smoother import Smoother
 from cfgeo.errors import InputError
 
 
@@ -18,7 +19,7 @@ def test_lattice_average_equals_the_sum_over_pairs(bandwidth):
     values = rng.normal(size=len(xy))
     weights = np.exp(-distance.cdist(xy, xy) / bandwidth)
     exact = weights @ values / weights.sum(axis=1)
-    error = _Smoother(xy, bandwidth).average(values) - exact
+    error = Smoother(xy, bandwidth).average(values) - exact
     assert np.abs(error[-3:]).max() < 0.02 * exact.std()  # opposite corners do not wrap round
     assert error.std() < 0.005 * exact.std()
 

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import cfgeo
-from cfgeo.diagnostics import checks
+from cfgeo._diagnostics import checks
 
 NAMES = ["overdispersion", "excess_zeros", "spatial_correlation", "collinearity", "finest_scale"]
 

@@ -1,6 +1,5 @@
-"""Imports flow one way, and the heavy ones wait until they are needed."""
+"""The shape of the package: imports run one way, state is handed over plainly, and heavy imports wait."""
 
-import ast
 import subprocess
 import sys
 from pathlib import Path
@@ -8,29 +7,52 @@ from pathlib import Path
 import pytest
 
 import cfgeo
+from tests.model import structure
 
 PACKAGE = Path(cfgeo.__file__).parent
 GIS = {"geopandas", "shapely", "pyproj", "rasterio", "pyogrio", "affine"}
-FRONT_ENDS = {"plot", "_cli", "sklearn", "datasets"}
 EVERYWHERE = {"errors", "_progress", "_version"}
+FRONT_ENDS = {"_api", "_cli", "datasets", "diagnostics", "plot", "sklearn", "validation"}
+LAYERS = [{"__init__", "__main__"}, FRONT_ENDS, {"_model"}, {"_surface"}]  # every other part lies below these
+MAX_TOP_MODULES = 10
+# `sys._getframe` is documented, and numba has no public way to ask whether a kernel is in its cache.
+OF_LIBRARIES = {"_getframe", "_cache", "_cache_file", "_load_index"}
 
 
-def imports(path):
-    """The dotted names that a file imports, inside functions too."""
-    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-        if isinstance(node, ast.Import):
-            yield from (alias.name for alias in node.names)
-        elif isinstance(node, ast.ImportFrom):
-            assert not node.level, f"{path} has a relative import"
-            yield from (f"{node.module}.{alias.name}" for alias in node.names)
+def parts_used_by(part):
+    used = {imported[0] for importer, imported in structure.own_imports(PACKAGE) if importer[0] == part}
+    return used - {part} - EVERYWHERE
 
 
-def used_by(part):
-    """The parts of cfgeo, and the other libraries, that a part imports."""
-    files = list((PACKAGE / part).rglob("*.py")) if (PACKAGE / part).is_dir() else [PACKAGE / f"{part}.py"]
-    names = [name.split(".") for path in files for name in imports(path)]
-    own = {name[1] for name in names if name[0] == "cfgeo" and len(name) > 1} - {part} - EVERYWHERE
-    return own, {name[0] for name in names} - set(sys.stdlib_module_names) - {"cfgeo"}
+def test_no_modules_import_each_other_in_a_circle():
+    assert structure.module_circle(PACKAGE) == []
+
+
+def test_no_packages_import_each_other_in_a_circle():
+    assert structure.package_circle(PACKAGE) == []
+
+
+def test_nothing_imports_from_a_higher_layer():
+    assert set().union(*LAYERS) <= {module[0] for module in structure.modules(PACKAGE)}
+    assert structure.upward_imports(PACKAGE, LAYERS) == []
+
+
+def test_at_most_ten_modules_lie_at_the_top():
+    assert structure.modules_beyond(PACKAGE, MAX_TOP_MODULES) == []
+
+
+def test_only_the_public_parts_lack_an_underscore():
+    public = {name for module in structure.modules(PACKAGE) for name in module if not module[0].startswith("_")}
+    assert {name for name in public if not name.startswith("_")} == FRONT_ENDS - {"_api", "_cli"} | {"errors"}
+
+
+def test_private_attributes_stay_with_their_class():
+    found = structure.foreign_private_attributes(PACKAGE)
+    assert [use for use in found if use.rpartition(":")[2] not in OF_LIBRARIES] == [
+        "_model:fitted_of:_fitted",  # the one way into a Model, beside the class
+        "_surface:surface_of:_values",  # and the ways into and out of a Surface
+        "_surface:values_of:_values",
+    ]
 
 
 @pytest.mark.parametrize(
@@ -42,20 +64,79 @@ def used_by(part):
     ],
 )
 def test_the_lower_parts_keep_to_their_libraries(part, libraries):
-    own, others = used_by(part)
-    assert not own
-    assert "numpy" in others
-    assert others <= libraries
+    assert not parts_used_by(part)
+    assert {"numpy"} <= structure.libraries(PACKAGE, part) <= libraries
 
 
 def test_io_imports_only_geo():
-    assert used_by("_io")[0] == {"_geo"}
+    assert parts_used_by("_io") == {"_geo"}
 
 
-def test_front_ends_are_reached_only_through_the_public_objects():
-    parts = {path.stem for path in PACKAGE.iterdir() if path.suffix == ".py" or (path / "__init__.py").exists()}
-    for part in parts - FRONT_ENDS - {"__init__", "__main__"}:
-        assert used_by(part)[0] & FRONT_ENDS <= ({"plot"} if part in ("_model", "_surface") else set()), part
+def toy(folder, files):
+    """A package `toy` of these modules, with an empty `__init__` in each folder that is not given one."""
+    for name, source in files.items():
+        path = folder / "toy" / f"{name}.py"
+        path.parent.mkdir(parents=True, exist_ok=True)
+        (path.parent / "__init__.py").touch()
+        path.write_text(source, "utf-8")
+    return folder / "toy"
+
+
+@pytest.mark.parametrize(
+    "upwards",
+    [
+        "import toy.a",
+        "from toy import a",
+        "from toy.a import A",
+        "def later():\n    from toy.a import A",
+        "if TYPE_CHECKING:\n    from toy.a import A",
+    ],
+)
+def test_an_import_that_runs_back_is_found(tmp_path, upwards):
+    one_way = {"a": "from toy.b import B", "b": "import toy.c", "c": "import os"}
+    package = toy(tmp_path, one_way)
+    assert structure.module_circle(package) == structure.upward_imports(package, [{"a"}]) == []
+    package = toy(tmp_path, one_way | {"c": upwards})
+    assert structure.module_circle(package) == ["a", "b", "c"]
+    assert structure.upward_imports(package, [{"a"}]) == ["c -> a"]
+
+
+def test_a_circle_through_an_init_is_found(tmp_path):
+    package = toy(tmp_path, {"__init__": "from toy.a import A", "a": "from toy import A"})
+    assert structure.module_circle(package) == ["__init__", "a"]
+
+
+@pytest.mark.parametrize("inside", ["", "deep."])
+def test_a_circle_of_packages_is_found_where_no_modules_form_one(tmp_path, inside):
+    files = {"p.a": f"import toy.{inside}q.b", "q.b": "", "q.c": f"import toy.{inside}p.d", "p.d": ""}
+    package = toy(tmp_path, {(inside + name).replace(".", "/"): source for name, source in files.items()})
+    assert structure.module_circle(package) == []
+    assert structure.package_circle(package) == [f"{inside}p", f"{inside}q"]
+
+
+def test_an_eleventh_module_is_found(tmp_path):
+    ten = dict.fromkeys(["__init__", *"abcdefghi", "sub/z"], "")
+    assert structure.modules_beyond(toy(tmp_path, ten), MAX_TOP_MODULES) == []
+    assert structure.modules_beyond(toy(tmp_path, ten | {"j": ""}), MAX_TOP_MODULES) == ["j"]
+
+
+@pytest.mark.parametrize(
+    ("source", "found"),
+    [
+        ("def f(model):\n    return model._fit", ["a:f:_fit"]),
+        ("def f(model):\n    model._fit = 1", ["a:f:_fit"]),
+        ("def f(model):\n    return getattr(model, '_fit')", ["a:f:_fit"]),
+        ("class A:\n    _fit: int\nclass B:\n    def f(self):\n        return self.a._fit", ["a:B:_fit"]),
+        ("class A:\n    _fit: int\n    def f(self, other):\n        return other._fit, self._x, other.__doc__", []),
+    ],
+)
+def test_a_foreign_private_attribute_is_found(tmp_path, source, found):
+    assert structure.foreign_private_attributes(toy(tmp_path, {"a": source})) == found
+
+
+def test_the_documented_submodules_need_no_import_of_their_own():
+    code = "import cfgeo; cfgeo.validation.CrossValidation, cfgeo.diagnostics.Check, cfgeo.datasets.load"
+    subprocess.run([sys.executable, "-c", code], check=True)
 
 
 def test_every_public_name_resolves():

@@ -22,6 +22,8 @@ import cfgeo
 from cfgeo import CfgeoWarning, InputError
 from cfgeo._io import modelfile
 from cfgeo._io.tablestate import table_from_state, table_to_state
+from cfgeo._model import fitted_of
+from cfgeo._predict.predictor import Predictor
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 
@@ -67,9 +69,9 @@ def test_a_new_process_predicts_identically(model, saved, tmp_path):
 
 def test_models_pickle_and_the_predictor_leaves_the_rows_behind(model):
     assert_frame_equal(pickle.loads(pickle.dumps(model)).predict(), model.predict(), check_exact=True)
-    sent = pickle.dumps(model._predictor)
-    assert model._problem.y.tobytes() not in sent
-    assert model._fit.estimate.oof_link.tobytes() not in sent
+    sent = pickle.dumps(Predictor.of(fitted_of(model)))
+    assert fitted_of(model).problem.y.tobytes() not in sent
+    assert fitted_of(model).fit.estimate.oof_link.tobytes() not in sent
 
 
 @pytest.mark.parametrize("method", ["crossfit", "holdout"])
@@ -120,7 +122,7 @@ def test_other_objects_are_saved_as_text_with_a_warning(points, tmp_path):
     model = cfgeo.fit(points[:50].assign(source=Path("a")), "y ~ 1")
     with pytest.warns(CfgeoWarning, match="'source'.*saved as text"):
         model.save(tmp_path / "model")
-    assert set(cfgeo.load(tmp_path / "model")._data["source"]) == {"a"}
+    assert set(fitted_of(cfgeo.load(tmp_path / "model")).data["source"]) == {"a"}
 
 
 def test_a_failed_save_leaves_the_old_file(model, saved, monkeypatch):

@@ -5,7 +5,7 @@ import statsmodels.api as sm
 from scipy import stats
 
 import cfgeo
-from cfgeo.plot import charts
+from cfgeo._plot import charts
 
 
 def test_scales_and_loss_show_the_table(model):

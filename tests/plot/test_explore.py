@@ -19,7 +19,8 @@ from matplotlib.image import imread
 
 import cfgeo
 from cfgeo._io.write.styles import RISK, UNCERTAINTY
-from cfgeo.plot import explore, web
+from cfgeo._plot import web
+from cfgeo.plot import explore
 
 LEAFLET = Path("/usr/share/javascript/leaflet")
 NAME = '<b id=bold>R&D</b> </script> "新宿" {{ 7 * 7 }} `${1}` \\'

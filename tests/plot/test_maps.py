@@ -13,7 +13,8 @@ from matplotlib.colors import to_hex
 
 import cfgeo
 from cfgeo._io.write.styles import DIVERGING, NO_DATA, RISK
-from cfgeo.plot import maps, painters
+from cfgeo._plot import painters
+from cfgeo.plot import maps
 
 CORNER = np.array([400_000, 3_950_000])
 NORTH_UP = Affine(1000, 0, CORNER[0], 0, -1000, CORNER[1] + 2000)

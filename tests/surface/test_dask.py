@@ -15,6 +15,7 @@ from affine import Affine
 from distributed import Client, LocalCluster
 
 from cfgeo import CfgeoWarning, InputError
+from cfgeo._surface import surface_of, values_of
 from tests.geo.helpers import SOUTH, WEST, point_model, points, write_raster
 
 STRIP = shapely.box(WEST, SOUTH + 3000, WEST + 10_000, SOUTH + 3060)
@@ -55,7 +56,8 @@ def strip(witness=None, covariate=0):
     """A lazy surface of 16 tiles in a row."""
     surface = point_model().predict_grid(2.5, covariates={"x": covariate}, mask=STRIP, layers=LAYERS, lazy=True)
     if witness:
-        surface._job = replace(surface._job, samplers=[witness])
+        values = values_of(surface)
+        surface = surface_of(replace(values, job=replace(values.job, samplers=[witness])))
     return surface
 
 

@@ -13,6 +13,7 @@ import cfgeo
 from cfgeo import CfgeoWarning, InputError, Surface
 from cfgeo._io.atomic import atomic_write
 from cfgeo._io.write import geotiff
+from cfgeo._surface import values_of
 from tests.geo.helpers import CRS, cell_model, point_model
 
 TRANSFORM = Affine(10, 0, 1000, 0, -10, 50_000)
@@ -69,7 +70,7 @@ def test_streaming_computes_only_a_few_tiles_ahead_of_the_writer(tmp_path, monke
     monkeypatch.setattr(
         "cfgeo._predict.tiles.TileJob.__call__", lambda job, window, *_, **__: started.append(window) or ({}, {})
     )
-    stream = point_model().predict_grid(1, layers="field", lazy=True, threads=2)._tiles(["field"], False)
+    stream = values_of(point_model().predict_grid(1, layers="field", lazy=True, threads=2)).stream(["field"], False)
     next(stream)
     stream.close()
     assert 1 <= len(started) <= 4

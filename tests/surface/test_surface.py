@@ -23,7 +23,7 @@ def test_cells_with_a_value_become_polygons_from_the_north_west():
 
 
 def test_too_many_polygons_are_refused(monkeypatch):
-    monkeypatch.setattr("cfgeo._surface.MAX_POLYGONS", 100)
+    monkeypatch.setattr("cfgeo._predict.grid_exports.MAX_POLYGONS", 100)
     with pytest.raises(InputError, match="to_geotiff"):
         cell_model().predict_grid(500).to_geodataframe()
 

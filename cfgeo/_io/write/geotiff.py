@@ -22,7 +22,9 @@ from cfgeo.errors import CfgeoError
 _QUICK_COPY = 16_000_000  # values
 
 # GDAL's copy cannot be interrupted, so a long one runs in a process that can be ended.
-_COPY = "import json, sys; sys.path[:], task = json.load(sys.stdin); from cfgeo._io.write import cog; cog.convert(*task)"
+_COPY = (
+    "import json, sys; sys.path[:], task = json.load(sys.stdin); from cfgeo._io.write import cog; cog.convert(*task)"
+)
 
 
 def stage(

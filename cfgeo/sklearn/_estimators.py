@@ -9,7 +9,7 @@ from sklearn.utils import Tags
 
 from cfgeo._core.families import Array, get_family
 from cfgeo._core.predict import predict
-from cfgeo.sklearn.base import SpatialEstimator, two_classes
+from cfgeo.sklearn._base import SpatialEstimator, two_classes
 
 
 class SpatialRegressor(RegressorMixin, SpatialEstimator):

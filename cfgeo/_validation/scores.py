@@ -1,30 +1,26 @@
 """Scores of out-of-fold predictions."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
 from cfgeo._core.families import Array
-
-if TYPE_CHECKING:
-    from cfgeo._model import Model
+from cfgeo._fit.fitted import Fitted
 
 SCORES = ("deviance", "mae", "rmse", "crps", "auc", "coverage")
 
 
 def score_table(
-    model: Model, predictions: dict[str, dict[str, Array]], rows: NDArray[np.bool_], level: float
+    fitted: Fitted, predictions: dict[str, dict[str, Array]], rows: NDArray[np.bool_], level: float
 ) -> pd.DataFrame:
     """A row of scores for each set of `pred`, `crps` and `pit`, over some of the model's fitted rows.
 
     The deviance is the mean over rows of the weighted deviance, as in `Model.scales`. MAE, RMSE and CRPS are weighted
     means. Coverage counts every row once, by its randomised quantile, so that whole-numbered limits do not inflate it.
     """
-    family, y, weights = model._fit.estimate.family, model._problem.y[rows], model._problem.weights[rows]
+    family, y, weights = fitted.family, fitted.problem.y[rows], fitted.problem.weights[rows]
 
     def scores(pred: Array, crps: Array, pit: Array) -> list[Any]:
         return [

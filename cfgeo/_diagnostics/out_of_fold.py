@@ -1,9 +1,6 @@
 """Training rows beside predictions that were made without them, where the method has such."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,15 +12,13 @@ from cfgeo._core.predict import expected, predict
 from cfgeo._core.predictive import Predictive
 from cfgeo._core.scatter import Scatter
 from cfgeo._core.threads import Pool
-
-if TYPE_CHECKING:
-    from cfgeo._model import Model
+from cfgeo._fit.fitted import Fitted
 
 _TAIL = 1e-9  # quantile residuals end at about 6
 
 
 @dataclass(frozen=True)
-class Rows:
+class PredictedRows:
     """Responses, and the centre and SD of their linear predictors."""
 
     fit: Fit
@@ -48,18 +43,18 @@ class Rows:
             return special.ndtri(np.clip(np.concatenate(pool.blocks(block, len(self.y), 8192)), _TAIL, 1 - _TAIL))
 
 
-def predicted_rows(model: Model, chosen: NDArray[np.int64] | slice = slice(None)) -> Rows:
+def predicted_rows(fitted: Fitted, chosen: NDArray[np.int64] | slice = slice(None)) -> PredictedRows:
     """Some of the fitted rows. One without an out-of-fold prediction gets that of the final fit."""
-    fit, problem = model._fit, model._problem
+    fit, problem = fitted.fit, fitted.problem
     link, sd = fit.estimate.oof_link[chosen].copy(), fit.estimate.oof_sd[chosen].copy()
     seen = np.isnan(link + sd)
     if seen.any():
         xy, design, offset = (column[chosen][seen] for column in (problem.xy, problem.design, problem.offset))
         values = predict(fit, xy, design, offset, columns=("link", "link_sd"), threads=fit.options.threads)
         link[seen], sd[seen] = values["link"], values["link_sd"]
-    return Rows(fit, problem.y[chosen], problem.weights[chosen], link, sd, ~seen)
+    return PredictedRows(fit, problem.y[chosen], problem.weights[chosen], link, sd, ~seen)
 
 
-def out_of_fold_positions(model: Model) -> NDArray[np.int64]:
+def out_of_fold_positions(fitted: Fitted) -> NDArray[np.int64]:
     """The fitted rows that have an out-of-fold prediction."""
-    return np.flatnonzero(~np.isnan(model._fit.estimate.oof_link + model._fit.estimate.oof_sd))
+    return np.flatnonzero(~np.isnan(fitted.fit.estimate.oof_link + fitted.fit.estimate.oof_sd))

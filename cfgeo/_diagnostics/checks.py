@@ -4,10 +4,7 @@ A test of the residuals warns only of an effect that is both large enough to mat
 on small data and does not cry wolf on a million rows.
 """
 
-from __future__ import annotations
-
 from dataclasses import replace
-from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import NDArray
@@ -17,12 +14,10 @@ from cfgeo._core.glm import inverse
 from cfgeo._core.predictive import Predictive
 from cfgeo._core.sites import Sites, distinct_sites, typical_spacing
 from cfgeo._core.types import Noise
-from cfgeo.diagnostics.report import Check, Verdict
-from cfgeo.diagnostics.rows import Rows, out_of_fold_positions, predicted_rows
+from cfgeo._diagnostics.out_of_fold import PredictedRows, out_of_fold_positions, predicted_rows
+from cfgeo._diagnostics.verdicts import Check, Verdict
+from cfgeo._fit.fitted import Fitted
 from cfgeo.errors import some
-
-if TYPE_CHECKING:
-    from cfgeo._model import Model
 
 MAX_ROWS = 50_000
 
@@ -30,26 +25,17 @@ _CHANCE = 3.0  # standard errors
 _NEIGHBOURS = 4
 
 
-def check(model: Model) -> Check:
-    """Test a model for five common faults, and say what to do about each one found.
-
-    The verdicts are `overdispersion`, `excess_zeros`, `spatial_correlation`, `collinearity` and `finest_scale`.
-
-    Examples:
-        >>> import cfgeo
-        >>> model = cfgeo.fit(cfgeo.simulate("coarse", 500), "y ~ x1 + x2", family="poisson")
-        >>> model.check()["collinearity"].status
-        'ok'
-    """
-    positions, sites = out_of_fold_positions(model), distinct_sites(model._problem.xy)
-    rows = predicted_rows(model, np.sort(np.random.default_rng(0).permutation(positions)[:MAX_ROWS]))
+def run_checks(fitted: Fitted) -> Check:
+    """A verdict from each test."""
+    positions, sites = out_of_fold_positions(fitted), distinct_sites(fitted.problem.xy)
+    rows = predicted_rows(fitted, np.sort(np.random.default_rng(0).permutation(positions)[:MAX_ROWS]))
     return Check(
         (
             _overdispersion(rows),
             _excess_zeros(rows),
-            _spatial_correlation(model, sites),
-            _collinearity(model),
-            _finest(model, sites),
+            _spatial_correlation(fitted, sites),
+            _collinearity(fitted),
+            _finest(fitted, sites),
         )
     )
 
@@ -60,7 +46,7 @@ def _verdict(name: str, value: float, limit: float, finding: str, remedy: str) -
     return Verdict(name, "ok", finding, "", float(value), float(limit))
 
 
-def _overdispersion(rows: Rows) -> Verdict:
+def _overdispersion(rows: PredictedRows) -> Verdict:
     """The spread of the quantile residuals under the family alone, without the extra noise that the fit found."""
     scatter, family = rows.fit.scatter, rows.fit.estimate.family
     if family.has_dispersion:
@@ -79,7 +65,7 @@ def _overdispersion(rows: Rows) -> Verdict:
     )
 
 
-def _excess_zeros(rows: Rows) -> Verdict:
+def _excess_zeros(rows: PredictedRows) -> Verdict:
     family, zeros = rows.fit.estimate.family, int((rows.y == 0).sum())
     if rows.fit.scatter.support == "binary":
         return Verdict("excess_zeros", "skipped", "A response of 0s and 1s cannot have excess zeros.")
@@ -99,7 +85,7 @@ def _excess_zeros(rows: Rows) -> Verdict:
     )
 
 
-def _spatial_correlation(model: Model, sites: Sites) -> Verdict:
+def _spatial_correlation(fitted: Fitted, sites: Sites) -> Verdict:
     """Moran's I of each site's mean quantile residual with those of its nearest neighbours."""
     from scipy.spatial import KDTree
 
@@ -107,11 +93,11 @@ def _spatial_correlation(model: Model, sites: Sites) -> Verdict:
     present, site, count = np.unique(sites.of_row[chosen], return_inverse=True, return_counts=True)
     if len(present) <= 2 * _NEIGHBOURS:
         return Verdict("spatial_correlation", "skipped", "There are too few distinct sites to tell.")
-    z = np.bincount(site, predicted_rows(model, chosen).quantile_residuals(0)) / count
+    z = np.bincount(site, predicted_rows(fitted, chosen).quantile_residuals(0)) / count
     z -= z.mean()
     neighbours = KDTree(sites.xy[present]).query(sites.xy[present], _NEIGHBOURS + 1)[1][:, 1:]
     moran = z @ z[neighbours].mean(axis=1) / (z @ z)
-    other = "method='crossfit'" if model._fit.options.method == "holdout" else "a larger decay"
+    other = "method='crossfit'" if fitted.fit.options.method == "holdout" else "a larger decay"
     return _verdict(
         "spatial_correlation",
         moran,
@@ -130,15 +116,15 @@ def _stretches(sites: Sites) -> NDArray[np.int64]:
     return sites.order[(starts[:, None] + np.arange(MAX_ROWS // 50)).ravel()]
 
 
-def _collinearity(model: Model) -> Verdict:
+def _collinearity(fitted: Fitted) -> Verdict:
     """Variance inflation by terms of other variables: `x` beside `I(x^2)` or `x:z` is collinear by design."""
-    design, variables = model._problem.design, _variables_by_column(model)
+    design, variables = fitted.problem.design, _variables_by_column(fitted)
     varying = np.flatnonzero(np.ptp(design, axis=0) > 0)
     inflation = _inflation(design[:, varying], [variables[j] for j in varying]) if len(varying) > 1 else np.empty(0)
     if np.isnan(inflation).all():
         return Verdict("collinearity", "skipped", "The formula has no two separate covariates.")
     order = np.argsort(-inflation)
-    names = [model._formula.term_names[varying[j]] for j in order]
+    names = [fitted.formula.term_names[varying[j]] for j in order]
     high = [name for name, value in zip(names, inflation[order], strict=True) if value > 10]
     return _verdict(
         "collinearity",
@@ -149,10 +135,10 @@ def _collinearity(model: Model) -> Verdict:
     )
 
 
-def _variables_by_column(model: Model) -> list[frozenset[str]]:
+def _variables_by_column(fitted: Fitted) -> list[frozenset[str]]:
     columns = []
-    for block in model._formula.blocks:
-        factors = [(model._formula.encodings[index], reduced) for index, reduced in block]
+    for block in fitted.formula.blocks:
+        factors = [(fitted.formula.encodings[index], reduced) for index, reduced in block]
         used = frozenset(name for factor, _ in factors for name in factor.expression.variables)
         columns += [used] * int(np.prod([len(factor.names(reduced)) for factor, reduced in factors]))
     return columns
@@ -170,22 +156,22 @@ def _inflation(design: Array, variables: list[frozenset[str]]) -> Array:
     return inflation
 
 
-def _finest(model: Model, sites: Sites) -> Verdict:
+def _finest(fitted: Fitted, sites: Sites) -> Verdict:
     """The share of the validated loss that the last halving of the bandwidth removed."""
-    table = model._fit.estimate.scales
+    table = fitted.fit.estimate.scales
     if not table.accepted.any():
         return Verdict("finest_scale", "skipped", "No scale was accepted, so the model is the plain GLM.")
     if not table.accepted[-1] and table.bandwidth[-1] > typical_spacing(sites):
         return Verdict(
             "finest_scale", "ok", "Finer scales had stopped helping while still wider than the site spacing."
         )
-    losses = np.append(model._fit.estimate.glm_loss, table.loss)
+    losses = np.append(fitted.fit.estimate.glm_loss, table.loss)
     before = losses[np.argmax(table.bandwidth < 1.99 * table.bandwidth[-1])]
     gain = max(1 - losses[-1] / before, 0.0)
     return _verdict(
         "finest_scale",
         gain,
-        max(0.02, 10 / len(out_of_fold_positions(model))),
+        max(0.02, 10 / len(out_of_fold_positions(fitted))),
         f"The last halving of the bandwidth, to {float(f'{table.bandwidth[-1]:.3g}'):,g} m, cut the validated loss by "
         f"{100 * gain:.1f} %.",
         "The field has detail finer than the sites are spaced. Use smaller cells or denser samples if you can, add "

@@ -11,10 +11,10 @@ from matplotlib.ticker import FuncFormatter, MaxNLocator
 
 from cfgeo._geo.grid import Grid, metres_per_unit
 from cfgeo._io.write.styles import Style, format_values, sample_ramp
+from cfgeo._plot.canvas import literal, new_figure, shorten
+from cfgeo._plot.painters import FeaturePainter, GridPainter
+from cfgeo._plot.scene import Layer, Scene, scene_of
 from cfgeo.errors import InputError
-from cfgeo.plot.canvas import literal, new_figure, shorten
-from cfgeo.plot.layers import Layer, Scene, scene_of
-from cfgeo.plot.painters import FeaturePainter, GridPainter
 
 _SHADES = 9  # in each class of a style; odd, so that zero gets the neutral colour
 _SHAPES = (0.6, 1.3)  # the least and greatest height of a frame, as a share of its width
@@ -28,25 +28,7 @@ def maps(
     breaks: Sequence[float] | None = None,
     exceed: float | None = None,
 ) -> Any:
-    """Map layers side by side, in the colours that QGIS shows. The scale components share one diverging scale.
-
-    The axes are labelled in kilometres and hold the coordinates of the model's or the surface's CRS, so
-    `roads.to_crs(model.crs).plot(ax=ax)` draws on top.
-
-    Args:
-        source: A `Model` (its training rows are drawn), a `Surface`, or a GeoDataFrame such as `predict` and
-            `aggregate` return.
-        layers: A name or a list of names. By default: the risk, its uncertainty and the scale components.
-        ax: An Axes for each layer. By default a new figure is made.
-        breaks: For a `Model`, as in `Model.predict`; in metres.
-        exceed: For a `Model`, as in `Model.predict`.
-
-    Returns:
-        The Axes if `layers` is one name, and otherwise the Figure.
-
-    Example:
-        `cfgeo.plot.maps(model, ["large_scale", "small_scale"], breaks=[10_000]).savefig("scales.pdf")`
-    """
+    """Draw layers of a fitted state, a grid's values or a table, as `cfgeo.plot.maps` describes."""
     atlas = Atlas(scene_of(source, layers, breaks, exceed))
     if ax is None:
         figure = new_figure(5.5 * atlas.columns, atlas.height(5.5))

@@ -17,8 +17,8 @@ from pyproj import CRS
 from cfgeo._geo.coordinates import WGS84, Array, has_geometry, move, project_shapes, unwrap
 from cfgeo._geo.grid import Grid
 from cfgeo._io.write.styles import NO_DATA
+from cfgeo._plot.scene import Layer, scene_of
 from cfgeo.errors import CfgeoError, InputError, some
-from cfgeo.plot.layers import Layer, scene_of
 
 MAX_FEATURES = 50_000
 
@@ -38,22 +38,7 @@ def explore(
     breaks: Sequence[float] | None = None,
     exceed: float | None = None,
 ) -> Any:
-    """An interactive map with switchable layers and a legend. It needs folium, from the `explore` extra.
-
-    Args:
-        source: A `Model`, a `Surface` or a GeoDataFrame, as in `maps`.
-        layers: A name or a list of names. By default: the risk, its uncertainty and the scale components.
-        label: A column to show, with the values, when the pointer is over a feature.
-        tiles: The base map, as in `folium.Map`; None for none.
-        breaks: For a `Model`, as in `Model.predict`; in metres.
-        exceed: For a `Model`, as in `Model.predict`.
-
-    Returns:
-        A `folium.Map`, which a notebook shows and whose `save` writes an HTML file.
-
-    Example:
-        `cfgeo.plot.explore(model, label="name").save("map.html")`
-    """
+    """A `folium.Map` of a fitted state, a grid's values or a table, as `cfgeo.plot.explore` describes."""
     try:
         import folium
         from jinja2 import Template
@@ -74,8 +59,11 @@ def explore(
         | {"edges": one.style.edges, "colours": one.style.colours, "labels": one.style.labels}
         for one in scene.layers
     ]
-    element: Any = folium.MacroElement()
-    element._template = Template(_TEMPLATE)
+
+    class Script(folium.MacroElement):
+        _template = Template(_TEMPLATE)
+
+    element: Any = Script()
     element.program = resources.files(__package__).joinpath("web.js").read_text("utf-8").rstrip("\n;")
     element.payload = _inert(content | {"layers": legends, "noData": NO_DATA})
     view = folium.Map(tiles=tiles, prefer_canvas=True, control_scale=True, zoom_snap=0.25)

@@ -5,17 +5,18 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 from scipy import special
 
-from cfgeo import diagnostics
-from cfgeo._model import Model
-from cfgeo._report.summary import coefficient_table
-from cfgeo.plot.canvas import GLM, MODEL, MUTED, chart_axes, kilometres, literal, shorten
+from cfgeo._diagnostics.calibration import calibration_table
+from cfgeo._diagnostics.residuals import residual_table
+from cfgeo._fit.fitted import Fitted
+from cfgeo._plot.canvas import GLM, MODEL, MUTED, chart_axes, kilometres, literal, shorten
+from cfgeo._report.tables import coefficient_table, glm_coefficient_table, scale_table
 
 _QQ_POINTS = 1500
 
 
-def scales(model: Model, *, ax: Axes | None = None) -> Axes:
-    """Plot the SD of each scale's component, on the link scale, against its bandwidth in kilometres."""
-    ax, table = chart_axes(ax, "Variation at each scale"), model.scales
+def scales(fitted: Fitted, *, ax: Axes | None = None) -> Axes:
+    """The SD of each scale against its bandwidth."""
+    ax, table = chart_axes(ax, "Variation at each scale"), scale_table(fitted)
     used, unused = table[table["accepted"]], table[~table["accepted"]]
     ax.vlines(used["bandwidth"], 0, used["sd"], color=MODEL, linewidth=1.2)
     ax.plot(used["bandwidth"], used["sd"], "o", color=MODEL, markersize=4.5, label="accepted")
@@ -23,20 +24,20 @@ def scales(model: Model, *, ax: Axes | None = None) -> Axes:
         zeros = np.zeros(len(unused))
         ax.plot(unused["bandwidth"], zeros, "x", color=MUTED, markersize=4.5, clip_on=False, label="not accepted")
     if len(used):
-        label = f"default break, {kilometres(model.default_break)} km"
-        ax.axvline(model.default_break, ymax=0.72, color=MUTED, linestyle=":", label=label)
-    ax.set(ylim=(0, 1.45 * table["sd"].to_numpy().max(initial=0) or 1), ylabel=f"SD{_on(model)}")
+        label = f"default break, {kilometres(fitted.default_break)} km"
+        ax.axvline(fitted.default_break, ymax=0.72, color=MUTED, linestyle=":", label=label)
+    ax.set(ylim=(0, 1.45 * table["sd"].to_numpy().max(initial=0) or 1), ylabel=f"SD{_on(fitted)}")
     _bandwidth_axis(ax, table["bandwidth"].to_numpy())
     ax.legend(loc="upper right", fontsize="small", edgecolor="none")
     return ax
 
 
-def loss(model: Model, *, ax: Axes | None = None) -> Axes:
-    """Plot the validated mean deviance as ever finer scales are added, beside the plain GLM's."""
-    ax, table = chart_axes(ax, "Validation loss"), model.scales
+def loss(fitted: Fitted, *, ax: Axes | None = None) -> Axes:
+    """The validated loss against the finest bandwidth so far."""
+    ax, table = chart_axes(ax, "Validation loss"), scale_table(fitted)
     marked = np.flatnonzero(table["accepted"]).tolist()
     ax.plot(table["bandwidth"], table["loss"], "o-", color=MODEL, markersize=4.5, markevery=marked, label="CF-GLMM")
-    ax.axhline(model._fit.estimate.glm_loss, color=GLM, linestyle="--", label="GLM")
+    ax.axhline(fitted.fit.estimate.glm_loss, color=GLM, linestyle="--", label="GLM")
     ax.set_ylabel("Mean deviance of held-out rows")
     ax.ticklabel_format(axis="y", useOffset=False)
     _bandwidth_axis(ax, table["bandwidth"].to_numpy())
@@ -44,13 +45,10 @@ def loss(model: Model, *, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def coefficients(model: Model, *, ax: Axes | None = None, limit: int = 30) -> Axes:
-    """Plot the coefficients and their 95 % intervals beside the plain GLM's.
-
-    The intercept is left out unless it is the only term, and at most the first `limit` terms are shown.
-    """
-    ours = model.coefficients
-    plain = coefficient_table(list(ours.index), model._fit.glm.beta, model._fit.glm.cov)
+def coefficients(fitted: Fitted, *, ax: Axes | None = None, limit: int = 30) -> Axes:
+    """The first `limit` coefficients, without the intercept unless it stands alone."""
+    ours = coefficient_table(fitted)
+    plain = glm_coefficient_table(fitted)
     terms = [term for term in ours.index if term != "Intercept"] or list(ours.index)
     title = "Coefficients" + (f" (first {limit} of {len(terms)})" if len(terms) > limit else "")
     terms = terms[:limit]
@@ -62,17 +60,14 @@ def coefficients(model: Model, *, ax: Axes | None = None, limit: int = 30) -> Ax
     ax.locator_params(axis="x", nbins=4)
     ax.axvline(0, color=MUTED, linewidth=0.8)
     ax.set_yticks(rows, [shorten(term, 26) for term in terms], **literal("".join(terms)))
-    ax.set(ylim=(len(terms) - 0.5, -0.7 - 0.12 * len(terms)), xlabel=f"Estimate and 95 % interval{_on(model)}")
+    ax.set(ylim=(len(terms) - 0.5, -0.7 - 0.12 * len(terms)), xlabel=f"Estimate and 95 % interval{_on(fitted)}")
     ax.legend(loc="upper right", ncols=2, fontsize="small", edgecolor="none", columnspacing=0.5, handletextpad=0)
     return ax
 
 
-def qq(model: Model, *, ax: Axes | None = None, seed: int = 0) -> Axes:
-    """Plot the randomised quantile residuals against the normal distribution, with a pointwise 95 % band.
-
-    Rows that have an out-of-fold prediction are used. `seed` fixes the randomisation.
-    """
-    table = diagnostics.residuals(model, seed=seed)
+def qq(fitted: Fitted, *, ax: Axes | None = None, seed: int = 0) -> Axes:
+    """Quantile residuals against normal quantiles, with the band of each order statistic."""
+    table = residual_table(fitted, seed=seed)
     held_out = table["out_of_fold"]
     values = np.sort(table["quantile"][held_out] if held_out.any() else table["quantile"].dropna())
     count = len(values)
@@ -91,16 +86,16 @@ def qq(model: Model, *, ax: Axes | None = None, seed: int = 0) -> Axes:
     return ax
 
 
-def calibration(model: Model, *, ax: Axes | None = None, bins: int = 10) -> Axes:
-    """Plot observed against predicted means, in `bins` groups of rows with similar out-of-fold predictions."""
-    table = diagnostics.calibration(model, bins)
+def calibration(fitted: Fitted, *, ax: Axes | None = None, bins: int = 10) -> Axes:
+    """The calibration table, with its band."""
+    table = calibration_table(fitted, bins)
     ax, predicted = chart_axes(ax, "Calibration", 4.2, 4), table["predicted"]
     band = table["lower"], table["upper"]
     ax.fill_between(predicted, *band, color=MUTED, alpha=0.25, linewidth=0, label="95 % band")
     ax.plot(predicted, table["observed"], "o", color=MODEL, markersize=4.5)
     ax.plot(predicted, predicted, color=MUTED, linewidth=0.8)
     ax.set(xlabel="Predicted mean, out of fold", ylabel="Observed mean")
-    if model.link == "log" and predicted.max() > 20 * predicted.min():
+    if fitted.family.link_name == "log" and predicted.max() > 20 * predicted.min():
         # A square root spreads skewed means out and, unlike a logarithm, can show a group with no events.
         root = (lambda value: np.sign(value) * np.sqrt(np.abs(value)), lambda value: value * np.abs(value))
         top = max(table["upper"].max(), table["observed"].max())
@@ -113,8 +108,8 @@ def calibration(model: Model, *, ax: Axes | None = None, bins: int = 10) -> Axes
     return ax
 
 
-def _on(model: Model) -> str:
-    return "" if model.link == "identity" else " (link scale)"
+def _on(fitted: Fitted) -> str:
+    return "" if fitted.family.link_name == "identity" else " (link scale)"
 
 
 def _bandwidth_axis(ax: Axes, bandwidths: np.ndarray) -> None:

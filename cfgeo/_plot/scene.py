@@ -1,4 +1,4 @@
-"""The values to map, with their styles and captions, from a model, a surface or a table of results."""
+"""The values to map, with their styles and captions, from a fitted state, a grid's values or a table."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -9,15 +9,19 @@ from geopandas import GeoDataFrame
 from pandas.api.types import is_numeric_dtype
 from pyproj import CRS
 
+from cfgeo._fit.fitted import Fitted
 from cfgeo._geo.coordinates import Array
 from cfgeo._geo.crs import choose_crs
 from cfgeo._geo.grid import Grid
 from cfgeo._io.write.styles import SCALE_LAYERS, TITLES, Style, choose_styles, main_layer
-from cfgeo._model import Model
-from cfgeo._predict.outputs import describe
-from cfgeo._surface import Layers, Surface, choose_layers
+from cfgeo._plot.canvas import kilometres
+from cfgeo._predict.grid_values import GridValues
+from cfgeo._predict.layer_names import Layers, choose_layers
+from cfgeo._predict.rows import predict_rows
+from cfgeo._report.tables import output_metadata
 from cfgeo.errors import InputError
-from cfgeo.plot.canvas import kilometres
+
+_LEVEL = 0.95  # of the intervals in a model's maps, as by default in `Model.predict`
 
 
 @dataclass(frozen=True)
@@ -39,15 +43,18 @@ class Scene:
 
 
 def scene_of(source: Any, layers: Layers, breaks: Sequence[float] | None, exceed: float | None) -> Scene:
-    if isinstance(source, Model):
-        table, metadata = source.predict(breaks=breaks, exceed=exceed), describe(source, 0.95, breaks, exceed)
+    if isinstance(source, Fitted):
+        table, metadata = (
+            predict_rows(source, level=_LEVEL, breaks=breaks, exceed=exceed),
+            output_metadata(source, _LEVEL, breaks, exceed),
+        )
         names = _names(layers, _numeric_columns(table), metadata)
-        return Scene(_layers({name: table[name].to_numpy() for name in names}, metadata), source._data, source.crs)
+        return Scene(_layers({name: table[name].to_numpy() for name in names}, metadata), source.data, source.crs)
     if breaks is not None or exceed is not None:
         raise InputError("breaks= and exceed= apply to a Model. Give them to the predict call that made these layers.")
-    if isinstance(source, Surface):
-        surface = source.compute(_names(layers, source.layers, source.metadata))
-        return Scene(_layers({name: surface[name] for name in surface}, source.metadata), surface._grid, surface.crs)
+    if isinstance(source, GridValues):
+        held = source.compute(_names(layers, source.names, source.metadata))
+        return Scene(_layers(held.arrays, source.metadata), held.grid, held.grid.crs)
     if isinstance(source, GeoDataFrame):
         names = _names(layers, _numeric_columns(source), {})
         values = {name: source[name].to_numpy(float, na_value=np.nan) for name in names}

@@ -1,9 +1,7 @@
 """Folds for cross-validation: random sites, square blocks, or the user's own labels."""
 
-from __future__ import annotations
-
 from numbers import Integral, Real
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,11 +9,9 @@ from numpy.typing import NDArray
 
 from cfgeo._core.families import Array
 from cfgeo._core.sites import distinct_sites
+from cfgeo._fit.fitted import Fitted
 from cfgeo._formula.columns import require
 from cfgeo.errors import InputError
-
-if TYPE_CHECKING:
-    from cfgeo._model import Model
 
 Positions = NDArray[np.int64]
 
@@ -24,7 +20,7 @@ MAX_FOLDS = 1000
 _BLOCKS_PER_FOLD = 5
 
 
-def assign_folds(model: Model, folds: Any, blocks: bool | float, seed: int) -> tuple[Positions, pd.Index, str]:
+def assign_folds(fitted: Fitted, folds: Any, blocks: bool | float, seed: int) -> tuple[Positions, pd.Index, str]:
     """Each fitted row's fold, the folds' labels, and a description."""
     is_flag = isinstance(blocks, bool | np.bool_)
     if not is_flag and not (isinstance(blocks, Real) and 0 < blocks < np.inf):
@@ -32,10 +28,10 @@ def assign_folds(model: Model, folds: Any, blocks: bool | float, seed: int) -> t
     if isinstance(folds, str) or np.ndim(folds):
         if blocks:
             raise InputError("Your own fold labels cannot be combined with blocks=. Give folds a number instead.")
-        return _own_folds(model, folds)
+        return _own_folds(fitted, folds)
     if not isinstance(folds, Integral) or not 2 <= int(folds) <= MAX_FOLDS:
         raise InputError(f"folds must be a number from 2 to {MAX_FOLDS:,}, a column name or labels, not {folds!r}.")
-    count, xy, rng = int(folds), model._problem.xy, np.random.default_rng(seed)
+    count, xy, rng = int(folds), fitted.problem.xy, np.random.default_rng(seed)
     if blocks:
         size = _block_size(xy, _BLOCKS_PER_FOLD * count) if is_flag else float(blocks)
         unit, description = _blocks(xy, size), f"{count} folds of spatial blocks, {size:,.6g} m wide"
@@ -47,15 +43,15 @@ def assign_folds(model: Model, folds: Any, blocks: bool | float, seed: int) -> t
     return _deal(np.bincount(unit), count, rng)[unit], pd.Index(np.arange(count)), description
 
 
-def _own_folds(model: Model, folds: Any) -> tuple[Positions, pd.Index, str]:
+def _own_folds(fitted: Fitted, folds: Any) -> tuple[Positions, pd.Index, str]:
     if isinstance(folds, str):
-        require(model._data, [folds], "It is named by folds=.")
-        folds = model._data[folds]
-    if np.shape(folds) != model._used.shape:
-        raise InputError(f"folds must hold one label for each of the {len(model._used):,} rows, not {np.shape(folds)}.")
-    if isinstance(folds, pd.Series) and not folds.index.equals(model._data.index):
+        require(fitted.data, [folds], "It is named by folds=.")
+        folds = fitted.data[folds]
+    if np.shape(folds) != fitted.used.shape:
+        raise InputError(f"folds must hold one label for each of the {len(fitted.used):,} rows, not {np.shape(folds)}.")
+    if isinstance(folds, pd.Series) and not folds.index.equals(fitted.data.index):
         raise InputError("The index of folds differs from the data's. Pass folds.to_numpy() to go by position.")
-    fold, labels = pd.factorize(pd.Series(folds)[model._used], sort=True)
+    fold, labels = pd.factorize(pd.Series(folds)[fitted.used], sort=True)
     if (fold < 0).any():
         raise InputError(f"{(fold < 0).sum():,} rows have no fold label. Give each row one, or remove those rows.")
     if not 2 <= len(labels) <= MAX_FOLDS:

@@ -15,7 +15,7 @@ from cfgeo._core.families import Array, get_family
 from cfgeo._core.threads import Pool
 from cfgeo._core.types import Problem
 from cfgeo.errors import InputError
-from cfgeo.sklearn.base import SpatialEstimator, two_classes
+from cfgeo.sklearn._base import SpatialEstimator, two_classes
 
 MAX_SCALES = 32
 

@@ -1,0 +1,55 @@
+"""What a command prints: text for people, and facts for scripts."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+if TYPE_CHECKING:
+    from cfgeo._model import Model
+
+
+class Printout(NamedTuple):
+    text: str
+    facts: dict[str, Any]
+
+
+def describe_model(model: Model) -> Printout:
+    from cfgeo._model import fitted_of
+    from cfgeo._report.measures import measures_of_fit
+
+    fitted = fitted_of(model)
+    measures = measures_of_fit(fitted)
+    facts = {
+        "formula": model.formula,
+        "family": model.family,
+        "link": model.link,
+        "method": fitted.fit.options.method,
+        "crs": model.crs.to_string(),
+        "rows_used": int(fitted.used.sum()),
+        "rows_dropped": int((~fitted.used).sum()),
+        **{name: ours for name, (_, ours) in measures.items()},
+        "glm": {name: glm for name, (glm, _) in measures.items()},
+        "default_break": model.default_break,
+        "coefficients": model.coefficients.to_dict("index"),
+        "scales": model.scales.to_dict("records"),
+    }
+    return Printout(str(model.summary()), _strict(facts))
+
+
+def with_files(result: Printout, files: Sequence[Path]) -> Printout:
+    lines = [result.text, ""] if result.text else []
+    lines += [f"Wrote {file}" for file in files if file.suffix != ".qml"]
+    lines += [f"Open {file} in QGIS." for file in files if file.suffix == ".qgs"]
+    return Printout("\n".join(lines).rstrip(), result.facts | {"files": [str(file) for file in files]})
+
+
+def _strict(value: Any) -> Any:
+    """JSON has no NaN or infinity, so they become null."""
+    if isinstance(value, dict):
+        return {key: _strict(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return [_strict(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value

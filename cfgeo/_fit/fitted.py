@@ -1,0 +1,60 @@
+"""The fitted state: all that is known of a model, as plain data."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from geopandas import GeoDataFrame
+from numpy.typing import NDArray
+from pyproj import CRS
+
+from cfgeo._core.engine import Fit
+from cfgeo._core.families import Array, Family
+from cfgeo._core.types import Problem
+from cfgeo._formula import FittedFormula
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Fitted:
+    """What a `Model` holds, and hands to the code that predicts, reports, checks, draws and saves.
+
+    The *input rows* are those that the caller gave. The *fitted rows* are the ones among them that could be used.
+    """
+
+    fit: Fit  # the estimates, beside the plain GLM's
+    formula: FittedFormula
+    problem: Problem  # the fitted rows, as arrays
+    data: GeoDataFrame  # the input rows, in the caller's CRS, with any sampled covariates
+    used: NDArray[np.bool_]  # which input rows were fitted
+    left_out: dict[str, int]  # the number of the others, by reason
+    crs: CRS  # of `problem.xy`, in metres
+    weights: Array | None  # the prior weight of every input row
+    weights_column: str | None
+
+    @property
+    def family(self) -> Family:
+        """The family with its parameters as estimated. `problem.family` is the one that was asked for."""
+        return self.fit.estimate.family
+
+    @property
+    def default_break(self) -> float:
+        """The bandwidth, in metres, that splits the field when no `breaks` are given."""
+        return float(self.fit.default_break)
+
+    @cached_property
+    def bounds(self) -> tuple[float, float, float, float]:
+        """West, south, east and north of the fitted sites, in `crs`."""
+        x, y = self.problem.xy.T
+        return float(x.min()), float(y.min()), float(x.max()), float(y.max())
+
+    def by_input_row(self, columns: dict[str, Any]) -> GeoDataFrame:
+        """Spread values of the fitted rows over the training data: NaN, or False, in the rows that were left out."""
+        spread = {}
+        for name, values in columns.items():
+            spread[name] = np.full(len(self.used), False if values.dtype == bool else np.nan)
+            spread[name][self.used] = values
+        geometry = self.data.geometry
+        name = "geometry" if geometry.name in spread else geometry.name
+        return GeoDataFrame(pd.DataFrame(spread | {name: geometry.array.copy()}, geometry.index.copy()), geometry=name)

@@ -1,0 +1,86 @@
+"""From a table to a fitted state: prepare the rows, screen them, and run the engine."""
+
+import sys
+
+import numpy as np
+from geopandas import GeoDataFrame
+from numpy.typing import ArrayLike
+from pyproj import CRS
+
+from cfgeo._core import engine
+from cfgeo._core.families import Array, Family
+from cfgeo._core.types import Options, Problem
+from cfgeo._fit import screening
+from cfgeo._fit.fitted import Fitted
+from cfgeo._fit.training import prepare
+from cfgeo._formula import Formula
+from cfgeo._geo.coordinates import site_coordinates
+from cfgeo._progress import bar
+from cfgeo.errors import InputError
+
+
+def fit_table(
+    table: GeoDataFrame,
+    parsed: Formula,
+    family: Family,
+    weights: Array | None,
+    weights_column: str | None,
+    crs: CRS,
+    options: Options,
+    progress: bool | None = False,
+    quiet: bool = False,
+) -> Fitted:
+    """Fit to a table that the result may keep. `quiet` holds back warnings that a fit to all rows has given."""
+    training = prepare(table, site_coordinates(table.geometry, crs), parsed, family, weights, quiet)
+    problem, names = training.problem, training.formula.term_names
+    screening.require_full_rank(problem.design, names)
+    if not quiet:
+        screening.warn_if_remote(problem.xy, table.index[training.used])
+    try:
+        result = _run(problem, options, progress)
+    except InputError as error:
+        if str(error).startswith("Complete separation"):
+            raise InputError(f"{error} {screening.separating_terms(problem, names)}") from None
+        raise
+    if not quiet:
+        screening.warn_of_unbounded_terms(problem, result.glm, names)
+    return Fitted(
+        fit=result,
+        formula=training.formula,
+        problem=problem,
+        data=table,
+        used=training.used,
+        left_out=training.left_out,
+        crs=crs,
+        weights=weights,
+        weights_column=weights_column,
+    )
+
+
+def refit(fitted: Fitted, rows: ArrayLike) -> Fitted:
+    """The same model fitted to some positions in `fitted.data`, without a second round of warnings."""
+    chosen = np.asarray(rows)
+    return fit_table(
+        fitted.data.iloc[chosen],
+        fitted.formula.parsed,
+        fitted.problem.family,
+        None if fitted.weights is None else fitted.weights[chosen],
+        fitted.weights_column,
+        fitted.crs,
+        fitted.fit.options,
+        quiet=True,
+    )
+
+
+def _run(problem: Problem, options: Options, progress: bool | None) -> engine.Fit:
+    if progress is not False and sys.stderr is not None and engine.needs_compiling(options.method):
+        print("cfgeo: compiling its kernels for this machine. Later runs start at once.", file=sys.stderr, flush=True)
+    with bar(1.0, "Fitting", progress) as advance:
+        done = 0.0
+
+        def report(share: float) -> None:
+            nonlocal done
+            advance(share - done)
+            done = share
+
+        return engine.fit(problem, options, report)

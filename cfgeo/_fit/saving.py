@@ -1,0 +1,92 @@
+"""A fitted state to and from a model file. `_io/modelfile.py` is the container."""
+
+import os
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from pyproj import CRS
+from pyproj.exceptions import CRSError
+from shapely.errors import ShapelyError
+
+from cfgeo._core.engine import Fit
+from cfgeo._core.types import Problem, State
+from cfgeo._fit.fitted import Fitted
+from cfgeo._formula import FittedFormula, columns, parse
+from cfgeo._io.modelfile import DAMAGE, damaged, read_state, write_state
+from cfgeo._io.tablestate import table_from_state, table_to_state
+from cfgeo.errors import InputError
+
+
+def save_fitted(fitted: Fitted, path: str | os.PathLike[str]) -> None:
+    """The names and the order of the entries are part of the file format."""
+    problem = fitted.problem
+    state = {
+        "formula": fitted.formula.to_state(),
+        "fit": fitted.fit.to_state(),
+        "crs": fitted.crs.to_wkt(),
+        "problem": {name: getattr(problem, name) for name in ("xy", "design", "y", "offset", "weights")},
+        "table": table_to_state(fitted.data),
+        "used": fitted.used,
+        "left_out": list(fitted.left_out.items()),
+        "weights": fitted.weights,
+        "weights_column": fitted.weights_column,
+    }
+    write_state(path, state)
+
+
+def load_fitted(path: str | os.PathLike[str]) -> Fitted:
+    """Read what `save_fitted` wrote. Every array is checked before anything uses it."""
+    state = read_state(path)
+    try:
+        return _fitted(state)
+    except _RefusedFormula as error:
+        raise InputError(f"The model file {path} holds a formula that cfgeo refuses. {error}") from None
+    except (*DAMAGE, CRSError, ShapelyError) as error:
+        raise damaged(path, error) from None
+
+
+class _RefusedFormula(Exception):
+    pass
+
+
+def _fitted(state: State) -> Fitted:
+    try:
+        parse(state["formula"]["text"])
+    except InputError as error:
+        raise _RefusedFormula(error) from None
+    formula, fit = FittedFormula.from_state(state["formula"]), Fit.from_state(state["fit"])
+    used = _array(state["used"], (len(state["used"]),), np.bool_)
+    table = table_from_state(state["table"], len(used))
+    columns.require(table, formula.parsed.all_variables)
+    problem = _problem(state["problem"], fit, int(used.sum()), len(formula.term_names))
+    left_out = {str(reason): int(count) for reason, count in state["left_out"]}
+    weights = None if state["weights"] is None else _array(state["weights"], used.shape)
+    weights_column = None if state["weights_column"] is None else str(state["weights_column"])
+    return Fitted(
+        fit=fit,
+        formula=formula,
+        problem=problem,
+        data=table,
+        used=used,
+        left_out=left_out,
+        crs=CRS.from_wkt(state["crs"]),
+        weights=weights,
+        weights_column=weights_column,
+    )
+
+
+def _problem(state: State, fit: Fit, rows: int, terms: int) -> Problem:
+    shapes = {"xy": (rows, 2), "design": (rows, terms), "y": (rows,), "offset": (rows,), "weights": (rows,)}
+    arrays = {name: _array(state[name], shape) for name, shape in shapes.items()}
+    if not rows or not all(np.isfinite(array).all() for array in arrays.values()) or arrays["weights"].min() <= 0:
+        raise ValueError("the training rows hold impossible values")
+    if fit.estimate.beta.shape != (terms,) or fit.estimate.oof_link.shape != (rows,):
+        raise ValueError("the fit does not belong to the training rows")
+    return Problem(**arrays, family=replace(fit.estimate.family, alpha=0.0))
+
+
+def _array(value: Any, shape: tuple[int, ...], dtype: type = np.float64) -> Any:
+    if not isinstance(value, np.ndarray) or value.shape != shape or value.dtype != dtype:
+        raise ValueError("an array has the wrong shape or type")
+    return value

@@ -1,0 +1,1 @@
+"""Draws a fitted state, a grid's values or a table. `cfgeo.plot` is its public face."""

@@ -1,0 +1,73 @@
+"""Named layers on one grid, as plain data: held in memory, or computed tile by tile on each use."""
+
+from collections.abc import Generator, Mapping, Sequence
+from contextlib import closing
+from dataclasses import dataclass, field, replace
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from affine import Affine
+from numpy.typing import ArrayLike
+
+from cfgeo._geo.coordinates import Array
+from cfgeo._geo.crs import parse_crs
+from cfgeo._geo.grid import Grid, Tile
+from cfgeo._predict import cluster, tiles
+from cfgeo._predict.layer_names import Layers, choose_layers
+from cfgeo._predict.memory import require_memory
+from cfgeo._progress import bar
+from cfgeo.errors import InputError
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class GridValues:
+    """What a `Surface` holds, and hands to the code that writes and draws it. It has either `arrays` or a `job`."""
+
+    grid: Grid
+    names: list[str]
+    metadata: dict[str, str]
+    arrays: dict[str, Array] = field(default_factory=dict)
+    job: tiles.TileJob | None = None
+    tables: dict[str, pd.DataFrame] = field(default_factory=dict)  # written beside the cells in a GeoPackage
+    threads: int | None = None
+    progress: bool | None = None
+
+    @classmethod
+    def of_arrays(
+        cls, layers: Mapping[str, ArrayLike], transform: Affine, crs: Any, metadata: Mapping[str, str] | None
+    ) -> Self:
+        """Check the arguments of `Surface`."""
+        arrays = {name: np.ma.asarray(values, np.float64).filled(np.nan) for name, values in layers.items()}
+        shapes = {array.shape for array in arrays.values()}
+        if len(shapes) != 1 or len(shape := shapes.pop()) != 2 or 0 in shape:
+            raise InputError("A Surface needs at least one layer, and all must be 2-D arrays of the same shape.")
+        names = list(arrays)
+        if len({name.lower() for name in names if isinstance(name, str) and name}) < len(names):
+            raise InputError(f"Layer names must be text and differ by more than letter case: {names}.")
+        if not isinstance(transform, Affine):
+            raise InputError(f"transform must be an affine.Affine, as in rasterio; not a {type(transform).__name__}.")
+        grid = Grid.from_transform(transform, shape, parse_crs(crs))
+        return cls(grid, names, {str(key): str(value) for key, value in (metadata or {}).items()}, arrays)
+
+    def compute(self, layers: Layers = None, client: Any = None) -> Self:
+        """These layers, in memory."""
+        names = choose_layers(layers, self.names)
+        if self.job is None:
+            arrays = {name: self.arrays[name] for name in names}
+        else:
+            require_memory(self.grid, len(names))
+            with closing(self.stream(names, client)) as stream:
+                arrays = dict(zip(names, tiles.assemble(self.grid.whole, names, stream), strict=True))
+        held = self.of_arrays(arrays, self.grid.transform, self.grid.crs, self.metadata)
+        return replace(held, tables=self.tables, threads=self.threads, progress=self.progress)
+
+    def stream(self, names: Sequence[str], client: Any) -> Generator[Tile, None, None]:
+        """Every tile of these layers, in order. Closing the generator stops the work."""
+        if self.job is not None:
+            yield from tiles.run(self.job, names, self.threads, cluster.choose_client(client), self.progress)
+            return
+        with bar(self.grid.size, "Writing", self.progress) as advance:
+            for window in self.grid.whole.tiles():
+                yield window, {name: self.arrays[name][window] for name in names}
+                advance(window.shape[0] * window.shape[1])

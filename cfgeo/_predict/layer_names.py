@@ -1,0 +1,35 @@
+"""Which layers a caller asks for."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from cfgeo.errors import InputError, some
+
+Layers = str | Sequence[str] | None
+
+_HINTS = {
+    "rate": "an offset in the formula",
+    "medium_scale": "two breaks=",
+    "p_exceed": "exceed=",
+}
+
+
+class NoSuchLayer(InputError, KeyError):
+    """A `KeyError` too, since layers are looked up like the items of a dict."""
+
+    __str__ = InputError.__str__
+
+
+def choose_layers(layers: Layers, offered: Sequence[str]) -> list[str]:
+    """The layers that a user asks for, in that order; all for None."""
+    if layers is None:
+        return list(offered)
+    names = list(dict.fromkeys(layers)) if np.iterable(layers) and not isinstance(layers, str) else [layers]
+    if not names:
+        raise InputError(f"layers= is empty. Choose from: {some(offered, 20)}.")
+    for name in names:
+        if name not in offered:
+            hint = f" It takes {_HINTS[name]}." if name in _HINTS else ""
+            raise NoSuchLayer(f"There is no layer {name!r}.{hint} Choose from: {some(offered, 20)}.")
+    return [str(name) for name in names]

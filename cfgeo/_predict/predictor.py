@@ -1,0 +1,136 @@
+"""Predictions from coordinates and a table, without the training rows."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Literal, Self
+
+import numpy as np
+import pandas as pd
+from geopandas import GeoDataFrame
+from pyproj import CRS
+
+from cfgeo._core.engine import Fit
+from cfgeo._core.families import Array
+from cfgeo._core.predict import FIELD_COLUMNS, check_breaks, predict
+from cfgeo._fit.fitted import Fitted
+from cfgeo._formula import FittedFormula, response
+from cfgeo._formula.columns import numbers, require
+from cfgeo._formula.evaluate import name_rows
+from cfgeo._geo.coordinates import site_coordinates
+from cfgeo.errors import warn
+
+Unseen = Literal["raise", "nodata"]
+
+_ZERO_WITHOUT_EXPOSURE = {"pred", "pred_sd", "pred_lower", "pred_upper", "obs_lower", "obs_upper"}
+_FAR = 0.5  # of the diagonal of the training sites
+
+
+@dataclass(frozen=True)
+class Predictor:
+    """All that prediction needs. It is small, so it can be sent to every worker."""
+
+    fit: Fit
+    formula: FittedFormula
+    crs: CRS
+    bounds: tuple[float, float, float, float]  # of the training sites
+    weights_column: str | None
+
+    @classmethod
+    def of(cls, fitted: Fitted) -> Self:
+        """The fitted state less everything that has a value per training row."""
+        nothing = np.empty(0)
+        estimate = replace(fitted.fit.estimate, oof_link=nothing, oof_sd=nothing, working_weight=nothing)
+        return cls(
+            replace(fitted.fit, estimate=estimate), fitted.formula, fitted.crs, fitted.bounds, fitted.weights_column
+        )
+
+    def __call__(
+        self,
+        xy: Array,
+        table: pd.DataFrame | None,
+        *,
+        level: float = 0.95,
+        breaks: Sequence[float] | None = None,
+        exceed: float | None = None,
+        columns: Sequence[str] | None = None,
+        threads: int | None = None,
+        unseen: Unseen = "raise",
+        weights: Array | None = None,
+    ) -> dict[str, Array]:
+        """The prediction columns at sites in the model's CRS. Without a table, only those of the field."""
+        design = offset = None
+        if table is not None and not (columns is not None and set(columns) <= set(FIELD_COLUMNS)):
+            design, offset = self.inputs(table, unseen)
+            weights = self._observation_weights(table, weights)
+        values = predict(
+            self.fit,
+            xy,
+            design,
+            offset,
+            weights=weights,
+            level=level,
+            breaks=breaks,
+            exceed=exceed,
+            columns=columns,
+            threads=threads,
+        )
+        if offset is not None and (unexposed := offset == -np.inf).any():
+            for name in values.keys() & _ZERO_WITHOUT_EXPOSURE:  # even if a term, such as log(pop), is undefined
+                values[name][unexposed & ~np.isnan(xy[:, 0])] = 0.0
+        return values
+
+    def inputs(self, table: pd.DataFrame, unseen: Unseen = "raise") -> tuple[Array, Array | None]:
+        """The design and the offset of new rows."""
+        require(table, self.formula.variables, "The formula needs it: add the column, or supply it with covariates=.")
+        offset = self.formula.offset(table)
+        unexposed = np.zeros(len(table), dtype=bool)
+        if offset is not None:
+            if self.fit.estimate.family.link_name != "identity":
+                unexposed = offset == -np.inf
+            undefined = ~np.isfinite(offset) & ~unexposed
+            if undefined.any() and table.loc[undefined, self.formula.offset_variables].notna().all(axis=1).any():
+                warn("The offset is infinite or undefined in some rows. What depends on it is left empty.")
+            offset[undefined] = np.nan
+        return self.formula.design(table, unseen == "raise", excused=unexposed), offset
+
+    def frame(self, data: GeoDataFrame, **keywords: Any) -> GeoDataFrame:
+        """The prediction columns with the index, geometry and CRS of `data`."""
+        xy = site_coordinates(data.geometry, self.crs)
+        values = self(xy, data, **keywords)
+        self.warn_if_far(xy, data.index)
+        name = data.active_geometry_name if data.active_geometry_name not in values else "geometry"
+        table = pd.DataFrame({**values, name: data.geometry.array.copy()}, index=data.index.copy(), copy=False)
+        return GeoDataFrame(table, geometry=name, copy=False)
+
+    def warn_if_empty_band(self, breaks: Sequence[float] | None) -> None:
+        """A break in kilometres, or beyond the fitted scales, gives a component that is 0 everywhere."""
+        scales, edges = self.fit.estimate.scales, check_breaks(breaks)
+        bandwidths = scales.bandwidth[scales.accepted]
+        if not edges or not len(bandwidths):
+            return
+        names = ("large_scale", "medium_scale", "small_scale")[:: 3 - len(edges)]
+        filled = {sum(bandwidth < edge for edge in edges) for bandwidth in bandwidths}
+        if empty := [name for band, name in enumerate(names) if band not in filled]:
+            warn(
+                f"These breaks leave no scale in {' or '.join(empty)}, which is 0 everywhere. Breaks are in metres, "
+                f"and the accepted bandwidths run from {bandwidths.min():,.0f} to {bandwidths.max():,.0f} m: see the "
+                "scales in the summary."
+            )
+
+    def warn_if_far(self, xy: Array, index: pd.Index) -> None:
+        west, south, east, north = self.bounds
+        x, y = xy.T
+        distance = np.hypot(x - np.clip(x, west, east), y - np.clip(y, south, north))
+        far = distance > _FAR * np.hypot(east - west, north - south)
+        if far.any():
+            warn(
+                f"Some sites lie far outside the training data, by up to {distance[far].max() / 1000:,.1f} km: "
+                f"{name_rows(index, far)}. The field is about 0 there and its SD is large. Check their CRS."
+            )
+
+    def _observation_weights(self, table: pd.DataFrame, prior: Array | None) -> Array | None:
+        """Trials times prior weights, where the rows hold them. Any other row stands for one observation."""
+        if prior is None and self.weights_column is not None and self.weights_column in table.columns:
+            prior = numbers(table[self.weights_column])
+        parts = [part for part in (prior, response.trials(self.formula.parsed, table)) if part is not None]
+        return np.prod([np.where((p > 0) & (p < np.inf), p, 1.0) for p in parts], axis=0) if parts else None

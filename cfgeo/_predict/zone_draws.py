@@ -1,0 +1,74 @@
+"""Draws of sums over rows, from joint draws of the error of the linear predictor."""
+
+from contextlib import closing
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from cfgeo._core import engine
+from cfgeo._core.families import Array
+from cfgeo._core.moments import bounded_sd
+from cfgeo._core.threads import Pool
+from cfgeo._fit.fitted import Fitted
+from cfgeo._progress import bar
+
+_BLOCK = 8_192  # rows that one thread adds up at a time; fixed, so that sums do not depend on the threads
+_TINY = 1e-300  # keeps 0 / 0 at 0
+
+_Block = tuple[slice, Any, sparse.csr_array]
+
+
+@dataclass(frozen=True)
+class ZoneRows:
+    """The rows that have a prediction and lie in some zone."""
+
+    xy: Array
+    design: Array
+    link: Array
+    link_sd: Array
+    pred: Array
+    trials: Array | None
+    exposure: Array | None  # the trials, or what a log offset stands for
+    shares: sparse.csr_array  # (zones, rows)
+
+
+def draw_sums(
+    fitted: Fitted, rows: ZoneRows, sums: sparse.csr_array, centre: Array, draws: int, seed: int, progress: bool | None
+) -> Array:
+    """Draws of each weighted sum of the rows' true means, `(sums, draws)`, with the mean `centre`."""
+    family = fitted.family
+    damping = bounded_sd(family.link, rows.link_sd) / np.maximum(rows.link_sd, _TINY)
+    by_row = sums.tocsc()
+    blocks = [_block(by_row, slice(start, start + _BLOCK)) for start in range(0, len(damping), _BLOCK)]
+    samples, done = np.zeros((len(centre), draws)), 0
+    source = engine.link_draws(fitted.fit, fitted.problem, rows.xy, rows.design, seed=seed, batches=draws)
+    with closing(source), Pool(fitted.fit.options.threads) as pool, bar(draws, "Zone intervals", progress) as advance:  # type: ignore[type-var]
+        for errors in source:
+            width = min(2 * errors.shape[1], draws - done)
+
+            def add_up(block: _Block, errors: Array = errors, width: int = width) -> Array:
+                part, _, weights = block
+                error = errors[part] * damping[part, None]
+                both_signs = np.stack([error, -error], axis=2).reshape(len(error), -1)[:, :width]
+                return weights @ family.link.inverse(rows.link[part, None] + both_signs)
+
+            for (_, touched, _), values in zip(blocks, pool.map(add_up, blocks), strict=True):
+                samples[touched, done : done + width] += values
+            done += width
+            advance(width)
+            if done == draws:
+                break
+    samples, mean = samples[:, :done], samples[:, :done].mean(axis=1)
+    if family.link_name == "identity":
+        return samples + (centre - mean)[:, None]
+    samples *= (centre / np.maximum(mean, _TINY))[:, None]
+    return np.minimum(samples, sums.sum(axis=1)[:, None]) if family.is_proportion else samples
+
+
+def _block(sums: sparse.csc_array, part: slice) -> _Block:
+    """Some rows, the sums that they enter, and their weights in those sums."""
+    weights = sums[:, part]
+    touched = np.unique(weights.indices)
+    return part, touched, weights.tocsr()[touched]

@@ -1,0 +1,61 @@
+"""The tables and the metadata that describe a fit, for `Model` and for the files that are written."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from cfgeo._core.families import Array
+from cfgeo._core.predict import check_breaks
+from cfgeo._fit.fitted import Fitted
+from cfgeo._version import __version__
+
+_UPPER_TAIL = 0.975  # of a two-sided 95 % interval
+
+
+def coefficient_table(fitted: Fitted) -> pd.DataFrame:
+    """The model's estimates, with z-tests and 95 % intervals."""
+    return _wald_table(fitted.formula.term_names, fitted.fit.estimate.beta, fitted.fit.estimate.cov)
+
+
+def glm_coefficient_table(fitted: Fitted) -> pd.DataFrame:
+    """The same for the plain GLM."""
+    return _wald_table(fitted.formula.term_names, fitted.fit.glm.beta, fitted.fit.glm.cov)
+
+
+def scale_table(fitted: Fitted) -> pd.DataFrame:
+    """A row per bandwidth tried, coarsest first."""
+    table = fitted.fit.estimate.scales
+    return pd.DataFrame({name: getattr(table, name) for name in ("bandwidth", "knots", "accepted", "sd", "loss")})
+
+
+def output_metadata(
+    fitted: Fitted, level: float, breaks: Sequence[float] | None, exceed: float | None
+) -> dict[str, str]:
+    """The metadata that every output carries."""
+    edges = sorted(check_breaks(breaks) or (fitted.default_break,))
+    return {
+        "formula": fitted.formula.parsed.text,
+        "family": fitted.family.name,
+        "link": fitted.family.link_name,
+        "method": fitted.fit.options.method,
+        "level": f"{level:g}",
+        "breaks": ", ".join(f"{edge:.10g}" for edge in edges),
+        **({} if exceed is None else {"exceed": f"{exceed:.10g}"}),
+        "cfgeo_version": __version__,
+    }
+
+
+def result_tables(fitted: Fitted) -> dict[str, pd.DataFrame]:
+    """The tables that go into a GeoPackage beside the features."""
+    return {"coefficients": coefficient_table(fitted).rename_axis("term").reset_index(), "scales": scale_table(fitted)}
+
+
+def _wald_table(names: Sequence[str], beta: Array, cov: Array) -> pd.DataFrame:
+    se = np.sqrt(np.diag(cov))
+    with np.errstate(divide="ignore", invalid="ignore"):
+        z = beta / se
+    margin = special.ndtri(_UPPER_TAIL) * se
+    values = {"estimate": beta, "se": se, "z": z, "p": 2 * special.ndtr(-np.abs(z))}
+    return pd.DataFrame(values | {"lower": beta - margin, "upper": beta + margin}, index=pd.Index(names, name="term"))

@@ -1,0 +1,1 @@
+"""Simulated data with a known truth. `cfgeo.simulate` is its public face."""

@@ -1,0 +1,86 @@
+"""Maps of a model, a surface or a table."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from matplotlib.figure import Figure
+
+from cfgeo._model import Model, fitted_of
+from cfgeo._plot import mapping, page, web
+from cfgeo._surface import Surface, values_of
+
+
+def maps(
+    source: Any,
+    layers: str | Sequence[str] | None = None,
+    *,
+    ax: Any = None,
+    breaks: Sequence[float] | None = None,
+    exceed: float | None = None,
+) -> Any:
+    """Map layers side by side, in the colours that QGIS shows. The scale components share one diverging scale.
+
+    The axes are labelled in kilometres and hold the coordinates of the model's or the surface's CRS, so
+    `roads.to_crs(model.crs).plot(ax=ax)` draws on top.
+
+    Args:
+        source: A `Model` (its training rows are drawn), a `Surface`, or a GeoDataFrame such as `predict` and
+            `aggregate` return.
+        layers: A name or a list of names. By default: the risk, its uncertainty and the scale components.
+        ax: An Axes for each layer. By default a new figure is made.
+        breaks: For a `Model`, as in `Model.predict`; in metres.
+        exceed: For a `Model`, as in `Model.predict`.
+
+    Returns:
+        The Axes if `layers` is one name, and otherwise the Figure.
+
+    Example:
+        `cfgeo.plot.maps(model, ["large_scale", "small_scale"], breaks=[10_000]).savefig("scales.pdf")`
+    """
+    return mapping.maps(_plain(source), layers, ax=ax, breaks=breaks, exceed=exceed)
+
+
+def explore(
+    source: Any,
+    layers: str | Sequence[str] | None = None,
+    *,
+    label: str | None = None,
+    tiles: Any = "OpenStreetMap",
+    breaks: Sequence[float] | None = None,
+    exceed: float | None = None,
+) -> Any:
+    """An interactive map with switchable layers and a legend. It needs folium, from the `explore` extra.
+
+    Args:
+        source: A `Model`, a `Surface` or a GeoDataFrame, as in `maps`.
+        layers: A name or a list of names. By default: the risk, its uncertainty and the scale components.
+        label: A column to show, with the values, when the pointer is over a feature.
+        tiles: The base map, as in `folium.Map`; None for none.
+        breaks: For a `Model`, as in `Model.predict`; in metres.
+        exceed: For a `Model`, as in `Model.predict`.
+
+    Returns:
+        A `folium.Map`, which a notebook shows and whose `save` writes an HTML file.
+
+    Example:
+        `cfgeo.plot.explore(model, label="name").save("map.html")`
+    """
+    return web.explore(_plain(source), layers, label=label, tiles=tiles, breaks=breaks, exceed=exceed)
+
+
+def overview(model: Model, *, breaks: Sequence[float] | None = None) -> Figure:
+    """One page: maps of the risk, its uncertainty and the scale components, above the five plots of the fit.
+
+    `breaks` are one or two bandwidths, in metres, as in `Model.predict`.
+
+    Example:
+        `cfgeo.plot.overview(model, breaks=[10_000]).savefig("overview.pdf")`
+    """
+    return page.overview(fitted_of(model), breaks=breaks)
+
+
+def _plain(source: Any) -> Any:
+    """The plain data behind a model or a surface; anything else as it is."""
+    if isinstance(source, Model):
+        return fitted_of(source)
+    return values_of(source) if isinstance(source, Surface) else source
