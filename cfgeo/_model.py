@@ -75,7 +75,11 @@ class Model:
         return scale_table(self._fitted)
 
     def summary(self) -> summary.Summary:
-        """The coefficients and the fit beside the plain GLM's, as text when printed and as HTML in a notebook."""
+        """The coefficients and the fit beside the plain GLM's, as text when printed and as HTML in a notebook.
+
+        Returns:
+            An object to print or display. For the numbers themselves, use `coefficients` and `scales`.
+        """
         return summary.summarise(self._fitted)
 
     def predict(
@@ -106,6 +110,13 @@ class Model:
             covariates: Where to sample columns from, as in `cfgeo.fit`.
             layer: The layer to read, if `data` is a file that has several.
             threads: The number of threads; by default, one per core.
+
+        Returns:
+            A GeoDataFrame of those columns; for a dask-geopandas frame, a lazy frame with the same partitions.
+
+        Raises:
+            InputError: If `data` cannot be read, lacks a CRS or a variable of the formula, or holds a category that the
+                fit did not see; or if an argument is invalid.
 
         Examples:
             >>> import cfgeo
@@ -160,6 +171,13 @@ class Model:
             lazy: Compute nothing now, and go tile by tile when the surface is written.
             threads: The number of threads; by default, one per core.
             progress: Whether to show a progress bar; by default, only on long work.
+
+        Returns:
+            A `Surface`, with NaN outside the mask and where a covariate that a layer needs is missing.
+
+        Raises:
+            InputError: If an argument is invalid, a layer is unknown, a covariate has no source, no cell lies in the
+                mask, or the grid is too large (for memory, unless it is `lazy`).
         """
         from cfgeo._predict.grids import predict_grid
         from cfgeo._surface import Surface, surface_of, values_of
@@ -216,6 +234,13 @@ class Model:
             seed: Fixes those draws.
             progress: Whether to show a progress bar; by default, only on long work.
 
+        Returns:
+            A GeoDataFrame with a row per zone. A zone that holds no data has NaN for its predictions.
+
+        Raises:
+            InputError: If the zones are not polygons with a CRS, no row lies in any zone, a total needs trials that the
+                data lack, or an argument is invalid; and for `data`, as `predict` does.
+
         Examples:
             >>> import cfgeo
             >>> city = cfgeo.datasets.load("city")
@@ -241,13 +266,25 @@ class Model:
         """Write the training rows with their predictions, styled, and the coefficient and scale tables.
 
         Other layers of an existing GeoPackage are kept. `level`, `breaks` and `exceed` are as in `predict`.
+
+        Returns:
+            The path of the file.
+
+        Raises:
+            InputError: If the path or the layer's name cannot be used, the file is open in another program, or an
+                argument is invalid.
+            CfgeoError: If writing fails. Any older file is unchanged.
         """
         from cfgeo._predict.geopackage import write_predictions
 
         return write_predictions(self._fitted, path, layer=layer, level=level, breaks=breaks, exceed=exceed)
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the model, training rows included, to one file that `cfgeo.load` reads. It holds no pickle."""
+        """Write the model, training rows included, to one file that `cfgeo.load` reads. It holds no pickle.
+
+        Raises:
+            InputError: If the path cannot be written to, or the model is too large for a model file.
+        """
         from cfgeo._fit.saving import save_fitted
 
         save_fitted(self._fitted, path)
@@ -259,6 +296,13 @@ class Model:
             kind: `"response"`, `"pearson"`, `"deviance"` or `"quantile"` (randomised), for a Series of that kind. By
                 default, a GeoDataFrame of them all. Rows that were left out of the fit are NaN.
             seed: Fixes the randomisation.
+
+        Returns:
+            With `kind`, a Series. Otherwise a GeoDataFrame of `observed`, `pred`, all four kinds and `out_of_fold`.
+            Both have the index of the training data.
+
+        Raises:
+            InputError: If `kind` is unknown, or `seed` is not a whole number of 0 or more.
         """
         from cfgeo._diagnostics.residuals import residual_table
 
@@ -268,6 +312,9 @@ class Model:
         """Test for overdispersion, excess zeros, residual spatial correlation, collinearity and unresolved detail.
 
         The result prints each verdict with its remedy, and can be indexed by name.
+
+        Returns:
+            A `Check`, with a `Verdict` from each test. A fault is reported there, and never raised.
         """
         from cfgeo._diagnostics.checks import run_checks
 
@@ -291,6 +338,10 @@ class Model:
 
         Returns:
             The Axes if `layers` is one name, and otherwise the Figure.
+
+        Raises:
+            InputError: If a layer is unknown, `ax` does not hold one Axes for each layer, or `breaks` or `exceed` is
+                invalid.
         """
         from cfgeo._plot.mapping import maps
         from cfgeo._plot.page import overview
@@ -300,31 +351,66 @@ class Model:
         return maps(self._fitted, layers, ax=ax, breaks=breaks, exceed=exceed)
 
     def plot_scales(self, ax: Axes | None = None) -> Axes:
-        """Plot the SD of each scale against its bandwidth."""
+        """Plot the SD of each scale against its bandwidth.
+
+        Returns:
+            The Axes that were drawn on.
+
+        Raises:
+            InputError: If `ax` is not one Axes.
+        """
         from cfgeo._plot.charts import scales
 
         return scales(self._fitted, ax=ax)
 
     def plot_loss(self, ax: Axes | None = None) -> Axes:
-        """Plot the validated loss as finer scales are added."""
+        """Plot the validated loss as finer scales are added.
+
+        Returns:
+            The Axes that were drawn on.
+
+        Raises:
+            InputError: If `ax` is not one Axes.
+        """
         from cfgeo._plot.charts import loss
 
         return loss(self._fitted, ax=ax)
 
     def plot_coefficients(self, ax: Axes | None = None, *, limit: int = 30) -> Axes:
-        """Plot the first `limit` coefficients and their intervals beside the plain GLM's."""
+        """Plot the first `limit` coefficients and their intervals beside the plain GLM's.
+
+        Returns:
+            The Axes that were drawn on.
+
+        Raises:
+            InputError: If `ax` is not one Axes.
+        """
         from cfgeo._plot.charts import coefficients
 
         return coefficients(self._fitted, ax=ax, limit=limit)
 
     def plot_qq(self, ax: Axes | None = None, *, seed: int = 0) -> Axes:
-        """Plot the randomised quantile residuals against normal quantiles."""
+        """Plot the randomised quantile residuals against normal quantiles.
+
+        Returns:
+            The Axes that were drawn on.
+
+        Raises:
+            InputError: If `ax` is not one Axes, or `seed` is not a whole number of 0 or more.
+        """
         from cfgeo._plot.charts import qq
 
         return qq(self._fitted, ax=ax, seed=seed)
 
     def plot_calibration(self, ax: Axes | None = None, *, bins: int = 10) -> Axes:
-        """Plot the observed means against the out-of-fold predictions, in `bins` groups."""
+        """Plot the observed means against the out-of-fold predictions, in `bins` groups.
+
+        Returns:
+            The Axes that were drawn on.
+
+        Raises:
+            InputError: If `ax` is not one Axes, or `bins` is not a positive whole number.
+        """
         from cfgeo._plot.charts import calibration
 
         return calibration(self._fitted, ax=ax, bins=bins)
@@ -346,13 +432,21 @@ class Model:
             tiles: The base map, as in `folium.Map`; None for none.
             breaks: As in `predict`.
             exceed: As in `predict`.
+
+        Returns:
+            A `folium.Map`, which a notebook shows and whose `save` writes an HTML file.
+
+        Raises:
+            InputError: If a layer or the label is unknown, or there are too many rows for a web page.
+            CfgeoError: If folium is not installed.
         """
         from cfgeo._plot.web import explore
 
         return explore(self._fitted, layers, label=label, tiles=tiles, breaks=breaks, exceed=exceed)
 
     def __repr__(self) -> str:
-        rows, scales = len(self._fitted.problem.y), int(self._fitted.fit.estimate.scales.accepted.sum())
+        rows = len(self._fitted.problem.y)
+        scales = int(self._fitted.fit.estimate.scales.accepted.sum())
         return f"<cfgeo.Model {self.formula!r}, {self.family}, {rows:,} rows, {scales} scales>"
 
 

@@ -16,7 +16,7 @@ from cfgeo._io.atomic import PathLike
 from cfgeo._predict import grid_exports
 from cfgeo._predict.grid_values import GridValues
 from cfgeo._predict.layer_names import Layers, NoSuchLayer
-from cfgeo.errors import some
+from cfgeo.errors import LONG_LIST, some
 
 if TYPE_CHECKING:
     import xarray
@@ -35,6 +35,10 @@ class Surface:
         transform: From (column, row) to the coordinates of a cell's north-west corner, as in rasterio.
         crs: The CRS of those coordinates.
         metadata: Text to store in the files that are written.
+
+    Raises:
+        InputError: If the layers are not 2-D arrays of one shape with distinct names, the transform is not a north-up
+            `Affine`, or the CRS is unknown. Indexing with an unknown name raises one that is also a `KeyError`.
 
     Examples:
         >>> import cfgeo
@@ -87,21 +91,29 @@ class Surface:
 
     def __getitem__(self, name: str) -> Array:
         if not isinstance(name, str):
-            raise NoSuchLayer(f"Index a surface with the name of one layer: {some(self._values.names, 20)}.")
+            raise NoSuchLayer(f"Index a surface with the name of one layer: {some(self._values.names, LONG_LIST)}.")
         return self._values.compute(name).arrays[name]
 
     def __iter__(self) -> Iterator[str]:
         return iter(self._values.names)
 
     def __repr__(self) -> str:
-        (rows, columns), size = self.shape, self._values.grid.cell_metres[0]
+        rows, columns = self.shape
+        size = self._values.grid.cell_metres[0]
         head = f"<cfgeo.Surface{' (lazy)' * self.lazy}: {rows:,} x {columns:,} cells of {size:.6g} m, {self.crs.name}"
         return (
             "\n ".join([head, ", ".join(self._values.names), *filter(None, [self._values.metadata.get("note")])]) + ">"
         )
 
     def compute(self, layers: Layers = None, *, client: Any = None) -> Surface:
-        """A surface that holds these layers (by default, all) in memory. `client` is as in `to_geotiff`."""
+        """A surface that holds these layers (by default, all) in memory. `client` is as in `to_geotiff`.
+
+        Returns:
+            A new `Surface` that is not lazy.
+
+        Raises:
+            InputError: If a layer is unknown, the layers would not fit in memory, or `client` is not an open client.
+        """
         return surface_of(self._values.compute(layers, client))
 
     def to_geotiff(self, path: PathLike, layers: Layers = None, *, client: Any = None) -> Path:
@@ -114,6 +126,13 @@ class Surface:
             layers: A name or a list of names; by default, all.
             client: For a lazy surface, the `distributed.Client` to compute on. By default that is the open one, if
                 any; False keeps the work in this process. The file is always written by this process.
+
+        Returns:
+            The path of the GeoTIFF.
+
+        Raises:
+            InputError: If a layer is unknown, the path cannot be used, or `client` is not an open client.
+            CfgeoError: If writing fails. Any older file is unchanged.
         """
         return grid_exports.to_geotiff(self._values, path, layers, client)
 
@@ -121,6 +140,14 @@ class Surface:
         """Write the cells as styled polygons in the GeoPackage layer `layer`, with the coefficient and scale tables.
 
         Other layers and styles of an existing GeoPackage are kept.
+
+        Returns:
+            The path of the file.
+
+        Raises:
+            InputError: If a layer is unknown, the path or the name `layer` cannot be used, the file is open in another
+                program, or there are too many cells for polygons.
+            CfgeoError: If writing fails. Any older file is unchanged.
         """
         return grid_exports.to_gpkg(self._values, path, layers, layer)
 
@@ -128,12 +155,27 @@ class Surface:
         """Write a styled GeoTIFF per layer, `cells.gpkg`, and `project.qgs`, a QGIS project that opens them all.
 
         The folder is made if need be and can be moved afterwards. Files of the same names are replaced once all the
-        new ones are complete. `layers` and `client` are as in `to_geotiff`. Returns the path of the project.
+        new ones are complete. `layers` and `client` are as in `to_geotiff`.
+
+        Returns:
+            The path of the project.
+
+        Raises:
+            InputError: If a layer is unknown, the folder or one of its files cannot be written to, or `client` is not
+                an open client.
+            CfgeoError: If writing fails.
         """
         return grid_exports.to_folder(self._values, folder, layers, client)
 
     def to_geodataframe(self, layers: Layers = None) -> GeoDataFrame:
-        """A polygon per cell that has a value, row by row from the north-west, with a column per layer."""
+        """A polygon per cell that has a value, row by row from the north-west, with a column per layer.
+
+        Returns:
+            A GeoDataFrame in the CRS of the grid.
+
+        Raises:
+            InputError: If a layer is unknown, or more than five million cells have a value.
+        """
         return grid_exports.to_geodataframe(self._values, layers)
 
     def to_xarray(self, layers: Layers = None) -> xarray.Dataset:
@@ -141,13 +183,26 @@ class Surface:
 
         It is backed by Dask if the surface is lazy. A chunk computes all of `layers` at once, so name only those
         that you need.
+
+        Returns:
+            An `xarray.Dataset` on the centres of the cells, with `metadata` as its attributes.
+
+        Raises:
+            InputError: If a layer is unknown.
+            CfgeoError: If xarray is not installed, or Dask for a lazy surface.
         """
         return grid_exports.to_xarray(self._values, layers)
 
     def plot(self, layers: Layers = None, *, ax: Any = None) -> Any:
         """Draw layers as maps, side by side: by default the risk, its uncertainty and the scale components.
 
-        `ax` is an Axes for each layer. Returns the Axes if `layers` is one name, and otherwise the Figure.
+        `ax` is an Axes for each layer.
+
+        Returns:
+            The Axes if `layers` is one name, and otherwise the Figure.
+
+        Raises:
+            InputError: If a layer is unknown, or `ax` does not hold one Axes for each layer.
         """
         from cfgeo._plot.mapping import maps
 
@@ -157,6 +212,13 @@ class Surface:
         """An interactive `folium.Map` with switchable layers. It needs the `explore` extra.
 
         `tiles` is the base map, as in `folium.Map`; None for none.
+
+        Returns:
+            A `folium.Map`, which a notebook shows and whose `save` writes an HTML file.
+
+        Raises:
+            InputError: If a layer is unknown, or the grid lies at a pole, beyond a web map.
+            CfgeoError: If folium is not installed.
         """
         from cfgeo._plot.web import explore
 

@@ -49,6 +49,9 @@ _SETS: dict[str, dict[str, str | bool]] = {
 def catalog() -> pd.DataFrame:
     """List the example data: a row per name, with a description, a formula and family to try, credit and licence.
 
+    Returns:
+        A DataFrame indexed by name, with `description`, `formula`, `family`, `simulated`, `credit` and `licence`.
+
     Examples:
         >>> catalog().index.tolist()
         ['city', 'ny_leukemia', 'nc_sids', 'lucas_houses']
@@ -61,6 +64,12 @@ def load(name: str) -> gpd.GeoDataFrame:
 
     Args:
         name: `"city"` (simulated), `"ny_leukemia"`, `"nc_sids"` or `"lucas_houses"`.
+
+    Returns:
+        A new GeoDataFrame on each call.
+
+    Raises:
+        InputError: If there is no data set of that name.
 
     Examples:
         >>> counties = load("nc_sids")

@@ -7,6 +7,8 @@ from collections.abc import Sequence
 from types import FrameType
 from typing import Any
 
+LONG_LIST = 20  # items that `some` shows where the reader must choose among them
+
 
 class CfgeoError(Exception):
     """Base of every error that cfgeo raises on purpose."""
@@ -26,7 +28,8 @@ def warn(message: str) -> None:
     frame: FrameType | None = sys._getframe()
     level = 1
     while frame is not None and frame.f_code.co_filename.startswith(package):
-        frame, level = frame.f_back, level + 1
+        frame = frame.f_back
+        level = level + 1
     warnings.warn(message, CfgeoWarning, stacklevel=level)
 
 

@@ -73,13 +73,21 @@ def cross_validate(
         progress: Whether to show a progress bar; by default, only on long work.
         **settings: Other keywords of `cfgeo.fit`, with data only.
 
+    Returns:
+        A `CrossValidation`: the scores, in all and by fold, and each row's out-of-fold prediction.
+
+    Raises:
+        InputError: If an argument is invalid, there are fewer sites or blocks than folds, the model cannot be fitted
+            without some fold, or no row can be predicted; and, given data, as `cfgeo.fit` does.
+
     Examples:
         >>> import cfgeo
         >>> result = cfgeo.cross_validate(cfgeo.simulate("coarse", 500), "y ~ x1 + x2", "poisson", folds=3)
         >>> bool(result.scores.deviance["cfgeo"] < result.scores.deviance["glm"])
         True
     """
-    level, seed = check_level(level), check_seed(seed)
+    level = check_level(level)
+    seed = check_seed(seed)
     if client is not None and not hasattr(client, "submit"):
         raise InputError(f"client must be a dask.distributed.Client, not {type(client).__name__}.")
     fitted = fitted_of(_model(data, formula, family, seed, settings))
@@ -96,7 +104,8 @@ def cross_validate(
 
     by_fold = pd.concat([scores(fold == k) for k in range(len(labels))], keys=labels, names=["fold"])
     columns = {"observed": fitted.problem.y, **{name: ours[name] for name in SHOWN}, "glm_pred": plain["pred"]}
-    predictions, codes = fitted.by_input_row(columns), np.full(len(fitted.used), -1)
+    predictions = fitted.by_input_row(columns)
+    codes = np.full(len(fitted.used), -1)
     codes[fitted.used] = fold
     predictions.insert(0, "fold", labels.array.take(codes, allow_fill=True))
     return CrossValidation(scores(scored), by_fold, predictions, f"{description}; {100 * level:g} % intervals")

@@ -31,6 +31,10 @@ def count_events(
         Whole cells, row by row from the north-west, with their count and their `coverage`: the share of the cell
         that lies in the area, for use in `offset(log(coverage))`.
 
+    Raises:
+        InputError: If an event is not one point, the area is not polygons, a CRS is missing, a weight is negative or
+            not a number, or `cell_size` is not positive or gives too many cells.
+
     Examples:
         >>> import geopandas, shapely
         >>> crashes = geopandas.GeoSeries.from_xy([400_100, 400_200], [400_100, 400_300], crs=27700)

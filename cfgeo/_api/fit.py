@@ -37,6 +37,15 @@ def fit(
 ) -> Model:
     """Fit a GLM plus a spatial field that is built up from coarse scales to fine ones.
 
+    The response `y` of a row at the site `s` follows `family`, with the link `g` and the mean given by
+
+        g(E[y]) = x'beta + offset + z_1(s) + ... + z_R(s)
+        z_r(s)  = sum over knots c of k_r(s, c) gamma_rc,    gamma_rc ~ N(0, tau_r^2)
+
+    The formula gives the covariates `x` and the offset. Each scale `z_r` blends the values `gamma` at its knots with
+    a kernel `k_r`, whose bandwidth is `decay` times that of the scale before. The coefficients `beta`, the number of
+    scales and their variances `tau_r^2` are estimated from the data.
+
     Rows with a missing value or geometry are left out with a warning, and counted in `Model.summary()`.
 
     Args:
@@ -58,6 +67,18 @@ def fit(
         seed: The same seed gives the same model with any number of threads.
         threads: The number of threads; by default, one per core.
         progress: Whether to show a progress bar; by default, only on long work.
+
+    Returns:
+        The fitted `Model`, which keeps a copy of the table.
+
+    Raises:
+        InputError: If an argument or the formula is invalid; if the data cannot be read, or lack a CRS or a column; if
+            a response is impossible in the family; or if there is nothing to estimate, as with too few rows or sites,
+            collinear terms or complete separation.
+
+    References:
+        Murakami, D., Comber, A., Yoshida, T., Tsutsumida, N., Brunsdon, C. and Nakaya, T. (2026). Coarse-to-fine
+        spatial GLMM for scalable prediction and multiscale analysis. arXiv:2605.01157.
 
     Examples:
         >>> import cfgeo

@@ -9,7 +9,13 @@ from cfgeo._model import Model
 def load(path: str | os.PathLike[str]) -> Model:
     """Read a model that `Model.save` wrote. It predicts exactly as the saved one did.
 
-    No code in the file is run. A truncated, foreign, oversized or newer file raises `cfgeo.InputError`.
+    No code in the file is run.
+
+    Returns:
+        The `Model`, with its training rows.
+
+    Raises:
+        InputError: If the file is missing, truncated, damaged, foreign, oversized or of a newer format.
 
     Examples:
         >>> import cfgeo, pathlib, tempfile

@@ -13,11 +13,13 @@ from cfgeo._simulate.truth import draw_fields, draw_responses
 from cfgeo.errors import InputError
 
 DESIGNS = ("fine", "coarse", "multiscale", "clustered", "gap", "noise")
-MAX_ROWS = 20_000_000
+MAX_ROWS = 20_000_000  # more would take many GB of memory
 
-_CRS = "EPSG:32654"
-_CORNER = (380_000.0, 3_940_000.0)
-_SLOPES = {"gaussian": (2.0, -0.5), "poisson": (2.0, -0.5), "binomial": (1.0, -0.5)}
+_CRS = "EPSG:32654"  # UTM zone 54 north; any CRS in metres would do
+_CORNER = (380_000.0, 3_940_000.0)  # the square's south-west corner, well inside that zone
+_SLOPES = {"gaussian": (2.0, -0.5), "poisson": (2.0, -0.5), "binomial": (1.0, -0.5)}  # of x1 and x2, as in the paper
+_MAX_INTERCEPT = 25  # keeps a Poisson mean within what numpy can draw from
+_MIN_BANDWIDTH = 10  # metres; the smoother's lattice resolves no less
 
 
 def simulate(
@@ -56,6 +58,9 @@ def simulate(
         predictor `link`, the field `z` and, for `"multiscale"`, its parts `z_large`, `z_medium` and `z_small`.
         `attrs` holds `simulated=True` and the true `coefficients`.
 
+    Raises:
+        InputError: If the design or the family is unknown, or a number is out of range.
+
     Examples:
         >>> data = simulate("coarse", 500, n_test=100)
         >>> len(data[~data.test]), data.attrs["coefficients"]["x1"]
@@ -91,7 +96,7 @@ def _check(design: str, n: int, family: str, intercept: float, n_test: int, band
             raise InputError(f"{name} must be a whole number of at least {least}, not {count!r}.")
     if n + n_test > MAX_ROWS:
         raise InputError(f"Cannot simulate {n + n_test:,} rows: the limit is {MAX_ROWS:,}. Lower n or n_test.")
-    if not isinstance(intercept, Real) or not abs(intercept) <= 25:
-        raise InputError(f"intercept must be a number from -25 to 25, not {intercept!r}.")
-    if bandwidth is not None and not (isinstance(bandwidth, Real) and 10 <= bandwidth <= SIDE):
-        raise InputError(f"x1_bandwidth must be from 10 to {SIDE:,.0f} metres, not {bandwidth!r}.")
+    if not isinstance(intercept, Real) or not abs(intercept) <= _MAX_INTERCEPT:
+        raise InputError(f"intercept must be a number from -{_MAX_INTERCEPT} to {_MAX_INTERCEPT}, not {intercept!r}.")
+    if bandwidth is not None and not (isinstance(bandwidth, Real) and _MIN_BANDWIDTH <= bandwidth <= SIDE):
+        raise InputError(f"x1_bandwidth must be from {_MIN_BANDWIDTH} to {SIDE:,.0f} metres, not {bandwidth!r}.")

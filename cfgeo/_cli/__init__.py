@@ -22,6 +22,7 @@ _EXAMPLES = """examples:
   cfgeo summary results/model.cfgeo --json
 
 `cfgeo COMMAND --help` lists the options of a command."""
+_INTERRUPTED = 130  # the shell's status for Ctrl-C: 128 plus the number of SIGINT
 
 
 class _Parser(argparse.ArgumentParser):
@@ -38,7 +39,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         _run(options)
     except KeyboardInterrupt:
         print("\ncfgeo: interrupted", file=sys.stderr)
-        return 130
+        return _INTERRUPTED
     except BrokenPipeError:  # as in `cfgeo summary ... | head`; the null device takes the flush at exit
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 1

@@ -45,7 +45,8 @@ def run(options: argparse.Namespace) -> Printout:
     from cfgeo._api.fit import fit
     from cfgeo._formula import parse
 
-    grid, keywords = shared.wants_grid(options), shared.prediction_keywords(options)
+    grid = shared.wants_grid(options)
+    keywords = shared.prediction_keywords(options)
     if options.out is not None:
         check_folder(options.out, options.overwrite)
     elif grid:

@@ -68,4 +68,4 @@ def _warn_of_leftovers(folder: Path, written: list[Path]) -> None:
 
     old = [file for file in grid_files(folder, TITLES) if file.suffix != ".qml" and file not in written]
     if names := [file.name for file in old if file.exists()]:
-        warn(f"{folder} still holds {some(names, 3)} from an earlier run. They do not belong to this model.")
+        warn(f"{folder} still holds {some(names, limit=3)} from an earlier run. They do not belong to this model.")

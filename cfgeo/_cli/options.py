@@ -124,7 +124,7 @@ def covariate_sources(entries: Sequence[str], without: Iterable[str] = ()) -> li
 
 def refuse_to_replace(paths: Iterable[Path], overwrite: bool) -> None:
     if not overwrite and (existing := [path for path in paths if path.exists()]):
-        raise InputError(f"This would replace {some(existing, 3)}. Add --overwrite, or choose another --out.")
+        raise InputError(f"This would replace {some(existing, limit=3)}. Add --overwrite, or choose another --out.")
 
 
 def _source(text: str) -> Any:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -51,14 +52,19 @@ def run(options: argparse.Namespace) -> Printout:
 
 
 def _on_grid(model: Model, options: argparse.Namespace) -> Printout:
-    out, surface = options.out, shared.lazy_surface(model, options)
+    out = options.out
+    surface = shared.lazy_surface(model, options)
     kind = "" if out.is_dir() else out.suffix.lower()
+    write: Callable[[Path], Path]
     if kind in (".tif", ".tiff"):
-        write, files = surface.to_geotiff, [out, out.with_suffix(".qml")]
+        write = surface.to_geotiff
+        files = [out, out.with_suffix(".qml")]
     elif kind == ".gpkg":
-        write, files = surface.to_gpkg, [out]  # type: ignore[assignment]
+        write = surface.to_gpkg
+        files = [out]
     elif not kind:
-        write, files = surface.export, grid_files(out, surface.layers)  # type: ignore[assignment]
+        write = surface.export
+        files = grid_files(out, surface.layers)
     else:
         raise InputError(f"A grid goes to a .tif or .gpkg file, or to a folder; not to {out.name}.")
     shared.refuse_to_replace(files, options.overwrite)
@@ -73,7 +79,8 @@ def _at_rows(model: Model, options: argparse.Namespace) -> Printout:
     from cfgeo._model import fitted_of
     from cfgeo._report.tables import output_metadata, result_tables
 
-    out, keywords = options.out, shared.prediction_keywords(options)
+    out = options.out
+    keywords = shared.prediction_keywords(options)
     kind = out.suffix.lower()
     if kind not in (".gpkg", ".parquet", ".csv"):
         raise InputError(f"Rows go to a .gpkg, .parquet or .csv file, not to {out.name}. For a grid, add --cell-size.")

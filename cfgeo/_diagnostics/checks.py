@@ -19,15 +19,27 @@ from cfgeo._diagnostics.verdicts import Check, Verdict
 from cfgeo._fit.fitted import Fitted
 from cfgeo.errors import some
 
-MAX_ROWS = 50_000
+MAX_ROWS = 50_000  # a sample of this size already shows any effect that is large enough to matter
 
-_CHANCE = 3.0  # standard errors
-_NEIGHBOURS = 4
+_CHANCE = 3.0  # standard errors: a sound model fails a test about once in 700 times
+_NEIGHBOURS = 4  # of each site, for Moran's I: those that share a side, on a grid
+_STRETCHES = 50  # that make up a sample of neighbouring rows; enough to spread over the map
+_HALVING = 1.99  # a ratio of bandwidths: 2, less rounding
+_TINY = 1e-12  # keeps the inflation of exactly collinear columns finite
+
+# The least effects that matter.
+_EXCESS_VARIANCE = 0.2  # SDs are then a tenth too small
+_EXCESS_ZEROS = 0.02  # of the rows
+_MORAN = 0.1
+_INFLATION = 10.0  # the usual rule of thumb
+_LAST_GAIN = 0.02  # of the validated loss
+_CHANCE_GAIN = 10  # rows' worth of loss, which a scale can gain by chance on small data
 
 
 def run_checks(fitted: Fitted) -> Check:
     """A verdict from each test."""
-    positions, sites = out_of_fold_positions(fitted), distinct_sites(fitted.problem.xy)
+    positions = out_of_fold_positions(fitted)
+    sites = distinct_sites(fitted.problem.xy)
     rows = predicted_rows(fitted, np.sort(np.random.default_rng(0).permutation(positions)[:MAX_ROWS]))
     return Check(
         (
@@ -48,7 +60,8 @@ def _verdict(name: str, value: float, limit: float, finding: str, remedy: str) -
 
 def _overdispersion(rows: PredictedRows) -> Verdict:
     """The spread of the quantile residuals under the family alone, without the extra noise that the fit found."""
-    scatter, family = rows.fit.scatter, rows.fit.estimate.family
+    scatter = rows.fit.scatter
+    family = rows.fit.estimate.family
     if family.has_dispersion:
         return Verdict("overdispersion", "skipped", f"The {family.name} family estimates its own dispersion.")
     if scatter.support == "binary":
@@ -58,7 +71,7 @@ def _overdispersion(rows: PredictedRows) -> Verdict:
     return _verdict(
         "overdispersion",
         ratio,
-        1 + max(0.2, _CHANCE * np.sqrt(2 / len(rows.y))),
+        1 + max(_EXCESS_VARIANCE, _CHANCE * np.sqrt(2 / len(rows.y))),
         f"The quantile residuals have {ratio:.2f} times the variance that the {family.name} family allows.",
         f"The intervals allow for it, but family={better[family.name]} describes such data better. "
         "Look for outliers and missing covariates too.",
@@ -66,18 +79,20 @@ def _overdispersion(rows: PredictedRows) -> Verdict:
 
 
 def _excess_zeros(rows: PredictedRows) -> Verdict:
-    family, zeros = rows.fit.estimate.family, int((rows.y == 0).sum())
+    family = rows.fit.estimate.family
+    zeros = int((rows.y == 0).sum())
     if rows.fit.scatter.support == "binary":
         return Verdict("excess_zeros", "skipped", "A response of 0s and 1s cannot have excess zeros.")
     if family.name == "gamma" or (rows.y < 0).any():
         return Verdict("excess_zeros", "skipped", "Zero is not a special value of this response.")
     chance = Predictive(rows.fit.scatter, rows.link, rows.sd, rows.weights).zero_probability()
-    expected, sd = chance.sum(), np.sqrt((chance * (1 - chance)).sum() + 1)
+    expected = chance.sum()
+    sd = np.sqrt((chance * (1 - chance)).sum() + 1)
     other = {"poisson": "negbin", "quasipoisson": "negbin", "gaussian": "tweedie", "binomial": "quasibinomial"}
     return _verdict(
         "excess_zeros",
         (zeros - expected) / len(chance),
-        max(0.02, _CHANCE * sd / len(chance)),
+        max(_EXCESS_ZEROS, _CHANCE * sd / len(chance)),
         f"{zeros:,} of {len(chance):,} out-of-fold rows are zero, where the model expects {expected:,.0f}.",
         "Leave out the rows that could only be zero (sea, no population), or add the exposure as an offset. "
         + (f"Otherwise try family={other[family.name]!r}, or " if family.name in other else "Otherwise ")
@@ -101,7 +116,7 @@ def _spatial_correlation(fitted: Fitted, sites: Sites) -> Verdict:
     return _verdict(
         "spatial_correlation",
         moran,
-        max(0.1, _CHANCE * np.sqrt(2 / (_NEIGHBOURS * len(z)))),
+        max(_MORAN, _CHANCE * np.sqrt(2 / (_NEIGHBOURS * len(z)))),
         f"Moran's I of the residuals, over each site's {_NEIGHBOURS} nearest neighbours, is {moran:.2f}.",
         "Map model.residuals() and add the covariate that the pattern suggests: a smooth field cannot follow roads, "
         f"borders or survey batches. Merge near-duplicate rows, or try {other}. Intervals may be too narrow.",
@@ -112,24 +127,25 @@ def _stretches(sites: Sites) -> NDArray[np.int64]:
     """Every row, or on large data stretches of the Z-order curve, in which rows keep their neighbours."""
     if len(sites.order) <= MAX_ROWS:
         return sites.order
-    starts = np.linspace(0, len(sites.order) - MAX_ROWS // 50, 50).astype(int)
-    return sites.order[(starts[:, None] + np.arange(MAX_ROWS // 50)).ravel()]
+    starts = np.linspace(0, len(sites.order) - MAX_ROWS // _STRETCHES, _STRETCHES).astype(int)
+    return sites.order[(starts[:, None] + np.arange(MAX_ROWS // _STRETCHES)).ravel()]
 
 
 def _collinearity(fitted: Fitted) -> Verdict:
     """Variance inflation by terms of other variables: `x` beside `I(x^2)` or `x:z` is collinear by design."""
-    design, variables = fitted.problem.design, _variables_by_column(fitted)
+    design = fitted.problem.design
+    variables = _variables_by_column(fitted)
     varying = np.flatnonzero(np.ptp(design, axis=0) > 0)
     inflation = _inflation(design[:, varying], [variables[j] for j in varying]) if len(varying) > 1 else np.empty(0)
     if np.isnan(inflation).all():
         return Verdict("collinearity", "skipped", "The formula has no two separate covariates.")
     order = np.argsort(-inflation)
     names = [fitted.formula.term_names[varying[j]] for j in order]
-    high = [name for name, value in zip(names, inflation[order], strict=True) if value > 10]
+    high = [name for name, value in zip(names, inflation[order], strict=True) if value > _INFLATION]
     return _verdict(
         "collinearity",
         inflation[order[0]],
-        10.0,
+        _INFLATION,
         f"The largest variance inflation factor is {inflation[order[0]]:,.1f}, for {names[0]}.",
         f"Drop or combine some of {some(high)} before reading their coefficients. Predictions are little affected.",
     )
@@ -146,13 +162,14 @@ def _variables_by_column(fitted: Fitted) -> list[frozenset[str]]:
 
 def _inflation(design: Array, variables: list[frozenset[str]]) -> Array:
     """`1 / (1 - R**2)` of each column on those that share no variable with it; NaN if there are none."""
-    correlation, inflation = np.atleast_2d(np.corrcoef(design.T)), np.full(len(variables), np.nan)
+    correlation = np.atleast_2d(np.corrcoef(design.T))
+    inflation = np.full(len(variables), np.nan)
     for group in set(variables):
         own = [j for j, used in enumerate(variables) if used == group]
         if others := [j for j, used in enumerate(variables) if not used & group]:
             between = correlation[np.ix_(others, own)]
             explained = (between * (inverse(correlation[np.ix_(others, others)]) @ between)).sum(axis=0)
-            inflation[own] = 1 / np.maximum(1 - explained, 1e-12)
+            inflation[own] = 1 / np.maximum(1 - explained, _TINY)
     return inflation
 
 
@@ -166,12 +183,12 @@ def _finest(fitted: Fitted, sites: Sites) -> Verdict:
             "finest_scale", "ok", "Finer scales had stopped helping while still wider than the site spacing."
         )
     losses = np.append(fitted.fit.estimate.glm_loss, table.loss)
-    before = losses[np.argmax(table.bandwidth < 1.99 * table.bandwidth[-1])]
+    before = losses[np.argmax(table.bandwidth < _HALVING * table.bandwidth[-1])]
     gain = max(1 - losses[-1] / before, 0.0)
     return _verdict(
         "finest_scale",
         gain,
-        max(0.02, 10 / len(out_of_fold_positions(fitted))),
+        max(_LAST_GAIN, _CHANCE_GAIN / len(out_of_fold_positions(fitted))),
         f"The last halving of the bandwidth, to {float(f'{table.bandwidth[-1]:.3g}'):,g} m, cut the validated loss by "
         f"{100 * gain:.1f} %.",
         "The field has detail finer than the sites are spaced. Use smaller cells or denser samples if you can, add "

@@ -15,6 +15,7 @@ from cfgeo._core.threads import Pool
 from cfgeo._fit.fitted import Fitted
 
 _TAIL = 1e-9  # quantile residuals end at about 6
+_BLOCK = 8192  # rows that share a random stream; fixed, so that residuals do not depend on the threads
 
 
 @dataclass(frozen=True)
@@ -40,18 +41,21 @@ class PredictedRows:
             return predictive.randomised_pit(self.y[rows], np.random.default_rng([seed, rows.start]))
 
         with Pool(self.fit.options.threads) as pool:
-            return special.ndtri(np.clip(np.concatenate(pool.blocks(block, len(self.y), 8192)), _TAIL, 1 - _TAIL))
+            return special.ndtri(np.clip(np.concatenate(pool.blocks(block, len(self.y), _BLOCK)), _TAIL, 1 - _TAIL))
 
 
 def predicted_rows(fitted: Fitted, chosen: NDArray[np.int64] | slice = slice(None)) -> PredictedRows:
     """Some of the fitted rows. One without an out-of-fold prediction gets that of the final fit."""
-    fit, problem = fitted.fit, fitted.problem
-    link, sd = fit.estimate.oof_link[chosen].copy(), fit.estimate.oof_sd[chosen].copy()
+    fit = fitted.fit
+    problem = fitted.problem
+    link = fit.estimate.oof_link[chosen].copy()
+    sd = fit.estimate.oof_sd[chosen].copy()
     seen = np.isnan(link + sd)
     if seen.any():
         xy, design, offset = (column[chosen][seen] for column in (problem.xy, problem.design, problem.offset))
         values = predict(fit, xy, design, offset, columns=("link", "link_sd"), threads=fit.options.threads)
-        link[seen], sd[seen] = values["link"], values["link_sd"]
+        link[seen] = values["link"]
+        sd[seen] = values["link_sd"]
     return PredictedRows(fit, problem.y[chosen], problem.weights[chosen], link, sd, ~seen)
 
 

@@ -17,7 +17,8 @@ def residual_table(fitted: Fitted, kind: str | None = None, *, seed: int = 0) ->
     """A Series of one kind of residual, or a GeoDataFrame of them all, over the input rows."""
     if kind is not None and (not isinstance(kind, str) or kind not in KINDS):
         raise InputError(f"Unknown kind of residual {kind!r}. Choose one of: {', '.join(KINDS)}.")
-    rows, seed = predicted_rows(fitted), check_seed(seed)
+    rows = predicted_rows(fitted)
+    seed = check_seed(seed)
     pred = rows.moments()[0]
     if kind is not None:
         return fitted.by_input_row({kind: _residual(kind, rows, pred, seed)})[kind]
@@ -26,7 +27,8 @@ def residual_table(fitted: Fitted, kind: str | None = None, *, seed: int = 0) ->
 
 
 def _residual(kind: str, rows: PredictedRows, pred: Array, seed: int) -> Array:
-    family, error = rows.fit.estimate.family, rows.y - pred
+    family = rows.fit.estimate.family
+    error = rows.y - pred
     if kind == "pearson":
         return error * np.sqrt(rows.weights / family.variance(pred))
     if kind == "deviance":

@@ -8,6 +8,9 @@ from typing import Any, Literal
 
 import pandas as pd
 
+_LINE = 88  # characters of printed text
+_INDENT = " " * 9  # room for the longest status and two spaces
+
 
 @dataclass(frozen=True)
 class Verdict:
@@ -38,11 +41,19 @@ class Check:
         return all(verdict.ok for verdict in self.verdicts)
 
     def to_dict(self) -> dict[str, dict[str, Any]]:
-        """The fields of each verdict, by name; ready for `json.dumps`."""
+        """The fields of each verdict, by name; ready for `json.dumps`.
+
+        Returns:
+            A dict from each verdict's name to its `status`, `finding`, `remedy`, `value` and `limit`.
+        """
         return {v.name: {k: value for k, value in asdict(v).items() if k != "name"} for v in self.verdicts}
 
     def to_frame(self) -> pd.DataFrame:
-        """A row per verdict."""
+        """A row per verdict.
+
+        Returns:
+            A DataFrame indexed by name, with the fields of `to_dict` as columns.
+        """
         return pd.DataFrame.from_dict(self.to_dict(), orient="index")
 
     def __getitem__(self, name: str) -> Verdict:
@@ -60,9 +71,10 @@ class Check:
     def __repr__(self) -> str:
         lines = []
         for verdict in self.verdicts:
-            lines.append(f"{verdict.status.upper() if not verdict.ok else verdict.status:<9}{verdict.name}")
+            status = verdict.status if verdict.ok else verdict.status.upper()
+            lines.append(status.ljust(len(_INDENT)) + verdict.name)
             for text in (verdict.finding, verdict.remedy and f"Remedy: {verdict.remedy}"):
-                lines += textwrap.wrap(text, 88, initial_indent=" " * 9, subsequent_indent=" " * 9)
+                lines += textwrap.wrap(text, _LINE, initial_indent=_INDENT, subsequent_indent=_INDENT)
         return "\n".join(lines)
 
     def _repr_html_(self) -> str:

@@ -32,7 +32,8 @@ def fit_table(
 ) -> Fitted:
     """Fit to a table that the result may keep. `quiet` holds back warnings that a fit to all rows has given."""
     training = prepare(table, site_coordinates(table.geometry, crs), parsed, family, weights, quiet)
-    problem, names = training.problem, training.formula.term_names
+    problem = training.problem
+    names = training.formula.term_names
     screening.require_full_rank(problem.design, names)
     if not quiet:
         screening.warn_if_remote(problem.xy, table.index[training.used])

@@ -55,7 +55,8 @@ def _fitted(state: State) -> Fitted:
         parse(state["formula"]["text"])
     except InputError as error:
         raise _RefusedFormula(error) from None
-    formula, fit = FittedFormula.from_state(state["formula"]), Fit.from_state(state["fit"])
+    formula = FittedFormula.from_state(state["formula"])
+    fit = Fit.from_state(state["fit"])
     used = _array(state["used"], (len(state["used"]),), np.bool_)
     table = table_from_state(state["table"], len(used))
     columns.require(table, formula.parsed.all_variables)

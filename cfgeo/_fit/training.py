@@ -18,6 +18,8 @@ from cfgeo.errors import InputError, warn
 
 Flags = NDArray[np.bool_]
 
+_ROUNDING = 1e-6  # a count that was stored as a proportion comes back within this of a whole number
+
 
 @dataclass(frozen=True)
 class Training:
@@ -131,12 +133,17 @@ def check_response(y: Array, name: str, family: Family, index: pd.Index) -> None
     if family.name == "gaussian":
         return
     if family.is_proportion:
-        wrong, fault = (y < 0) | (y > 1), "is not between 0 and 1"
+        wrong = (y < 0) | (y > 1)
+        fault = "is not between 0 and 1"
         cure = "For counts out of a total, write cbind(successes, total - successes)."
     elif family.name == "gamma":
-        wrong, fault, cure = y <= 0, "is 0 or negative", "Use family='tweedie' for data with zeros."
+        wrong = y <= 0
+        fault = "is 0 or negative"
+        cure = "Use family='tweedie' for data with zeros."
     else:
-        wrong, fault, cure = y < 0, "is negative", "If such values mark missing data, set them to NaN."
+        wrong = y < 0
+        fault = "is negative"
+        cure = "If such values mark missing data, set them to NaN."
     if wrong.any():
         raise InputError(f"The {family.name} response {name} {fault} in {name_rows(index, wrong)}. {cure}")
 
@@ -169,4 +176,4 @@ def _warn_if_fractional(problem: Problem, trials: Array, parsed: Formula, index:
 
 
 def _is_fractional(values: Array) -> Flags:
-    return np.asarray(np.abs(values - np.rint(values)) > 1e-6)
+    return np.asarray(np.abs(values - np.rint(values)) > _ROUNDING)

@@ -12,12 +12,14 @@ from numpy.typing import NDArray
 from pandas.api import types
 
 from cfgeo._formula.functions import Array
-from cfgeo.errors import InputError, some
+from cfgeo.errors import LONG_LIST, InputError, some
 
 Level = str | int | float | bool
 
 _NUMBER_KINDS = ("integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty")
 _LOOKS_NUMERIC = re.compile(r"[\s<>$€£¥+−-]*[.,]?\d[\d\s.,']*([eE][-+]?\d+)?\s*%?\s*")
+_SAMPLE = 200  # levels; enough to tell what most of them look like
+_LONGEST_NUMBER = 40  # characters; bounds the pattern's work on long text
 
 
 def require(table: pd.DataFrame, names: Iterable[str], cure: str = "") -> None:
@@ -39,7 +41,7 @@ def _suggestion(name: str, columns: list[Any]) -> str:
     folded = {fold(column): column for column in columns}
     if close := difflib.get_close_matches(fold(name), folded, n=1):
         return f"Did you mean {folded[close[0]]!r}?"
-    return f"The columns are: {some(columns, 20)}."
+    return f"The columns are: {some(columns, LONG_LIST)}."
 
 
 def holds_numbers(column: pd.Series) -> bool:
@@ -105,5 +107,5 @@ def key(level: Any) -> str:
 
 def look_numeric(levels: list[Level]) -> bool:
     """Whether most of the levels are numbers in some notation."""
-    sample = levels[:: len(levels) // 200 + 1]
-    return 2 * sum(_LOOKS_NUMERIC.fullmatch(str(level)[:40]) is not None for level in sample) > len(sample)
+    sample = levels[:: len(levels) // _SAMPLE + 1]
+    return 2 * sum(_LOOKS_NUMERIC.fullmatch(str(level)[:_LONGEST_NUMBER]) is not None for level in sample) > len(sample)

@@ -15,7 +15,7 @@ from cfgeo._formula.syntax import Call, Column, Expression, is_call
 from cfgeo._formula.terms import MAX_COLUMNS
 from cfgeo.errors import InputError, some, warn
 
-MAX_IMPLICIT_LEVELS = 50
+MAX_IMPLICIT_LEVELS = 50  # text with more values is more likely an identifier than a category
 
 
 @dataclass(frozen=True)
@@ -52,7 +52,7 @@ class Encoding:
             names = [repr(found[code]) for code in np.unique(codes[unseen])]
             problem = f"Column {self.source.text!r} has categories that the model was not fitted to: {some(names)}."
             if strict:
-                fitted = some([repr(level) for level in self.levels or ()], 10)
+                fitted = some([repr(level) for level in self.levels or ()], limit=10)
                 raise InputError(f"{problem} Recode them as one of {fitted}, or set them to missing.")
             warn(f"{problem} What depends on them is left empty.")
         return positions
@@ -95,7 +95,8 @@ def _check_implicit(column: pd.Series) -> None:
     if isinstance(column.dtype, pd.CategoricalDtype):
         return
     columns.check_plain(column)
-    levels, name = columns.categories(column)[1], column.name
+    levels = columns.categories(column)[1]
+    name = column.name
     if columns.look_numeric(levels):
         words = [repr(level) for level in levels if not columns.look_numeric([level])]
         among = f", among them {some(words)}" if words else f", such as {levels[0]!r}"
@@ -124,6 +125,6 @@ def _levels(text: str, values: Any, ref: Any = None, levels: Any = None) -> list
             raise InputError(f"The levels of {text} leave out {some(unlisted)}. Add them.")
     if ref is not None:
         if columns.key(ref) not in found:
-            raise InputError(f"The baseline of {text} does not occur. Choose one of: {some(distinct, 10)}.")
+            raise InputError(f"The baseline of {text} does not occur. Choose one of: {some(distinct, limit=10)}.")
         order.insert(0, columns.key(ref))
     return [found[key] for key in dict.fromkeys(order) if key in found]

@@ -55,7 +55,10 @@ def name_rows(index: pd.Index, chosen: Any) -> str:
 
 class _Evaluator:
     def __init__(self, text: str, table: pd.DataFrame, states: list[list[float]], learn: bool) -> None:
-        self.text, self.table, self.states, self.learn = text, table, states, learn
+        self.text = text
+        self.table = table
+        self.states = states
+        self.learn = learn
         self.states_used = 0
 
     def rows(self, node: Node) -> Array:

@@ -16,8 +16,10 @@ from cfgeo.errors import InputError, warn
 
 Array = NDArray[np.float64]
 
-MAX_DEGREE = 10
-MAX_SPLINE_COLUMNS = 100
+MAX_DEGREE = 10  # of a polynomial or a spline; a higher one is a slip, and ill-conditioned
+MAX_SPLINE_COLUMNS = 100  # far more than an unpenalised spline can use
+
+_MAX_DIGITS = 15  # all that a float64 holds
 
 
 def _unary(function: Callable[[Array], Array]) -> Callable[..., Array]:
@@ -47,7 +49,7 @@ def _clip(x: Array, lower: Array, upper: Array) -> Array:
 
 
 def _round(x: Array, digits: int = 0) -> Array:
-    return np.round(x, _whole("digits", digits, -15, 15))
+    return np.round(x, _whole("digits", digits, -_MAX_DIGITS, _MAX_DIGITS))
 
 
 _NUMPY = "log2 log10 log1p exp exp2 expm1 sqrt cbrt square abs sign floor ceil sin cos tan tanh radians"
@@ -110,7 +112,8 @@ def _bs(
         state += [float(x.min()), *_inner_knots(x, df, knots, degree), float(x.max())]
     if len(state) + degree - 2 > MAX_SPLINE_COLUMNS:
         raise InputError(f"a spline is limited to {MAX_SPLINE_COLUMNS} columns. Use fewer knots")
-    lower, upper = state[0], state[-1]
+    lower = state[0]
+    upper = state[-1]
     x = np.where(np.isfinite(x), x, np.nan)
     if ((x < lower) | (x > upper)).any():
         warn(f"Some values under bs() lie outside the fitted range, {lower:g} to {upper:g}; the nearer end is used.")

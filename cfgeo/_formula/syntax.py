@@ -13,7 +13,7 @@ from cfgeo._formula.functions import BASES, FUNCTIONS, SYNONYMS, Array
 from cfgeo._formula.tokens import Token
 from cfgeo.errors import InputError
 
-MAX_DEPTH = 100
+MAX_DEPTH = 100  # of nested operations; well inside Python's recursion limit
 
 _PARSING = threading.Lock()  # early Python 3.11 keeps one recursion counter for all threads in `ast.parse`
 
@@ -152,7 +152,8 @@ class _Reader:
     def _operation(self, operator: ast.AST, operands: list[ast.expr], depth: int) -> Node:
         if type(operator) not in _OPERATORS:
             raise self._refusal()
-        symbol, nodes = _OPERATORS[type(operator)], tuple(self.read(item, depth + 1) for item in operands)
+        symbol = _OPERATORS[type(operator)]
+        nodes = tuple(self.read(item, depth + 1) for item in operands)
         if symbol == "negative" and isinstance(nodes[0], Constant) and isinstance(nodes[0].value, float):
             return Constant(-nodes[0].value)
         if symbol == "in":

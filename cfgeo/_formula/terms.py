@@ -12,8 +12,8 @@ from cfgeo._formula.syntax import Call, Column, Expression, Node, is_call, parse
 from cfgeo._formula.tokens import Token, closing, tokenize
 from cfgeo.errors import InputError
 
-MAX_COLUMNS = 500
-MAX_ORDER = 6
+MAX_COLUMNS = 500  # the design is dense, and a fit's time grows with the square of its width
+MAX_ORDER = 6  # variables in one interaction, whose expansion doubles with each
 _MAX_PRODUCTS = 5_000  # formed while the terms are expanded, before duplicates go
 
 Term = tuple[int, ...]
@@ -97,7 +97,8 @@ def _skeleton(tokens: Sequence[Token], text: str) -> tuple[list[str], list[Expre
     aliases: dict[Node, str] = {}
     start = 0
     while start < len(tokens):
-        token, end = tokens[start], start + 1
+        token = tokens[start]
+        end = start + 1
         if token.kind in ("name", "quoted") and token[:2] != ("name", "."):
             if end < len(tokens) and tokens[end].is_operator("("):
                 end = closing(tokens, end) + 1

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from cfgeo.errors import InputError
 
-MAX_LENGTH = 10_000
+MAX_LENGTH = 10_000  # characters; bounds the work that a formula in someone else's model file can ask for
 
 # Anything but white space and ASCII punctuation, so that names in any script work. R allows dots in names.
 _LETTER = r"[^\s\x00-\x2d/:-@\[-^`{-\x7f]"

@@ -10,14 +10,24 @@ from pyproj import CRS
 from pyproj.aoi import AreaOfInterest
 from pyproj.database import query_crs_info
 from pyproj.enums import PJType
+from shapely import GeometryType
 
 from cfgeo._geo.coordinates import WGS84, Array, Shapes, move, project_shapes
 from cfgeo._geo.grid import Grid, metres_per_unit
 from cfgeo.errors import InputError, warn
 
-_SAMPLE = 500
-_TOLERANCE = 0.01  # of a cell
-_SAME_SIZE = 1e-3
+_SAMPLE = 500  # shapes; enough to recognise a grid
+_TOLERANCE = 0.01  # of a cell: how far reprojection may have moved a grid line
+_SAME_SIZE = 1e-3  # relative; a projection's scale differs from 1 by about this much
+_WHOLE_QUANTILE = 0.75  # of the sides: a whole cell's, even if half of the cells are clipped
+_ROUNDING = 1e-4  # of a cell: a step or an origin this near to a round number is that number
+_MAX_RATIO = 1e9  # keeps the inverse of a tiny ratio finite
+_MIN_POINTS = 4  # fewer lie on a lattice by chance
+_EQUAL_SIDES = 0.02  # relative; allows for the distortion of a foreign projection
+_SQUARE_PERIMETER = 0.002  # of a side: how far a square's perimeter may be from four sides
+_UPRIGHT_SAMPLE = 20  # shapes; one unclipped cell among them is enough
+_UPRIGHT_FILL = 0.998  # of its bounding box; a square that is turned by 0.06 degrees fills less
+_WORLDWIDE = 40_000  # square degrees, of the globe's 64,800
 
 
 def aligned_grid(shapes: Shapes, source: CRS, working: CRS, crs: CRS | None, cell_size: float | None) -> Grid | None:
@@ -30,7 +40,7 @@ def aligned_grid(shapes: Shapes, source: CRS, working: CRS, crs: CRS | None, cel
     rows = np.random.default_rng(0).choice(len(shapes), min(len(shapes), _SAMPLE), replace=False)
     sample = shapes[rows]
     candidates = [crs] if crs is not None else list(dict.fromkeys([source, working]))
-    if (shapely.get_type_id(sample) == 0).all():
+    if (shapely.get_type_id(sample) == GeometryType.POINT).all():
         return _centred_on(shapely.get_coordinates(sample), source, crs or working, cell_size)
     for candidate in candidates:
         if (cells := _cells(sample, source, candidate)) and (grid := _resized(cells, cell_size)):
@@ -51,13 +61,14 @@ def _cells(sample: Shapes, source: CRS, crs: CRS) -> Grid | None:
     shapes = project_shapes(sample, source, crs)
     bounds = shapely.bounds(shapes)
     sides = bounds[:, 2:] - bounds[:, :2]
-    typical = np.quantile(sides, 0.75, axis=0, method="higher")
+    typical = np.quantile(sides, _WHOLE_QUANTILE, axis=0, method="higher")
     whole = (np.abs(sides - typical) < _TOLERANCE * typical).all(axis=1)
     whole &= shapely.area(shapes) > (1 - 2 * _TOLERANCE) * typical.prod()
     if 2 * whole.sum() < len(shapes):
         return None
     dx, dy = sides[whole].mean(axis=0)
-    x, y = _lines(bounds[whole][:, ::2].ravel(), dx), _lines(bounds[whole][:, 1::2].ravel(), dy)
+    x = _lines(bounds[whole][:, ::2].ravel(), dx)
+    y = _lines(bounds[whole][:, 1::2].ravel(), dy)
     return Grid(crs, x[0], y[0], x[1], y[1]) if x and y else None
 
 
@@ -67,9 +78,10 @@ def _lines(values: Array, step: float) -> tuple[float, float] | None:
     step, origin = np.polyfit(index, values, 1)
     if np.abs(origin + index * step - values).max() > _TOLERANCE * step:
         return None
-    if abs((tidy := float(f"{step:.4g}")) - step) * index.max() < 1e-4 * step:
-        step, origin = tidy, np.median(values - index * tidy)
-    if abs((tidy := round(origin / step) * step) - origin) < 1e-4 * step:
+    if abs((tidy := float(f"{step:.4g}")) - step) * index.max() < _ROUNDING * step:
+        step = tidy
+        origin = np.median(values - index * tidy)
+    if abs((tidy := round(origin / step) * step) - origin) < _ROUNDING * step:
         origin = tidy
     return float(origin), float(step)
 
@@ -86,15 +98,16 @@ def _resized(cells: Grid, cell_size: float | None) -> Grid | None:
 
 def _whole_ratio(ratio: float, tolerance: float) -> float | None:
     """The k or 1/k that `ratio` is close to."""
-    nearest = round(ratio) if ratio >= 1 else 1 / round(min(1 / ratio, 1e9))
+    nearest = round(ratio) if ratio >= 1 else 1 / round(min(1 / ratio, _MAX_RATIO))
     return nearest if abs(ratio / nearest - 1) <= tolerance else None
 
 
 def _centred_on(xy: Array, source: CRS, crs: CRS, cell_size: float | None) -> Grid | None:
     """Points that lie a whole number of cells apart, as those taken from a raster do, become cell centres."""
-    if cell_size is None or crs.is_geographic or len(xy) < 4:
+    if cell_size is None or crs.is_geographic or len(xy) < _MIN_POINTS:
         return None
-    xy, step = move(xy, source, crs), cell_size / metres_per_unit(crs, 0)[0]
+    xy = move(xy, source, crs)
+    step = cell_size / metres_per_unit(crs, 0)[0]
     apart = (xy - xy[0]) / step
     if np.abs(apart - apart.round()).max() > _TOLERANCE:
         return None
@@ -107,7 +120,9 @@ def _are_squares(shapes: Shapes, cell_size: float | None) -> bool:
     typical = float(np.median(side))
     if not typical > 0 or (cell_size is not None and _whole_ratio(cell_size / typical, _TOLERANCE) is None):
         return False
-    square = (np.abs(side / typical - 1) < 0.02) & (np.abs(shapely.length(shapes) - 4 * side) < 0.002 * side)
+    square = (np.abs(side / typical - 1) < _EQUAL_SIDES) & (
+        np.abs(shapely.length(shapes) - 4 * side) < _SQUARE_PERIMETER * side
+    )
     return 2 * square.sum() >= len(shapes)
 
 
@@ -119,7 +134,7 @@ def _search(sample: Shapes, source: CRS, working: CRS) -> Grid | None:
     found = None
     for crs in _projections_at(round((lon + 180) % 360 - 180, 2), round(lat, 2)):
         try:
-            cells = _cells(sample, source, crs) if _is_upright(sample[:20], source, crs) else None
+            cells = _cells(sample, source, crs) if _is_upright(sample[:_UPRIGHT_SAMPLE], source, crs) else None
         except InputError:  # EPSG lists some projections that PROJ cannot compute
             continue
         if cells and cells.west % cells.dx == 0 and cells.north % cells.dy == 0:
@@ -136,7 +151,7 @@ def _is_upright(sample: Shapes, source: CRS, crs: CRS) -> bool:
         return True
     geodetic = crs.geodetic_crs
     shapes = shapely.transform(sample, lambda xy: move(move(xy, source, WGS84), geodetic, crs))
-    return bool((shapely.area(shapes) > 0.998 * shapely.area(shapely.envelope(shapes))).any())
+    return bool((shapely.area(shapes) > _UPRIGHT_FILL * shapely.area(shapely.envelope(shapes))).any())
 
 
 def _projections_at(lon: float, lat: float) -> Iterator[CRS]:
@@ -149,4 +164,4 @@ def _codes_at(lon: float, lat: float) -> list[str]:
     infos = query_crs_info("EPSG", PJType.PROJECTED_CRS, AreaOfInterest(lon, lat, lon, lat))
     areas = {info.code: area for info in infos if (area := info.area_of_use)}
     sizes = {code: ((a.east - a.west) % 360 or 360) * (a.north - a.south) for code, a in areas.items()}
-    return sorted((code for code in sizes if sizes[code] < 40_000), key=sizes.__getitem__)
+    return sorted((code for code in sizes if sizes[code] < _WORLDWIDE), key=sizes.__getitem__)

@@ -13,7 +13,9 @@ class CellTable:
     """Keeps the cells of the tiles that pass through it, until there are more than `limit`."""
 
     def __init__(self, grid: Grid, names: Sequence[str], limit: int) -> None:
-        self._grid, self._names, self._room = grid, names, limit
+        self._grid = grid
+        self._names = names
+        self._room = limit
         self._cells: list[Ints] = []
         self._values: list[Array] = []
 
@@ -30,7 +32,8 @@ class CellTable:
                 self._values.append(stack[:, rows, columns])
                 self._room -= len(rows)
                 if self.overflowed:
-                    self._cells, self._values = [], []
+                    self._cells = []
+                    self._values = []
             yield window, values
 
     def result(self) -> tuple[dict[str, Array], Shapes]:

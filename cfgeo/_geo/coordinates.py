@@ -9,6 +9,7 @@ from geopandas import GeoSeries
 from numpy.typing import NDArray
 from pyproj import CRS, Transformer
 from pyproj.exceptions import ProjError
+from shapely import GeometryType
 
 from cfgeo.errors import InputError
 
@@ -20,6 +21,7 @@ WGS84 = CRS.from_epsg(4326)
 
 _CHUNK = 100_000  # shapes that are copied at a time
 _FAR_AWAY = 4e7  # metres; no projection of the Earth puts data there
+_OVERSHOOT = 0.001  # degrees by which rounding may carry a coordinate past its limit
 
 
 def site_coordinates(geometry: GeoSeries, crs: CRS) -> Array:
@@ -37,7 +39,7 @@ def site_coordinates(geometry: GeoSeries, crs: CRS) -> Array:
 
 
 def _sites(shapes: Shapes, source: CRS, target: CRS) -> Array:
-    extended = shapely.get_type_id(shapes) > 0
+    extended = shapely.get_type_id(shapes) > GeometryType.POINT
     if not extended.any():
         return _checked_move(_point_coordinates(shapes), source, target)
     xy = np.empty((len(shapes), 2))
@@ -130,7 +132,7 @@ def check_range(xy: Array, crs: CRS) -> None:
         return
     size = np.abs(xy) * degrees_per_unit(crs)
     x, y = (np.max(column, initial=0, where=np.isfinite(column)) for column in size.T)
-    if x <= 360.001 and y <= 90.001:
+    if x <= 360 + _OVERSHOOT and y <= 90 + _OVERSHOOT:
         return
     if x <= 90 and y <= 360:
         raise InputError(

@@ -9,6 +9,7 @@ import pandas as pd
 import shapely
 from geopandas import GeoDataFrame, GeoSeries
 from pyproj import CRS
+from shapely import GeometryType
 
 from cfgeo._geo.coordinates import Array, Shapes, crs_of, has_geometry, project_shapes, site_coordinates
 from cfgeo._geo.crs import choose_crs
@@ -34,9 +35,10 @@ def sample_covariates(
     own value and the mode. Polygons give the value of the one that holds the site, points and lines of the nearest.
     """
     sources = find_sources(covariates, names, categorical)
-    crs, columns = crs_of(geometry), {}
+    crs = crs_of(geometry)
+    columns = {}
     shapes = np.asarray(geometry.array)
-    spots = geometry if (shapely.get_type_id(shapes) <= 0).all() else _spots(shapes, crs)
+    spots = geometry if (shapely.get_type_id(shapes) <= GeometryType.POINT).all() else _spots(shapes, crs)
     for name, source in sources.items():
         if isinstance(source, Band):
             columns[name] = _from_band(source, shapes, spots, name in categorical)
@@ -50,7 +52,9 @@ def sample_covariates(
 def _spots(shapes: Shapes, crs: CRS) -> GeoSeries:
     """A point on each shape: a centroid could lie in a neighbour."""
     spots = shapely.point_on_surface(shapes)
-    lines = np.isin(shapely.get_type_id(shapes), (1, 5)) & has_geometry(shapes)
+    lines = np.isin(
+        shapely.get_type_id(shapes), (GeometryType.LINESTRING, GeometryType.MULTILINESTRING)
+    ) & has_geometry(shapes)
     spots[lines] = shapely.line_interpolate_point(shapes[lines], 0.5, normalized=True)
     return GeoSeries(spots, crs=crs)
 
@@ -92,7 +96,8 @@ def grid_samplers(
         elif isinstance(source, Constant):
             samplers.append(_ConstantSampler(name, source.value))
     for features, wanted in _by_layer(sources):
-        shapes, attributes = np.asarray(features.geometry.array), _attributes(features, wanted)
+        shapes = np.asarray(features.geometry.array)
+        attributes = _attributes(features, wanted)
         if is_areal(shapes):
             samplers.append(polygon_sampler(spans_on(grid, shapes, features.crs), attributes))
         else:
@@ -123,12 +128,13 @@ class _Nearest:
     def of(cls, features: GeoDataFrame, crs: CRS) -> "_Nearest":
         shapes = np.asarray(features.geometry.array)
         rows = np.flatnonzero(has_geometry(shapes))
-        if (shapely.get_type_id(shapes[rows]) == 0).all():
+        if (shapely.get_type_id(shapes[rows]) == GeometryType.POINT).all():
             return cls(kd_tree(site_coordinates(features.geometry, crs)[rows]), rows)
         return cls(shapely.STRtree(project_shapes(shapes[rows], features.crs, crs)), rows)
 
     def find(self, xy: Array) -> Ints:
-        found, known = np.full(len(xy), -1), ~np.isnan(xy[:, 0])
+        found = np.full(len(xy), -1)
+        known = ~np.isnan(xy[:, 0])
         if isinstance(self.tree, shapely.STRtree):
             found[known] = self.rows[self.tree.nearest(shapely.points(xy[known]))]
         else:

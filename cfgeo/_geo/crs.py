@@ -20,7 +20,16 @@ LARGE_ERROR = 0.05
 """A distortion above this draws a warning."""
 
 _UTM_ERROR = 0.0025  # reached about one degree beyond the edge of a zone
-_SAMPLE = 256
+_SAMPLE = 256  # rows; distortion changes slowly, so few sites show it
+_FEWEST_SAMPLED = 32  # with fewer geometries among the sampled rows, every row is looked at
+_STEP = 100.0  # metres: short enough to be local, and long enough to be clear of rounding
+_BULK = 0.99  # of the sites; the rest may be strays
+_OWN_CRS_ALLOWANCE = 1.5  # the data's own CRS is kept if it distorts at most this many times as much as ours
+_UTM_LATITUDES = (-80, 84)  # where UTM is defined
+_UTM_NORTH = 32601  # the EPSG code of zone 1; the other zones follow it
+_UTM_SOUTH = 32701
+_UTM_WIDTH = 6  # degrees
+_UTM_ZONES = 60
 
 
 def choose_crs(geometry: GeoSeries, requested: Any = None) -> CRS:
@@ -67,20 +76,21 @@ def in_metres(crs: CRS) -> bool:
 
 def scale_error(xy: Array, crs: CRS) -> float:
     """The largest relative error of short distances, in any direction, at `xy`; a stray 1 % of sites is ignored."""
-    geodetic, geod = crs.geodetic_crs, crs.get_geod()
+    geodetic = crs.geodetic_crs
+    geod = crs.get_geod()
     if geodetic is None or geod is None:  # a local plane is true by definition
         return 0.0
-    step = 100.0
-    stacked = move(np.concatenate([xy, xy + [step, 0], xy + [0, step]]), crs, geodetic) * degrees_per_unit(geodetic)
-    here, ahead = np.tile(stacked[: len(xy)], (2, 1)), stacked[len(xy) :]
+    stacked = move(np.concatenate([xy, xy + [_STEP, 0], xy + [0, _STEP]]), crs, geodetic) * degrees_per_unit(geodetic)
+    here = np.tile(stacked[: len(xy)], (2, 1))
+    ahead = stacked[len(xy) :]
     azimuth, _, length = geod.inv(*here.T, *ahead.T)
-    ground = (length / step * np.array([np.sin(np.radians(azimuth)), np.cos(np.radians(azimuth))])).T
+    ground = (length / _STEP * np.array([np.sin(np.radians(azimuth)), np.cos(np.radians(azimuth))])).T
     jacobian = ground.reshape(2, len(xy), 2).swapaxes(0, 1)
     valid = np.isfinite(jacobian).all(axis=(1, 2))
     errors = np.full(len(xy), np.inf)
     with np.errstate(divide="ignore"):
         errors[valid] = np.abs(1 / np.linalg.svd(jacobian[valid], compute_uv=False) - 1).max(axis=1)
-    return float(np.sort(errors)[int(0.99 * (len(xy) - 1))])
+    return float(np.sort(errors)[int(_BULK * (len(xy) - 1))])
 
 
 def _sample(geometry: GeoSeries) -> Array:
@@ -90,7 +100,7 @@ def _sample(geometry: GeoSeries) -> Array:
         rows = np.linspace(0, len(shapes) - 1, min(count, len(shapes))).astype(np.intp)
         xy = shapely.bounds(shapes[rows])[:, :2]
         xy = xy[np.isfinite(xy).all(axis=1)]
-        if len(xy) >= _SAMPLE // 8:
+        if len(xy) >= _FEWEST_SAMPLED:
             break
     if not len(xy):
         raise InputError("No row has a geometry: the table is empty, or every geometry is missing or empty.")
@@ -108,15 +118,15 @@ def _best(xy: Array, source: CRS) -> tuple[CRS, float]:
             "State the right one with data.set_crs(..., allow_override=True)."
         )
     lon, lat = _centre(lonlat)
-    if -80 <= lat <= 84:
-        utm = CRS.from_epsg((32601 if lat >= 0 else 32701) + int((lon + 180) // 6) % 60)
+    if _UTM_LATITUDES[0] <= lat <= _UTM_LATITUDES[1]:
+        utm = CRS.from_epsg((_UTM_NORTH if lat >= 0 else _UTM_SOUTH) + int((lon + 180) // _UTM_WIDTH) % _UTM_ZONES)
         error = scale_error(move(lonlat, WGS84, utm), utm)
         if error <= _UTM_ERROR:
             return utm, error
     centred = _centred(round(lon, 1), round(lat, 1))
     error = scale_error(move(lonlat, WGS84, centred), centred)
     # A continental CRS that is about as good as ours is worth more to its user than a custom one.
-    return (_flat(source), own) if own <= min(1.5 * error, LARGE_ERROR) else (centred, error)
+    return (_flat(source), own) if own <= min(_OWN_CRS_ALLOWANCE * error, LARGE_ERROR) else (centred, error)
 
 
 def _centre(lonlat: Array) -> tuple[float, float]:

@@ -14,11 +14,16 @@ from cfgeo._geo.crs import choose_crs
 from cfgeo._geo.grid import Grid, check_length, regular_grid
 from cfgeo._geo.masks import polygons_of
 from cfgeo._geo.spans import Ints, find_spans
-from cfgeo.errors import InputError, some, warn
+from cfgeo.errors import LONG_LIST, InputError, some, warn
 
-MAX_CELLS = 20_000_000
+MAX_CELLS = 20_000_000  # each becomes a polygon in memory; more is most likely a cell size in the wrong unit
 
 _SLIVER = 1e-4  # of a cell: a smaller overlap with the area is rounding noise
+_SLIVER_DIGITS = 4  # the same, as decimals
+_NOISE = 1e-9  # of a cell: floating-point error
+_DIGITS = 9  # the same, as decimals
+_MIN_GRID_CELLS = 4  # fewer polygons are an outline, not a grid to follow
+_BLOCK = 16  # cells along the side of a block that the outline is clipped to
 
 
 def count_events(
@@ -43,7 +48,7 @@ def count_events(
     working = choose_crs(GeoSeries(polygons, crs=source), crs)
     lines = (
         aligned_grid(polygons, source, working, None if crs is None else working, cell_size)
-        if len(polygons) > 3
+        if len(polygons) >= _MIN_GRID_CELLS
         else None
     )
     outline = _union(project_shapes(polygons, source, lines.crs if lines else working))
@@ -52,10 +57,11 @@ def count_events(
 
     coverage = _coverage(outline, grid)
     if lines:  # cells that have been through another CRS overlap their neighbours by a millimetre
-        coverage = coverage.round(4)
+        coverage = coverage.round(_SLIVER_DIGITS)
     xy = site_coordinates(points.geometry, grid.crs)
     cell = _cell_of(xy, outline, grid, coverage)
-    inside, cell = cell >= 0, cell[cell >= 0]
+    inside = cell >= 0
+    cell = cell[inside]
     kept = np.union1d(np.flatnonzero(coverage > _SLIVER), cell)
     counts = np.bincount(np.searchsorted(kept, cell), None if amounts is None else amounts[inside], len(kept))
     boxes = grid.boxes(*np.divmod(kept, grid.width))
@@ -70,7 +76,7 @@ def _weights(points: GeoDataFrame | GeoSeries, weights: Any) -> NDArray[Any] | N
     if isinstance(weights, str):
         columns = list(getattr(points, "columns", []))
         if weights not in columns:
-            raise InputError(f"The events have no column {weights!r}. Their columns are: {some(columns, 20)}.")
+            raise InputError(f"The events have no column {weights!r}. Their columns are: {some(columns, LONG_LIST)}.")
         weights = points[weights]
     if np.shape(weights) != (len(points),):
         raise InputError(f"weights= needs a column name, or one number for each of the {len(points):,} events.")
@@ -106,26 +112,27 @@ def _coverage(outline: shapely.Geometry, grid: Grid) -> Array:
     near = [_flat_index(x + i * grid.dx / 4, y + j * grid.dy / 4, grid) for i in (-1, 1) for j in (-1, 1)]
     edge = np.unique(np.concatenate(near))
     rows, columns = np.divmod(edge, grid.width)
-    blocks = rows // 16 * grid.width + columns // 16
+    blocks = rows // _BLOCK * grid.width + columns // _BLOCK
     for block in np.unique(blocks):  # a coastline is cut down once for many cells
         part = blocks == block
         boxes = grid.boxes(rows[part], columns[part])
         piece = shapely.intersection(outline, shapely.box(*shapely.total_bounds(boxes)))
         coverage[edge[part]] = shapely.area(shapely.intersection(boxes, piece)) / (grid.dx * grid.dy)
-    return np.where(coverage > 1 - 1e-9, 1.0, coverage)
+    return np.where(coverage > 1 - _NOISE, 1.0, coverage)
 
 
 def _flat_index(x: Array, y: Array, grid: Grid) -> Ints:
     """The cell that holds each point. A cell includes its west and south sides."""
-    column = np.floor(np.round((x - grid.west) / grid.dx, 9))
-    row = np.ceil(np.round((grid.north - y) / grid.dy, 9)) - 1
+    column = np.floor(np.round((x - grid.west) / grid.dx, _DIGITS))
+    row = np.ceil(np.round((grid.north - y) / grid.dy, _DIGITS)) - 1
     return (row * grid.width + column).astype(np.int64)
 
 
 def _cell_of(xy: Array, outline: shapely.Geometry, grid: Grid, coverage: Array) -> Ints:
     """Each event's cell, or -1. As in a histogram, the last column and row include their far sides too."""
     west, south, east, north = outline.bounds
-    margin, (x, y) = _SLIVER * grid.dx, xy.T
+    margin = _SLIVER * grid.dx
+    x, y = xy.T
     near = np.flatnonzero((x > west - margin) & (x < east + margin) & (y > south - margin) & (y < north + margin))
     own = _flat_index(np.minimum(x[near], east - margin), np.minimum(y[near], north - margin), grid)
     counted = coverage[own] > 1 - _SLIVER
@@ -137,7 +144,8 @@ def _cell_of(xy: Array, outline: shapely.Geometry, grid: Grid, coverage: Array) 
 
 
 def _report_left_out(xy: Array, inside: NDArray[np.bool_]) -> int:
-    left_out, unplaced = int((~inside).sum()), int(np.isnan(xy[:, 0]).sum())
+    left_out = int((~inside).sum())
+    unplaced = int(np.isnan(xy[:, 0]).sum())
     if left_out:
         causes = {"outside the study area": left_out - unplaced, "without a location": unplaced}
         listed = ", ".join(f"{count:,} {cause}" for cause, count in causes.items() if count)

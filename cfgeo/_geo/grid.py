@@ -17,7 +17,7 @@ from cfgeo.errors import InputError
 TILE = 256
 """Cells along the side of a tile. Every computation uses the same tiles, so results do not depend on who runs it."""
 
-MAX_CELLS = 10**10
+MAX_CELLS = 10**10  # 40 GB for each layer on disk; more is most likely a cell size in the wrong unit
 
 _SLACK = 0.01  # of a cell: bounds that overshoot a grid line by less do not add a row or column
 
@@ -90,7 +90,8 @@ class Grid:
 
     def part(self, window: Window) -> Self:
         """The grid of one window."""
-        west, north = self.west + window.columns.start * self.dx, self.north - window.rows.start * self.dy
+        west = self.west + window.columns.start * self.dx
+        north = self.north - window.rows.start * self.dy
         return replace(self, west=west, north=north, height=window.shape[0], width=window.shape[1])
 
     def covering(self, bounds: Sequence[float]) -> Self:
@@ -103,7 +104,8 @@ class Grid:
                 f"Cells of {self.cell_metres[0]:g} metres would make a grid of {cells:,.0f} cells; the limit is "
                 f"{MAX_CELLS:,}. cell_size is in metres, whatever the CRS of the data."
             )
-        row, column = math.floor(top + _SLACK), math.floor(left + _SLACK)
+        row = math.floor(top + _SLACK)
+        column = math.floor(left + _SLACK)
         rows = slice(row, max(math.ceil(bottom - _SLACK), row + 1))
         return self.part(Window(rows, slice(column, max(math.ceil(right - _SLACK), column + 1))))
 
@@ -116,7 +118,8 @@ class Grid:
         """The centres of the cells, as `(rows, columns, 2)`."""
         x, y = self.axes(window)
         xy = np.empty((len(y), len(x), 2))
-        xy[..., 0], xy[..., 1] = x, y[:, None]
+        xy[..., 0] = x
+        xy[..., 1] = y[:, None]
         return xy
 
     def boxes(self, rows: NDArray[np.intp], columns: NDArray[np.intp]) -> Shapes:

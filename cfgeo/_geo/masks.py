@@ -8,6 +8,7 @@ import shapely
 from geopandas import GeoDataFrame, GeoSeries
 from numpy.typing import NDArray
 from pyproj import CRS
+from shapely import GeometryType
 
 from cfgeo._geo.coordinates import Array, Shapes, crs_of, has_geometry, move, project_shapes
 from cfgeo._geo.grid import Grid, Window
@@ -15,8 +16,12 @@ from cfgeo._geo.spans import Spans, find_spans, single_parts
 from cfgeo.errors import InputError
 
 _BLOCK = 8  # cells along the side of a block that is tested for nearness as a whole
-_NEIGHBOUR = 10
-_SAMPLE = 2000
+_NEIGHBOUR = 10  # see `_bridging_distance`
+_SAMPLE = 2000  # sites; enough for the quantile below
+_BRIDGED = 0.98  # of the sites; the loneliest must not set the distance for all
+_DIAGONAL_PARTS = 10  # the distance is at most one such part of the data's diagonal
+_OUTLINE_VERTICES = 200  # so that a box keeps its shape when it is projected
+_INCLUSIVE = 1 + 1e-9  # a KD-tree leaves out what lies exactly at its bound
 
 
 @dataclass(frozen=True)
@@ -39,12 +44,12 @@ class Near:
         return inside
 
     def _distances(self, xy: Array, limit: float) -> Array:
-        return self.tree.query(xy, distance_upper_bound=limit * (1 + 1e-9))[0]
+        return self.tree.query(xy, distance_upper_bound=limit * _INCLUSIVE)[0]
 
     def outline(self) -> Shapes:
         """A box round it, with enough vertices to be projected."""
         box = shapely.box(*(self.tree.mins - self.distance), *(self.tree.maxes + self.distance))
-        return np.array([shapely.segmentize(box, box.length / 200)])
+        return np.array([shapely.segmentize(box, box.length / _OUTLINE_VERTICES)])
 
 
 @dataclass(frozen=True)
@@ -120,12 +125,14 @@ def data_region(shapes: Shapes, crs: CRS, sites: Array, working: CRS, distance: 
     kinds = shapely.get_type_id(shapes)
     if distance is None and are_polygons(shapes).all():
         return Region(shapes, crs, working)
-    if (kinds == 0).all():
-        points, others = sites, shapes[:0]
+    if (kinds == GeometryType.POINT).all():
+        points = sites
+        others = shapes[:0]
     else:
         parts = single_parts(project_shapes(shapes, crs, working))[0]
-        is_point = shapely.get_type_id(parts) == 0
-        points, others = shapely.get_coordinates(parts[is_point]), parts[~is_point]
+        is_point = shapely.get_type_id(parts) == GeometryType.POINT
+        points = shapely.get_coordinates(parts[is_point])
+        others = parts[~is_point]
     points = _distinct(points)
     tree = kd_tree(points) if len(points) else None
     reach = distance or max(_bridging_distance(kd_tree(_distinct(sites)) if len(others) else tree), least)
@@ -168,4 +175,4 @@ def _bridging_distance(tree: Any) -> float:
     """
     sample = tree.data[:: max(1, tree.n // _SAMPLE)]
     distances = tree.query(sample, [min(_NEIGHBOUR + 1, tree.n)])[0]
-    return float(min(np.quantile(distances, 0.98), np.hypot(*(tree.maxes - tree.mins)) / 10))
+    return float(min(np.quantile(distances, _BRIDGED), np.hypot(*(tree.maxes - tree.mins)) / _DIAGONAL_PARTS))

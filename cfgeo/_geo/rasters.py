@@ -15,11 +15,12 @@ from pyproj import CRS
 from cfgeo._geo.coordinates import Array, Shapes, move, project_shapes, unwrap
 from cfgeo._geo.crs import parse_crs
 from cfgeo._geo.grid import Grid, Window
-from cfgeo._geo.spans import Ints, find_spans, to_pixels
+from cfgeo._geo.spans import PIXEL_DIGITS, Ints, find_spans, to_pixels
 from cfgeo.errors import InputError
 
-_BLOCK = 1024
+_BLOCK = 1024  # pixels along the side of the most that is read at once: 8 MB
 _FINER = 1.2  # a cell or polygon must cover this many pixels to be averaged; below that, interpolation is better
+_WARP_ERROR = 0.001  # of a pixel; GDAL's default of an eighth would show in the averages
 
 
 @contextmanager
@@ -55,7 +56,7 @@ class Band:
 
     def at_points(self, xy: Array, crs: CRS, categorical: bool) -> Array:
         """Interpolate bilinearly, or take the pixel's own value if `categorical`. NaN where that pixel is nodata."""
-        u, v = (np.round(pixel, 7) for pixel in self._pixels(xy, crs))
+        u, v = (np.round(pixel, PIXEL_DIGITS) for pixel in self._pixels(xy, crs))
         values = np.full(len(xy), np.nan)
         inside = np.flatnonzero((u >= 0) & (u < self.shape[1]) & (v >= 0) & (v < self.shape[0]))
         with open_raster(self.path) as dataset:
@@ -91,7 +92,8 @@ class Band:
 
     def is_finer_than(self, grid: Grid) -> bool:
         """Whether a cell in the middle of `grid` covers several pixels."""
-        x, y = grid.west + grid.dx * grid.width / 2, grid.north - grid.dy * grid.height / 2
+        x = grid.west + grid.dx * grid.width / 2
+        y = grid.north - grid.dy * grid.height / 2
         u, v = self._pixels(np.array([[x, y], [x + grid.dx, y], [x, y + grid.dy]]), grid.crs)
         return bool(abs((u[1] - u[0]) * (v[2] - v[0]) - (u[2] - u[0]) * (v[1] - v[0])) > _FINER)
 
@@ -114,7 +116,7 @@ class Band:
         a, b, c, d, e, f = self.transform[:6]
         source = {"src_transform": Affine(a, b, c + shift, d, e, f), "src_nodata": nodata, "UNIFIED_SRC_NODATA": "NO"}
         target = {"crs": grid.crs.to_wkt(), "transform": grid.transform, "width": grid.width, "height": grid.height}
-        method = {"resampling": Resampling.mode if categorical else Resampling.average, "tolerance": 0.001}
+        method = {"resampling": Resampling.mode if categorical else Resampling.average, "tolerance": _WARP_ERROR}
         with WarpedVRT(dataset, **source, **target, **method, nodata=np.nan, dtype="float64") as warped:
             return warped.read(self.index)
 
@@ -165,20 +167,27 @@ def _interpolate(block: Array, u: Array, v: Array, nearest: bool) -> Array:
     values = _bilinear(padded, u, v)
     beside_gap = np.flatnonzero(np.isnan(values))
     if len(beside_gap):
-        u, v, valid = u[beside_gap], v[beside_gap], ~np.isnan(padded)
+        u = u[beside_gap]
+        v = v[beside_gap]
+        valid = ~np.isnan(padded)
         weight = np.where(np.isnan(_interpolate(block, u, v, True)), np.nan, _bilinear(valid.astype(float), u, v))
         values[beside_gap] = _bilinear(np.where(valid, padded, 0), u, v) / weight
     return values
 
 
 def _bilinear(padded: Array, u: Array, v: Array) -> Array:
-    right, down, width = u + 0.5, v + 0.5, padded.shape[1]
-    column, row = right.astype(np.intp), down.astype(np.intp)
+    right = u + 0.5
+    down = v + 0.5
+    width = padded.shape[1]
+    column = right.astype(np.intp)
+    row = down.astype(np.intp)
     right -= column
     down -= row
-    corner, flat = row * width + column, padded.ravel()
+    corner = row * width + column
+    flat = padded.ravel()
     a, b, c, d = (flat[shift:].take(corner) for shift in (0, 1, width, width + 1))
-    top, bottom = a + right * (b - a), c + right * (d - c)
+    top = a + right * (b - a)
+    bottom = c + right * (d - c)
     return top + down * (bottom - top)
 
 

@@ -6,6 +6,7 @@ from geopandas import GeoSeries
 from numpy.typing import NDArray
 from pyproj import CRS
 from scipy import sparse
+from shapely import GeometryType
 
 from cfgeo._geo.coordinates import Array, Shapes, crs_of, project_shapes
 
@@ -27,7 +28,8 @@ def zone_shares(rows: GeoSeries, zones: GeoSeries) -> sparse.csr_array:
     shapely.prepare(areas)
     zone, row = shapely.STRtree(shapes).query(areas, predicate="intersects")
     order = np.lexsort((zone, row))
-    zone, row = zone[order], row[order]
+    zone = zone[order]
+    row = row[order]
     share = np.ones(len(row))
     crossing = ~shapely.contains_properly(areas[zone], shapes[row])
     dimension = shapely.get_dimensions(shapes)[row]
@@ -42,7 +44,9 @@ def zone_shares(rows: GeoSeries, zones: GeoSeries) -> sparse.csr_array:
     share[polygons | lines] /= size[row[polygons | lines]]
 
     kept = share > _SLIVER
-    zone, row, share = zone[kept], row[kept], share[kept]
+    zone = zone[kept]
+    row = row[kept]
+    share = share[kept]
     total = np.bincount(row, share, len(shapes))[row]
     share = np.where(np.abs(total - 1) < _WHOLE, share / total, share)
     return sparse.csr_array((share, (zone, row)), shape=(len(areas), len(shapes)))
@@ -77,7 +81,7 @@ def _width(shapes: Shapes) -> Array:
 def _measured(shapes: Shapes) -> tuple[Shapes, Array]:
     """Valid shapes with their areas or lengths. One that has neither becomes a single point."""
     shapes = shapes.copy()
-    extended = np.flatnonzero(shapely.get_type_id(shapes) > 0)
+    extended = np.flatnonzero(shapely.get_type_id(shapes) > GeometryType.POINT)
     broken = extended[~shapely.is_valid(shapes[extended])]
     shapes[broken] = shapely.make_valid(shapes[broken])
     some = shapes[extended]

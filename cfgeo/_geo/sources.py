@@ -11,7 +11,7 @@ from geopandas import GeoDataFrame
 
 from cfgeo._geo.coordinates import crs_of
 from cfgeo._geo.rasters import Band, read_bands
-from cfgeo.errors import InputError, some, warn
+from cfgeo.errors import LONG_LIST, InputError, some, warn
 
 _FILE_SUFFIXES = (".tif", ".tiff", ".vrt", ".img", ".asc", ".nc", ".jp2", ".gpkg", ".shp", ".geojson")
 
@@ -43,7 +43,9 @@ def find_sources(covariates: Any, names: Sequence[str], categorical: Collection[
     for entry in entries:
         if isinstance(entry, Mapping):
             if unused := [repr(name) for name in entry if name not in names]:
-                warn(f"covariates= names {some(unused)}, which is not used. The variables are: {some(names, 20)}.")
+                warn(
+                    f"covariates= names {some(unused)}, which is not used. The variables are: {some(names, LONG_LIST)}."
+                )
             new = {name: _source(name, entry[name], name in categorical) for name in names if name in entry}
         else:
             new = _matched(entry, names)
@@ -91,7 +93,7 @@ def _matched(value: Any, names: Sequence[str]) -> dict[str, Source]:
     found = {name: source for name in names if (source := _lookup(offers, name)) is not None}
     if names and not found:
         raise InputError(
-            f"{_describe(value, offers)}, and the formula needs {some(names, 20)}. "
+            f"{_describe(value, offers)}, and the formula needs {some(names, LONG_LIST)}. "
             f"Say which is which, as in covariates={{{names[0]!r}: (source, {next(iter(offers), 'name')!r})}}."
         )
     return found
@@ -125,4 +127,4 @@ def _names_a_file(text: str) -> bool:
 
 def _describe(value: Any, offers: dict[str, Source]) -> str:
     holder = "The GeoDataFrame has the columns" if isinstance(value, GeoDataFrame) else f"{raster_path(value)} has"
-    return f"{holder} {some([repr(name) for name in offers], 20)}"
+    return f"{holder} {some([repr(name) for name in offers], LONG_LIST)}"

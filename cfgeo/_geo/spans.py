@@ -10,6 +10,7 @@ import numpy as np
 import shapely
 from affine import Affine
 from numpy.typing import NDArray
+from shapely import GeometryType
 
 from cfgeo._geo.coordinates import Shapes
 from cfgeo._geo.grid import Window
@@ -17,6 +18,7 @@ from cfgeo._geo.grid import Window
 Ints = NDArray[np.int64]
 
 _CHUNK = 50_000  # polygons at a time
+PIXEL_DIGITS = 7  # decimals of a pixel that are clear of floating-point error
 
 
 @dataclass(frozen=True)
@@ -31,9 +33,11 @@ class Spans:
     def cells(self, window: Window) -> tuple[Ints, Ints]:
         """Each pair of a cell of the window, as a flat index into it, and a polygon that holds its centre."""
         first, last = np.searchsorted(self.row, np.array([window.rows.start, window.rows.stop], np.int32))
-        left, right = window.columns.start, window.columns.stop
+        left = window.columns.start
+        right = window.columns.stop
         runs = first + np.flatnonzero((self.start[first:last] < right) & (self.stop[first:last] > left))
-        start, stop = np.maximum(self.start[runs], left), np.minimum(self.stop[runs], right)
+        start = np.maximum(self.start[runs], left)
+        stop = np.minimum(self.stop[runs], right)
         run, cell = _expand((self.row[runs] - window.rows.start) * (right - left) + start - left, stop - start)
         return cell, self.owner[runs][run].astype(np.int64)
 
@@ -70,7 +74,7 @@ def find_spans(shapes: Shapes, transform: Affine, shape: tuple[int, int]) -> Spa
 def single_parts(shapes: Shapes) -> tuple[Shapes, Ints]:
     """The points, lines and polygons that the shapes consist of, and the position of the shape of each."""
     owner = np.arange(len(shapes))
-    while (shapely.get_type_id(shapes) > 3).any():
+    while (shapely.get_type_id(shapes) > GeometryType.POLYGON).any():
         shapes, index = shapely.get_parts(shapes, return_index=True)
         owner = owner[index]
     return shapes, owner
@@ -81,21 +85,23 @@ def _scan(shapes: Shapes, first_owner: int, inverse: Affine, shape: tuple[int, i
     if shapely.get_num_interior_rings(parts).any():
         rings, part = shapely.get_rings(parts, return_index=True)
     else:  # a polygon is its own ring, and need not be copied
-        part = np.flatnonzero(shapely.get_type_id(parts) == 3)
+        part = np.flatnonzero(shapely.get_type_id(parts) == GeometryType.POLYGON)
         rings = parts[part]
     xy, ring = shapely.get_coordinates(rings, return_index=True)
     # Centres are at whole numbers. Rounding makes a border through them behave the same along its whole length.
-    u, v = (np.round(pixel - 0.5, 7) for pixel in to_pixels(inverse, xy))
+    u, v = (np.round(pixel - 0.5, PIXEL_DIGITS) for pixel in to_pixels(inverse, xy))
     edge = np.flatnonzero(ring[1:] == ring[:-1])
     upper = edge + (v[edge] > v[edge + 1])
     lower = 2 * edge + 1 - upper
     top, bottom = (np.ceil(v[end]).clip(0, shape[0]).astype(np.int64) for end in (upper, lower))
     crossing, row = _expand(top, bottom - top)
-    upper, lower = upper[crossing], lower[crossing]
+    upper = upper[crossing]
+    lower = lower[crossing]
     column = np.ceil(u[upper] + (row - v[upper]) / (v[lower] - v[upper]) * (u[lower] - u[upper])).clip(0, shape[1])
     polygon = part[ring[upper]]
     order = np.lexsort((column, polygon * shape[0] + row))
-    enter, leave = order[::2], order[1::2]
+    enter = order[::2]
+    leave = order[1::2]
     runs = np.array([row[enter], column[enter], column[leave], owner[polygon[enter]] + first_owner], np.int32)
     return runs[:, runs[2] > runs[1]]
 

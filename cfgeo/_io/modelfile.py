@@ -20,8 +20,10 @@ from cfgeo._io.atomic import atomic_write
 from cfgeo._version import __version__
 from cfgeo.errors import InputError
 
+_GIB = 2**30
+
 FORMAT = 1
-MAX_BYTES = 8 * 2**30
+MAX_BYTES = 8 * _GIB  # this and the next two bound the memory that someone else's file can ask for
 MAX_DOCUMENT_BYTES = 32 * 2**20
 MAX_MEMBERS = 50_000
 
@@ -29,10 +31,17 @@ _KIND = "cfgeo model"
 _DOCUMENT = "model.json"
 _ARRAY_KINDS = "biufcmM"  # booleans, numbers and times: no objects, text or records
 _ZIP_START = b"PK\x03\x04"
-_PIECE = 2**22
+_PIECE = 2**22  # bytes read at a time, so that an array is never held twice
 
 DAMAGE = (ValueError, TypeError, LookupError, AttributeError, ArithmeticError, RecursionError)
 """What reading well-formed JSON with the wrong content can raise."""
+
+_ZIP_HEADER = 30  # bytes before the name of a zip's first member
+_ENCRYPTED = 1  # a bit of a zip member's flags
+_MEMBER_OVERHEAD = 512  # bytes; more than the zip and .npy headers of one array take
+_MAX_AXIS = 2**31  # an empty array could claim any length for its other axes
+_MAX_DETAIL = 300  # characters of a file's own text that an error repeats
+_MAX_VERSION = 20  # the same, for its version
 
 
 def write_state(path: str | os.PathLike[str], state: dict[str, Any]) -> None:
@@ -40,11 +49,11 @@ def write_state(path: str | os.PathLike[str], state: dict[str, Any]) -> None:
     arrays: list[NDArray[Any]] = []
     content = {"kind": _KIND, "format": FORMAT, "cfgeo": __version__, "model": _encode(state, arrays)}
     document = json.dumps(content, allow_nan=False).encode()
-    size = len(document) + sum(array.nbytes + 512 for array in arrays)
+    size = len(document) + sum(array.nbytes + _MEMBER_OVERHEAD for array in arrays)
     if size > MAX_BYTES or len(document) > MAX_DOCUMENT_BYTES or len(arrays) >= MAX_MEMBERS:
         raise InputError(
-            f"The model is too large to save: {size / 2**30:.1f} GiB in {len(arrays):,} arrays, where the limits are "
-            f"{MAX_BYTES / 2**30:g} GiB and {MAX_MEMBERS:,}. Fit it to a table with fewer columns."
+            f"The model is too large to save: {size / _GIB:.1f} GiB in {len(arrays):,} arrays, where the limits are "
+            f"{MAX_BYTES / _GIB:g} GiB and {MAX_MEMBERS:,}. Fit it to a table with fewer columns."
         )
     with atomic_write(path) as temporary, zipfile.ZipFile(temporary, "w") as archive:
         archive.writestr(zipfile.ZipInfo(_DOCUMENT), document)
@@ -60,11 +69,9 @@ def read_state(path: str | os.PathLike[str]) -> dict[str, Any]:
     file = Path(path).expanduser()
     size = file.stat().st_size
     if size > MAX_BYTES:
-        raise InputError(
-            f"{file} is too large for a model: {size / 2**30:.1f} GiB; the limit is {MAX_BYTES / 2**30:g}."
-        )
+        raise InputError(f"{file} is too large for a model: {size / _GIB:.1f} GiB; the limit is {MAX_BYTES / _GIB:g}.")
     with file.open("rb") as stream:
-        start = stream.read(30 + len(_DOCUMENT))
+        start = stream.read(_ZIP_HEADER + len(_DOCUMENT))
         try:
             with zipfile.ZipFile(stream) as archive:
                 return _read_archive(archive, file, size)
@@ -76,7 +83,7 @@ def read_state(path: str | os.PathLike[str]) -> dict[str, Any]:
 
 
 def damaged(path: str | os.PathLike[str], cause: Exception) -> InputError:
-    detail = f"no entry {cause}" if isinstance(cause, KeyError) else str(cause)[:300].rstrip(".")
+    detail = f"no entry {cause}" if isinstance(cause, KeyError) else str(cause)[:_MAX_DETAIL].rstrip(".")
     return InputError(f"The model file {path} is truncated or damaged ({detail}). Copy or save it again.")
 
 
@@ -91,7 +98,7 @@ def _read_archive(archive: zipfile.ZipFile, file: Path, size: int) -> dict[str, 
     info = archive.getinfo(_DOCUMENT)
     if info.file_size > MAX_DOCUMENT_BYTES or len(members) > MAX_MEMBERS:
         raise InputError(f"{file} is too large for a model: its index is beyond anything that model.save() writes.")
-    if info.flag_bits & 1 or info.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
+    if info.flag_bits & _ENCRYPTED or info.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
         raise _foreign(file)
     with archive.open(info) as stream:  # a later format may compress it, and must still be recognised
         document = json.loads(stream.read(MAX_DOCUMENT_BYTES))
@@ -99,12 +106,14 @@ def _read_archive(archive: zipfile.ZipFile, file: Path, size: int) -> dict[str, 
         raise _foreign(file)
     if document["format"] > FORMAT:
         raise InputError(
-            f"{file} was saved by a newer cfgeo ({str(document.get('cfgeo'))[:20]}, format {document['format']}); "
-            f"this one ({__version__}) reads up to format {FORMAT}. Upgrade cfgeo."
+            f"{file} was saved by a newer cfgeo ({str(document.get('cfgeo'))[:_MAX_VERSION]}, "
+            f"format {document['format']}); this one ({__version__}) reads up to format {FORMAT}. Upgrade cfgeo."
         )
     if sum(member.file_size for member in members) > size:
         raise InputError(f"{file} claims to unpack to more than its own size, which is too large for a model file.")
-    if document["format"] != FORMAT or any(m.flag_bits & 1 or m.compress_type != zipfile.ZIP_STORED for m in members):
+    if document["format"] != FORMAT or any(
+        m.flag_bits & _ENCRYPTED or m.compress_type != zipfile.ZIP_STORED for m in members
+    ):
         raise ValueError("it is not laid out as format 1")
     return dict(_decode(document["model"], archive, {member.filename: member for member in members}))
 
@@ -146,7 +155,7 @@ def _read_array(member: IO[bytes], size: int) -> NDArray[Any]:
     if dtype.kind not in _ARRAY_KINDS or fortran:
         raise ValueError("an array holds something other than plain numbers")
     length = size - member.tell()
-    if math.prod(shape) * dtype.itemsize != length or max(shape, default=0) > 2**31:
+    if math.prod(shape) * dtype.itemsize != length or max(shape, default=0) > _MAX_AXIS:
         raise ValueError("the header of an array does not match its size")
     raw = np.empty(length, dtype=np.uint8)
     for start in range(0, length, _PIECE):

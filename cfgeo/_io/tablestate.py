@@ -48,12 +48,14 @@ def table_to_state(table: GeoDataFrame) -> State:
 
 def table_from_state(state: State, rows: int) -> GeoDataFrame:
     """Rebuild a table that must have `rows` rows."""
-    index, labels = _index_from_state(state["index"]), _index_from_state(state["labels"])
+    index = _index_from_state(state["index"])
+    labels = _index_from_state(state["labels"])
     columns = [_from_state(column) for column in state["columns"]]
     if {len(index), *map(len, columns)} != {rows} or not isinstance(columns[state["geometry"]], GeometryArray):
         raise ValueError("the training table is incomplete")
     table = pd.DataFrame({i: pd.Series(column, dtype=column.dtype) for i, column in enumerate(columns)}, copy=False)
-    table.index, table.columns = index, labels
+    table.index = index
+    table.columns = labels
     table = GeoDataFrame(table, geometry=labels[state["geometry"]])
     table.attrs = dict(_objects_from_bytes(state["attrs"])[0])
     return table
@@ -75,7 +77,8 @@ def _index_from_state(state: State) -> pd.Index:
 
 
 def _to_state(column: pd.Series | pd.Index) -> State:
-    dtype, values = column.dtype, column.array
+    dtype = column.dtype
+    values = column.array
     if isinstance(values, GeometryArray):
         return _geometry_to_state(values)
     if isinstance(dtype, np.dtype) and dtype.kind in "biufcmM":
@@ -86,7 +89,8 @@ def _to_state(column: pd.Series | pd.Index) -> State:
     if isinstance(dtype, pd.DatetimeTZDtype) and (zone := _zone_name(dtype)):
         return {"kind": "zoned", "utc": np.asarray(values.tz_convert(None)), "zone": zone}
     if isinstance(dtype, pd.IntervalDtype):
-        left, right = _to_state(values.left), _to_state(values.right)
+        left = _to_state(values.left)
+        right = _to_state(values.right)
         return {"kind": "interval", "left": left, "right": right, "closed": values.closed}
     if dtype.kind in _MASKED and hasattr(dtype, "numpy_dtype"):
         filled = values.to_numpy(dtype=dtype.numpy_dtype, na_value=dtype.numpy_dtype.type(0))
@@ -107,7 +111,8 @@ def _from_state(state: State) -> Any:
         case "zoned" if not state["zone"].startswith("dateutil"):  # those names are paths to read
             return pd.DatetimeIndex(state["utc"]).tz_localize("UTC").tz_convert(state["zone"]).array
         case "interval":
-            left, right = _from_state(state["left"]), _from_state(state["right"])
+            left = _from_state(state["left"])
+            right = _from_state(state["right"])
             return pd.arrays.IntervalArray.from_arrays(left, right, closed=state["closed"])
         case "masked":
             return _MASKED[state["values"].dtype.kind](state["values"], state["missing"])
@@ -145,7 +150,8 @@ def _geometry_from_state(state: State) -> GeometryArray:
     crs = None if state["crs"] is None else CRS.from_wkt(state["crs"])
     if "xy" in state:
         return from_shapely(shapely.points(state["xy"]), crs)
-    raw, ends = state["wkb"].tobytes(), state["ends"].tolist()
+    raw = state["wkb"].tobytes()
+    ends = state["ends"].tolist()
     if (np.diff(state["ends"], prepend=0) < 0).any():
         raise ValueError("the geometries overlap")
     blobs = np.array([raw[start:end] or None for start, end in zip([0, *ends], ends, strict=False)], dtype=object)

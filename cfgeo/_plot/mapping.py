@@ -18,6 +18,14 @@ from cfgeo.errors import InputError
 
 _SHADES = 9  # in each class of a style; odd, so that zero gets the neutral colour
 _SHAPES = (0.6, 1.3)  # the least and greatest height of a frame, as a share of its width
+_PANEL_WIDTH = 5.5  # inches
+_BESIDE = 1.9  # inches of a panel's width that its labels and colour bar take
+_ABOVE_AND_BELOW = 0.9  # inches for its title and labels
+_REACH = 0.525  # from the centre to the frame, in widths of the data: a half, and a margin
+_COLUMNS = {1: 1, 2: 2, 4: 2}  # by the number of layers, where three would leave the rows ragged
+_COLOUR_BAR = (1.03, 0, 0.04, 1)  # left, bottom, width and height, as shares of the frame
+_MAX_TITLE = 50  # characters that fit above a frame
+_MAX_UNIT = 34  # and along a colour bar
 
 
 def maps(
@@ -31,7 +39,7 @@ def maps(
     """Draw layers of a fitted state, a grid's values or a table, as `cfgeo.plot.maps` describes."""
     atlas = Atlas(scene_of(source, layers, breaks, exceed))
     if ax is None:
-        figure = new_figure(5.5 * atlas.columns, atlas.height(5.5))
+        figure = new_figure(_PANEL_WIDTH * atlas.columns, atlas.height(_PANEL_WIDTH))
         axes = atlas.add_axes(figure)
     else:
         axes = list(np.ravel(ax))
@@ -46,20 +54,24 @@ class Atlas:
     """The maps of a scene, all in the same frame."""
 
     def __init__(self, scene: Scene) -> None:
-        self.layers, self.crs, where = scene.layers, scene.crs, scene.where
+        self.layers = scene.layers
+        self.crs = scene.crs
+        where = scene.where
         self.painter = GridPainter(where) if isinstance(where, Grid) else FeaturePainter(where, scene.crs)
         west, south, east, north = self.painter.bounds
         self.centre = np.array([west + east, south + north]) / 2
         self.unit = np.array(metres_per_unit(scene.crs, self.centre[1]))
         width, height = np.maximum(self.unit * (east - west, north - south), 1.0)
-        width, height = max(width, height / _SHAPES[1]), max(height, width * _SHAPES[0])
-        self.shape, self.reach = height / width, 0.525 * np.array([width, height]) / self.unit
-        self.columns = {1: 1, 2: 2, 4: 2}.get(len(self.layers), 3)
+        width = max(width, height / _SHAPES[1])
+        height = max(height, width * _SHAPES[0])
+        self.shape = height / width
+        self.reach = _REACH * np.array([width, height]) / self.unit
+        self.columns = _COLUMNS.get(len(self.layers), 3)
         self.rows = -(-len(self.layers) // self.columns)
 
     def height(self, panel_width: float) -> float:
         """In inches, with room for the labels and the colour bar."""
-        return self.rows * ((panel_width - 1.9) * self.shape + 0.9)
+        return self.rows * ((panel_width - _BESIDE) * self.shape + _ABOVE_AND_BELOW)
 
     def add_axes(self, figure: Any) -> list[Axes]:
         return [figure.add_subplot(self.rows, self.columns, k + 1) for k in range(len(self.layers))]
@@ -69,11 +81,12 @@ class Atlas:
             colours = _colours(layer.style)
             self.painter.paint(ax, layer.values, colours)
             self._frame(ax)
-            ax.set_title(shorten(layer.title, 50), loc="left", **literal(layer.title))
+            ax.set_title(shorten(layer.title, _MAX_TITLE), loc="left", **literal(layer.title))
             _colour_bar(ax, layer, colours)
 
     def _frame(self, ax: Axes) -> None:
-        (west, south), (east, north) = self.centre - self.reach, self.centre + self.reach
+        west, south = self.centre - self.reach
+        east, north = self.centre + self.reach
         ax.set(
             xlim=(west, east),
             ylim=(south, north),
@@ -94,7 +107,7 @@ class _RoundTicks(MaxNLocator):
     """Ticks that are round numbers in the labelled unit, which matters for a CRS in feet."""
 
     def __init__(self, factor: float) -> None:
-        super().__init__(6, steps=[1, 2, 5, 10])
+        super().__init__(nbins=6, steps=[1, 2, 5, 10])
         self.factor = factor
 
     def tick_values(self, vmin: float, vmax: float) -> Any:
@@ -110,8 +123,8 @@ def _colours(style: Style) -> dict[str, Any]:
 
 
 def _colour_bar(ax: Axes, layer: Layer, colours: dict[str, Any]) -> None:
-    bar = ax.figure.colorbar(ScalarMappable(**colours), cax=ax.inset_axes((1.03, 0, 0.04, 1)))
+    bar = ax.figure.colorbar(ScalarMappable(**colours), cax=ax.inset_axes(_COLOUR_BAR))
     labels = [label.replace("-", "−") for label in format_values(layer.style.edges)]
     bar.set_ticks(layer.style.edges, labels=labels, fontsize="small")
     bar.minorticks_off()
-    bar.set_label(shorten(layer.unit, 34), **literal(layer.unit))
+    bar.set_label(shorten(layer.unit, _MAX_UNIT), **literal(layer.unit))

@@ -13,16 +13,23 @@ from cfgeo._plot.scene import scene_of
 from cfgeo._report.tables import scale_table
 
 _WIDTH = 11.0  # inches
-_CHART_HEIGHT = 3.3
+_CHART_HEIGHT = 3.3  # inches, for each row of charts
+_TITLE_HEIGHT = 0.4  # inches
+_MAX_TITLE = 90  # characters that fit across the page
+_MAX_FACT = 25  # and in the panel of facts
+_FACT_COLUMNS = (0.02, 0.35)  # where names and values start, as shares of that panel
+_FIRST_LINE = 0.92  # as a share of its height
+_LINE_SPACING = 0.12  # eight lines fill it
 
 
 def overview(fitted: Fitted, *, breaks: Sequence[float] | None = None) -> Figure:
     """Maps of the default layers, above the five charts and the facts of the fit."""
     atlas = Atlas(scene_of(fitted, None, breaks, None))
-    atlas.columns, atlas.rows = 2, -(-len(atlas.layers) // 2)
+    atlas.columns = 2
+    atlas.rows = -(-len(atlas.layers) // 2)
     heights = [atlas.height(_WIDTH / 2), _CHART_HEIGHT, _CHART_HEIGHT]
-    figure = new_figure(_WIDTH, sum(heights) + 0.4)
-    title = shorten(fitted.formula.parsed.text, 90)
+    figure = new_figure(_WIDTH, sum(heights) + _TITLE_HEIGHT)
+    title = shorten(fitted.formula.parsed.text, _MAX_TITLE)
     figure.suptitle(title, fontsize="x-large", **literal(title))
     parts = figure.add_gridspec(3, height_ratios=heights)
     top, middle, bottom = (figure.add_subfigure(parts[row]) for row in range(3))
@@ -38,7 +45,8 @@ def overview(fitted: Fitted, *, breaks: Sequence[float] | None = None) -> Figure
 
 
 def _facts(fitted: Fitted, ax: Axes) -> None:
-    fit, table = fitted.fit, scale_table(fitted)
+    fit = fitted.fit
+    table = scale_table(fitted)
     facts = {
         "Family": f"{fitted.family.name}, {fitted.family.link_name} link",
         "Method": fit.options.method,
@@ -46,11 +54,13 @@ def _facts(fitted: Fitted, ax: Axes) -> None:
         "Scales": f"{table['accepted'].sum()} of {len(table)} accepted",
         "Deviance R²": f"{fit.pseudo_r2:.3f} (GLM {fit.glm_pseudo_r2:.3f})",
         "Loss": f"{fit.loss:.4g} (GLM {fit.estimate.glm_loss:.4g})",
-        "CRS": shorten(fitted.crs.name, 25),
+        "CRS": shorten(fitted.crs.name, _MAX_FACT),
     }
     if fitted.data.attrs.get("simulated"):
         facts["Data"] = "simulated"
     ax.set_axis_off()
     for line, (name, value) in enumerate(facts.items()):
-        for x, text in ((0.02, name), (0.35, value)):
-            ax.text(x, 0.92 - 0.12 * line, text, transform=ax.transAxes, in_layout=False, **literal(text))
+        for x, text in zip(_FACT_COLUMNS, (name, value), strict=True):
+            ax.text(
+                x, _FIRST_LINE - _LINE_SPACING * line, text, transform=ax.transAxes, in_layout=False, **literal(text)
+            )

@@ -9,6 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.collections import PathCollection
 from matplotlib.path import Path
 from pyproj import CRS
+from shapely import GeometryType
 
 from cfgeo._geo.coordinates import Array, Shapes, has_geometry, project_shapes, site_coordinates
 from cfgeo._geo.grid import Grid
@@ -18,19 +19,29 @@ from cfgeo._io.write.styles import NO_DATA
 _MAX_PIXELS = 3000  # along a side; a larger grid is thinned
 _MAX_DOTS = 100_000  # more points are averaged in small squares
 _MAX_VECTORS = 10_000  # more shapes go into a PDF or SVG as an image
-_MAX_OUTLINED = 500
+_MAX_OUTLINED = 500  # the outlines of more shapes would hide their colours
 _BACKGROUND = "#e6e6e6"  # darker than the lightest colour of each ramp
 _DARK_BACKGROUND = "#a8a8a8"  # for pale dots and lines that have no outline
+_SQUARES = 24  # along a side, to measure how much of the frame the dots occupy
+_INK = 14_000  # square points that all dots share, however clustered
+_SPREAD_INK = 60_000  # and what they gain if they occupy the whole frame
+_DOT_SIZES = (1.0, 36)  # square points: still visible, and matplotlib's default
+_DOTS_PER_SQUARE = 6  # when averaging, so that few squares are empty by chance
+_MAX_SQUARES = 600  # along a side: about the pixels of a panel
 
 
 class GridPainter:
     def __init__(self, grid: Grid) -> None:
-        self.grid, self.bounds, self.background = grid, grid.bounds, _BACKGROUND
+        self.grid = grid
+        self.bounds = grid.bounds
+        self.background = _BACKGROUND
 
     def paint(self, ax: Axes, values: Array, colours: dict[str, Any]) -> None:
-        grid, step = self.grid, -(-max(self.grid.shape) // _MAX_PIXELS)
+        grid = self.grid
+        step = -(-max(self.grid.shape) // _MAX_PIXELS)
         shown = values[::step, ::step]
-        east, south = grid.west + shown.shape[1] * step * grid.dx, grid.north - shown.shape[0] * step * grid.dy
+        east = grid.west + shown.shape[1] * step * grid.dx
+        south = grid.north - shown.shape[0] * step * grid.dy
         ax.imshow(shown, extent=(grid.west, east, south, grid.north), origin="upper", interpolation="none", **colours)
 
 
@@ -39,8 +50,10 @@ class FeaturePainter:
 
     def __init__(self, table: GeoDataFrame, crs: CRS) -> None:
         shapes = np.asarray(table.geometry.array)
-        present, plain = has_geometry(shapes), shapely.get_type_id(shapes) == 0
-        points, others = np.flatnonzero(present & plain), np.flatnonzero(present & ~plain)
+        present = has_geometry(shapes)
+        plain = shapely.get_type_id(shapes) == GeometryType.POINT
+        points = np.flatnonzero(present & plain)
+        others = np.flatnonzero(present & ~plain)
         parts, owner = single_parts(project_shapes(shapes[others], table.crs, crs))
         dimension = np.where(shapely.is_empty(parts), -1, shapely.get_dimensions(parts))
         self.lines = _paths(parts[dimension == 1], closed=False), others[owner[dimension == 1]]
@@ -71,23 +84,26 @@ class FeaturePainter:
                 "edgecolors": "#00000088",
                 "linewidths": 0.3 if len(self.dots) <= _MAX_OUTLINED else 0,
             }
-            many, (x, y) = len(self.dots) > _MAX_VECTORS, self.xy.T
+            many = len(self.dots) > _MAX_VECTORS
+            x, y = self.xy.T
             ax.scatter(x, y, size, values[self.dots], plotnonfinite=True, rasterized=many, **edge, **colours)
 
     def _dot_size(self) -> float:
         """In square points. Dots that are spread evenly grow to fill the frame; clustered ones would hide others."""
         west, south, east, north = self.bounds
-        squares = (self.xy - (west, south)) // (max(east - west, north - south, 1e-9) / 23.99)
-        occupied = len(np.unique(squares @ (1, 24))) / 24**2
-        return float(np.clip((14_000 + 60_000 * occupied**2) / len(self.dots), 1.0, 36))
+        side = max(east - west, north - south, 1e-9) / (_SQUARES - 0.01)  # the far edge falls in the last square
+        squares = (self.xy - (west, south)) // side
+        occupied = len(np.unique(squares @ (1, _SQUARES))) / _SQUARES**2
+        return float(np.clip((_INK + _SPREAD_INK * occupied**2) / len(self.dots), *_DOT_SIZES))
 
     def _average(self, ax: Axes, values: Array, colours: dict[str, Any]) -> None:
         west, south, east, north = self.bounds
-        step = max(east - west, north - south) / min(np.sqrt(len(values) / 6), 600)
+        step = max(east - west, north - south) / min(np.sqrt(len(values) / _DOTS_PER_SQUARE), _MAX_SQUARES)
         known = np.isfinite(values)
         column, row = ((self.xy[known] - (west, south)) // step).astype(np.intp).T
         shape = int((north - south) // step) + 1, int((east - west) // step) + 1
-        cell, size = row * shape[1] + column, shape[0] * shape[1]
+        cell = row * shape[1] + column
+        size = shape[0] * shape[1]
         with np.errstate(invalid="ignore"):
             means = np.bincount(cell, values[known], size) / np.bincount(cell, minlength=size)
         extent = (west, west + shape[1] * step, south, south + shape[0] * step)

@@ -22,6 +22,7 @@ from cfgeo._report.tables import output_metadata
 from cfgeo.errors import InputError
 
 _LEVEL = 0.95  # of the intervals in a model's maps, as by default in `Model.predict`
+_FIRST_COLUMNS = 4  # mapped from a table that has no usual layer: two rows of two
 
 
 @dataclass(frozen=True)
@@ -44,10 +45,8 @@ class Scene:
 
 def scene_of(source: Any, layers: Layers, breaks: Sequence[float] | None, exceed: float | None) -> Scene:
     if isinstance(source, Fitted):
-        table, metadata = (
-            predict_rows(source, level=_LEVEL, breaks=breaks, exceed=exceed),
-            output_metadata(source, _LEVEL, breaks, exceed),
-        )
+        table = predict_rows(source, level=_LEVEL, breaks=breaks, exceed=exceed)
+        metadata = output_metadata(source, _LEVEL, breaks, exceed)
         names = _names(layers, _numeric_columns(table), metadata)
         return Scene(_layers({name: table[name].to_numpy() for name in names}, metadata), source.data, source.crs)
     if breaks is not None or exceed is not None:
@@ -78,7 +77,7 @@ def _names(layers: Layers, available: list[str], metadata: Mapping[str, str]) ->
     if {"rate", "pred"} & set(available):
         first = [main_layer(available)]
     usual = [name for name in (spread, *SCALE_LAYERS, "p_exceed") if name in available]
-    return first + usual or available[:4]
+    return first + usual or available[:_FIRST_COLUMNS]
 
 
 def _layers(values: dict[str, Array], metadata: Mapping[str, str]) -> list[Layer]:
@@ -100,7 +99,8 @@ def _range(name: str, metadata: Mapping[str, str]) -> str:
 
 
 def _unit(name: str, metadata: Mapping[str, str]) -> str:
-    response, link = metadata.get("formula", "").partition("~")[0].strip(), metadata.get("link")
+    response = metadata.get("formula", "").partition("~")[0].strip()
+    link = metadata.get("link")
     if name == "pred_cv":
         return "SD / mean"
     if name == "p_exceed":

@@ -20,13 +20,16 @@ from cfgeo._io.write.styles import NO_DATA
 from cfgeo._plot.scene import Layer, scene_of
 from cfgeo.errors import CfgeoError, InputError, some
 
-MAX_FEATURES = 50_000
+MAX_FEATURES = 50_000  # each is written into the page, and more would stall a browser
 
 _PIXELS = (800, 1500)  # the least and most along the longer side of a grid's picture
 _LATITUDE_LIMIT = 85.05  # of web maps
 _TEMPLATE = """{% macro script(this, kwargs) %}
 ({{ this.program }})({{ this._parent.get_name() }}, JSON.parse({{ this.payload }}));
 {% endmacro %}"""
+_DEGREE_DIGITS = 6  # about 0.1 m
+_FRAME_VERTICES = 400  # so that a grid's frame keeps its shape when it is projected
+_PIXELS_PER_CELL = 4  # keeps the edges of cells sharp after resampling
 
 
 def explore(
@@ -86,10 +89,12 @@ def _features(table: GeoDataFrame, layers: list[Layer], label: str | None) -> di
         )
     if label is not None and (label not in table or label == table.active_geometry_name):
         texts = [name for name, dtype in table.dtypes.items() if is_string_dtype(dtype)]
-        raise InputError(f"There is no column {label!r} to use as a label. Text columns: {some(texts, 12) or 'none'}.")
+        raise InputError(
+            f"There is no column {label!r} to use as a label. Text columns: {some(texts, limit=12) or 'none'}."
+        )
     rows = np.flatnonzero(has_geometry(np.asarray(table.geometry.array)))
     shapes = project_shapes(np.asarray(table.geometry.array)[rows], table.crs, WGS84)
-    shapes = shapely.transform(shapes, lambda xy: xy.round(6))
+    shapes = shapely.transform(shapes, lambda xy: xy.round(_DEGREE_DIGITS))
     return {
         "bounds": shapely.total_bounds(shapes).tolist(),
         "shapes": [json.loads(shape) for shape in shapely.to_geojson(shapes)],
@@ -101,9 +106,9 @@ def _features(table: GeoDataFrame, layers: list[Layer], label: str | None) -> di
 def _pictures(grid: Grid, layers: list[Layer]) -> dict[str, Any]:
     """A PNG of each layer, resampled to the Mercator projection that the browser stretches it in."""
     frame = shapely.box(*grid.bounds)
-    west, south, east, north = _outline(shapely.segmentize(frame, frame.length / 400), grid.crs)
+    west, south, east, north = _outline(shapely.segmentize(frame, frame.length / _FRAME_VERTICES), grid.crs)
     top, bottom = np.degrees(np.arcsinh(np.tan(np.radians([north, south]))))
-    step = max(east - west, top - bottom) / np.clip(4 * max(grid.shape), *_PIXELS)
+    step = max(east - west, top - bottom) / np.clip(_PIXELS_PER_CELL * max(grid.shape), *_PIXELS)
     x = _centres(west, east, step)
     y = np.degrees(np.arctan(np.sinh(np.radians(_centres(top, bottom, step)))))
     xy = move(np.dstack(np.meshgrid(x, y)).reshape(-1, 2), WGS84, grid.crs)

@@ -14,7 +14,7 @@ import numpy as np
 from cfgeo._geo.grid import TILE, Window
 from cfgeo.errors import CfgeoError, InputError
 
-CHUNK = 2 * TILE
+CHUNK = 2 * TILE  # cells along the side of a Dask chunk: whole tiles, and enough work to outweigh a task's cost
 
 # The model is a task's data, not scattered: the scheduler then keeps it, and can give it out again after any loss.
 _ALLOW_LARGE_TASK = {"distributed.admin.large-graph-warning-threshold": "1 TB"}

@@ -30,13 +30,16 @@ from cfgeo._predict.memory import require_memory
 from cfgeo._predict.predictor import Predictor
 from cfgeo._predict.tiles import TileJob
 from cfgeo._report.tables import output_metadata, result_tables
-from cfgeo.errors import InputError, some, warn
+from cfgeo.errors import LONG_LIST, InputError, some, warn
 
 _WITHOUT_OFFSET = {"rate", "p_exceed", "link_sd", *FIELD_COLUMNS}
+_SAME_SIZE = 1e-3  # relative; a cell size that was typed in may be rounded
+_FRAME_VERTICES = 100  # so that the grid's frame keeps its shape when it is projected
+_SEVERAL_CELLS = 1.25  # per polygon, on average; polygons of a cell's size give about 1
 
 
 @dataclass(frozen=True)
-class _Data:
+class _Located:
     """The training rows that have a geometry, whether or not the fit could use them."""
 
     rows: Any
@@ -45,7 +48,7 @@ class _Data:
     areal: bool
 
     @classmethod
-    def of(cls, fitted: Fitted) -> _Data:
+    def of(cls, fitted: Fitted) -> _Located:
         shapes = np.asarray(fitted.data.geometry.array)
         rows = np.flatnonzero(has_geometry(shapes))
         return cls(rows, shapes[rows], fitted.data.crs, bool(are_polygons(shapes[rows]).all()))
@@ -71,7 +74,8 @@ def predict_grid(
     cell_size = None if cell_size is None else check_length(cell_size, "cell_size")
     keywords: dict[str, Any] = {"level": check_level(level), "breaks": check_breaks(breaks) or None}
     keywords["exceed"] = check_exceed(exceed)
-    formula, data = fitted.formula, _Data.of(fitted)
+    formula = fitted.formula
+    data = _Located.of(fitted)
     names = choose_layers(layers, column_names(formula.has_offset, breaks, exceed))
     needed = _variables_for(fitted, names)
     sources = find_sources(covariates, formula.variables, formula.categorical)
@@ -117,9 +121,10 @@ def _variables_for(fitted: Fitted, names: Sequence[str]) -> list[str]:
 def _missing(names: list[str]) -> InputError:
     first = names[0]
     return InputError(
-        f"The grid needs {some([repr(name) for name in names], 20)}, and the training rows are not polygons that could "
-        f"supply values for it. Pass covariates={{{first!r}: ...}} with a raster's path, a GeoDataFrame or a constant "
-        "for each. These need no covariates: layers=['field', 'field_sd', 'large_scale', 'small_scale']."
+        f"The grid needs {some([repr(name) for name in names], LONG_LIST)}, and the training rows are not polygons "
+        f"that could supply values for it. Pass covariates={{{first!r}: ...}} with a raster's path, a GeoDataFrame "
+        "or a constant for each. These need no covariates: "
+        "layers=['field', 'field_sd', 'large_scale', 'small_scale']."
     )
 
 
@@ -138,7 +143,7 @@ def _grid_like(like: Any, cell_size: float | None, crs: Any) -> Grid:
         grid = Grid.from_transform(band.transform, band.shape, band.crs)
     else:
         raise InputError(f"like= must be the path of a raster, or a Surface; not a {type(like).__name__}.")
-    if cell_size is not None and not np.allclose(grid.cell_metres, cell_size, rtol=1e-3):
+    if cell_size is not None and not np.allclose(grid.cell_metres, cell_size, rtol=_SAME_SIZE):
         raise InputError(f"like= has cells of {grid.cell_metres[0]:g} metres, not {cell_size:g}. Leave cell_size out.")
     if crs is not None and not parse_crs(crs).equals(grid.crs, ignore_axis_order=True):
         raise InputError(f"like= is in {grid.crs.name}, which is not the CRS given as crs=. Leave one of them out.")
@@ -147,7 +152,7 @@ def _grid_like(like: Any, cell_size: float | None, crs: Any) -> Grid:
     return grid
 
 
-def _region(fitted: Fitted, data: _Data, mask: Any, cell_size: float) -> Region:
+def _region(fitted: Fitted, data: _Located, mask: Any, cell_size: float) -> Region:
     """What the grid must cover. With no mask that is where the data are, and the caller keeps every cell."""
     if isinstance(mask, Real) and not isinstance(mask, bool):
         distance = check_length(mask, "A distance given as mask=")
@@ -166,7 +171,7 @@ def _region(fitted: Fitted, data: _Data, mask: Any, cell_size: float) -> Region:
     return data_region(data.shapes, data.crs, sites, fitted.crs, distance, cell_size)
 
 
-def _lay_out(fitted: Fitted, data: _Data, region: Region, cell_size: float | None, crs: CRS | None) -> Grid:
+def _lay_out(fitted: Fitted, data: _Located, region: Region, cell_size: float | None, crs: CRS | None) -> Grid:
     lines = aligned_grid(data.shapes, data.crs, fitted.crs, crs, cell_size)
     if lines is not None:
         return lines.covering(_bounds(region, lines.crs))
@@ -187,7 +192,9 @@ def _check_place(fitted: Fitted, cells: Mask) -> None:
     if cells.near is None and cells.spans is not None and not len(cells.spans.row):
         raise InputError("No cell has its centre inside the mask. Use a smaller cell_size, or check mask= and like=.")
     frame = shapely.box(*grid.bounds)
-    ring = move(shapely.get_coordinates(shapely.segmentize(frame, frame.length / 100)), grid.crs, fitted.crs)
+    ring = move(
+        shapely.get_coordinates(shapely.segmentize(frame, frame.length / _FRAME_VERTICES)), grid.crs, fitted.crs
+    )
     if not shapely.intersects(shapely.box(*ring.min(axis=0), *ring.max(axis=0)), shapely.box(*fitted.bounds)):
         warn("The grid lies outside the training data, where the field falls to 0. Check the CRS of mask= or like=.")
 
@@ -201,10 +208,11 @@ def _warn_of_small_polygons(spans: Spans, polygons: int) -> None:
 
 
 def _count_note(
-    fitted: Fitted, data: _Data, grid: Grid, names: Sequence[str], sources: dict[str, Source], spans: Spans | None
+    fitted: Fitted, data: _Located, grid: Grid, names: Sequence[str], sources: dict[str, Source], spans: Spans | None
 ) -> dict[str, str]:
     """Say so where each pixel shows the count of a whole polygon that covers several."""
-    family, formula = fitted.family, fitted.formula
+    family = fitted.family
+    formula = fitted.formula
     if "pred" not in names or not (family.is_count or (formula.has_offset and family.link_name == "log")):
         return {}
     given = [source for name in formula.offset_variables if (source := sources.get(name)) is not None]
@@ -225,4 +233,4 @@ def _count_note(
 def _spreads(spans: Spans) -> bool:
     """Whether the polygons that show at all cover clearly more than one cell each."""
     counts = spans.counts(0)
-    return bool(counts.sum() > 1.25 * np.count_nonzero(counts))
+    return bool(counts.sum() > _SEVERAL_CELLS * np.count_nonzero(counts))

@@ -12,7 +12,8 @@ _BYTES_PER_VALUE = 8  # float64
 
 def require_memory(grid: Grid, layers: int) -> None:
     """Refuse a grid whose layers would not fit in memory."""
-    needed, free = _BYTES_PER_VALUE * layers * grid.size, free_memory()
+    needed = _BYTES_PER_VALUE * layers * grid.size
+    free = free_memory()
     if needed > _MEMORY_SHARE * free:
         raise InputError(
             f"Cells of {grid.cell_metres[0]:g} metres make a grid of {grid.size:,} cells, which needs "

@@ -104,11 +104,12 @@ class Predictor:
 
     def warn_if_empty_band(self, breaks: Sequence[float] | None) -> None:
         """A break in kilometres, or beyond the fitted scales, gives a component that is 0 everywhere."""
-        scales, edges = self.fit.estimate.scales, check_breaks(breaks)
+        scales = self.fit.estimate.scales
+        edges = check_breaks(breaks)
         bandwidths = scales.bandwidth[scales.accepted]
         if not edges or not len(bandwidths):
             return
-        names = ("large_scale", "medium_scale", "small_scale")[:: 3 - len(edges)]
+        names = ("large_scale", "small_scale") if len(edges) == 1 else ("large_scale", "medium_scale", "small_scale")
         filled = {sum(bandwidth < edge for edge in edges) for bandwidth in bandwidths}
         if empty := [name for band, name in enumerate(names) if band not in filled]:
             warn(

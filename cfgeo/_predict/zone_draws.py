@@ -42,7 +42,8 @@ def draw_sums(
     damping = bounded_sd(family.link, rows.link_sd) / np.maximum(rows.link_sd, _TINY)
     by_row = sums.tocsc()
     blocks = [_block(by_row, slice(start, start + _BLOCK)) for start in range(0, len(damping), _BLOCK)]
-    samples, done = np.zeros((len(centre), draws)), 0
+    samples = np.zeros((len(centre), draws))
+    done = 0
     source = engine.link_draws(fitted.fit, fitted.problem, rows.xy, rows.design, seed=seed, batches=draws)
     with closing(source), Pool(fitted.fit.options.threads) as pool, bar(draws, "Zone intervals", progress) as advance:  # type: ignore[type-var]
         for errors in source:
@@ -60,7 +61,8 @@ def draw_sums(
             advance(width)
             if done == draws:
                 break
-    samples, mean = samples[:, :done], samples[:, :done].mean(axis=1)
+    samples = samples[:, :done]
+    mean = samples.mean(axis=1)
     if family.link_name == "identity":
         return samples + (centre - mean)[:, None]
     samples *= (centre / np.maximum(mean, _TINY))[:, None]

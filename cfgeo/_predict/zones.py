@@ -27,7 +27,12 @@ from cfgeo._predict.rows import rows_to_predict
 from cfgeo._predict.zone_draws import ZoneRows, draw_sums
 from cfgeo.errors import InputError, some, warn
 
-MAX_VALUES = 50_000_000  # zones times draws
+MAX_VALUES = 50_000_000  # zones times draws: 400 MB
+
+_MIN_DRAWS = 100  # with fewer, a 95 % limit rests on one or two draws
+_DEFAULT_DRAWS = (128, 1000)  # the fewest, on large data, and the most
+_ROW_DRAWS = 64_000_000  # rows times draws: the work that the default keeps to between those two
+_ROUNDING = 1e-9  # shares that add up to within this of 1 cover a row exactly once
 
 
 def aggregate(
@@ -43,7 +48,8 @@ def aggregate(
     progress: bool | None,
 ) -> GeoDataFrame:
     """See `Model.aggregate`."""
-    level, exceed = check_level(level), check_exceed(exceed)
+    level = check_level(level)
+    exceed = check_exceed(exceed)
     if statistic not in ("total", "mean"):
         raise InputError(f"statistic must be 'total' or 'mean', not {statistic!r}.")
     seed = engine.resolve(Options(seed=seed)).seed
@@ -51,11 +57,11 @@ def aggregate(
     frame = _zone_table(zones, table)
     if draws is None:  # each draw costs about as much as a pass of the fit
         work = len(fitted.problem.y) + (0 if data is None else len(table))
-        draws = max(128, min(1000, 64_000_000 // work, MAX_VALUES // len(frame)))
-    if not isinstance(draws, Integral) or not 100 <= draws <= MAX_VALUES // len(frame):
+        draws = max(_DEFAULT_DRAWS[0], min(_DEFAULT_DRAWS[1], _ROW_DRAWS // work, MAX_VALUES // len(frame)))
+    if not isinstance(draws, Integral) or not _MIN_DRAWS <= draws <= MAX_VALUES // len(frame):
         raise InputError(
-            f"draws must be a whole number of at least 100, and zones times draws at most {MAX_VALUES:,}; there are "
-            f"{len(frame):,} zones and draws={draws!r}."
+            f"draws must be a whole number of at least {_MIN_DRAWS}, and zones times draws at most {MAX_VALUES:,}; "
+            f"there are {len(frame):,} zones and draws={draws!r}."
         )
     rows = _rows(fitted, table, None if zones is None else frame, is_training=data is None)
     if statistic == "total" and rows.trials is None and fitted.formula.parsed.has_trials:
@@ -131,14 +137,14 @@ def _trials(fitted: Fitted, table: GeoDataFrame, is_training: bool) -> Array | N
 
 
 def _report_coverage(coverage: Array, index: pd.Index) -> None:
-    if (outside := coverage < 1 - 1e-9).any():
+    if (outside := coverage < 1 - _ROUNDING).any():
         partly = (outside & (coverage > 0)).sum()
         warn(
             f"{(1 - coverage[outside]).sum() / len(coverage):.2%} of the data lie outside every zone and are in no "
             f"total: {(coverage == 0).sum():,} whole rows{f' and parts of {partly:,}' if partly else ''} "
             f"({name_rows(index, outside)})."
         )
-    if (repeated := coverage > 1 + 1e-9).any():
+    if (repeated := coverage > 1 + _ROUNDING).any():
         warn(f"The zones overlap: {repeated.sum():,} rows count in more than one, so the totals do not add up.")
 
 
@@ -159,7 +165,8 @@ def _columns(
     sums = sparse.vstack([totals, rows.shares], format="csr") if separate_mean else totals
     centre = sums @ rows.pred
     samples = draw_sums(fitted, rows, sums, centre, draws, seed, progress)
-    first, last = slice(len(count)), slice(-len(count), None)
+    first = slice(len(count))
+    last = slice(-len(count), None)
 
     judged = (centre[last], samples[last], count if statistic == "mean" else np.sign(count))
     columns = {"rows": count, **_describe("pred", *judged, level)}
@@ -175,7 +182,8 @@ def _columns(
 
 
 def _describe(name: str, centre: Array, samples: Array, divisor: Array, level: float) -> dict[str, Array]:
-    divisor, sd = np.where(divisor > 0, divisor, np.nan), samples.std(axis=1)
+    divisor = np.where(divisor > 0, divisor, np.nan)
+    sd = samples.std(axis=1)
     lower, upper = np.quantile(samples, [(1 - level) / 2, (1 + level) / 2], axis=1) / divisor
     columns = {"": centre / divisor, "_sd": sd / divisor, "_cv": sd / np.where(centre == 0, np.nan, centre)}
     return {name + suffix: values for suffix, values in (columns | {"_lower": lower, "_upper": upper}).items()}

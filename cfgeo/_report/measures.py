@@ -21,7 +21,9 @@ def measures_of_fit(fitted: Fitted) -> dict[str, tuple[float, float]]:
 
 def _saturated_loglik(fitted: Fitted) -> float:
     """The log-likelihood of means that equal the responses; the deviance is measured from it."""
-    family, y, weights = fitted.family, fitted.problem.y, fitted.problem.weights
+    family = fitted.family
+    y = fitted.problem.y
+    weights = fitted.problem.weights
     if family.is_proportion:
         prior = np.ones(len(y))  # without cbind, the weights are the trials
         if fitted.formula.parsed.has_trials and fitted.weights is not None:

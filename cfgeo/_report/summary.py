@@ -19,6 +19,8 @@ _MEASURES = {
     "validated_loss": "Validated loss",
 }
 _SCALE_HEADER = ("Bandwidth (m)", "Knots", "SD", "Validated loss")
+_STARS = (0.1, 0.05, 0.01)  # a p-value gets a star for each of these that it is below
+_LONGEST_PLAIN = 1e12  # a larger number is easier to read with an exponent
 
 
 @dataclass(frozen=True, repr=False)
@@ -87,7 +89,8 @@ def summarise(fitted: Fitted) -> Summary:
 
 
 def _facts(fitted: Fitted) -> list[tuple[str, str]]:
-    options, outcomes = fitted.fit.options, fitted.formula.outcomes
+    options = fitted.fit.options
+    outcomes = fitted.formula.outcomes
     family = f"{fitted.family.name}, {fitted.family.link_name} link"
     if fitted.family.name == "tweedie":
         family += f", power {fitted.problem.family.power:g}"
@@ -109,7 +112,7 @@ def _facts(fitted: Fitted) -> list[tuple[str, str]]:
 
 
 def _estimate(estimate: float, se: float, p: float) -> Row:
-    return _number(estimate), _number(se, 3), "*" * sum(p < level for level in (0.1, 0.05, 0.01))
+    return _number(estimate), _number(se, 3), "*" * sum(p < level for level in _STARS)
 
 
 def _number(value: float, digits: int = 4) -> str:
@@ -117,4 +120,4 @@ def _number(value: float, digits: int = 4) -> str:
     >>> _number(12345.6), _number(0.5), _number(-3.21e-7)
     ('12,346', '0.5000', '-3.210e-07')
     """
-    return f"{value:,.0f}" if 10 ** (digits - 1) <= abs(value) < 1e12 else f"{value:#.{digits}g}"
+    return f"{value:,.0f}" if 10 ** (digits - 1) <= abs(value) < _LONGEST_PLAIN else f"{value:#.{digits}g}"

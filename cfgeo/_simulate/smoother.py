@@ -8,6 +8,14 @@ from scipy import fft
 from cfgeo._core.families import Array
 from cfgeo._simulate.sites import SIDE
 
+_STEPS = (3, 12)  # of the lattice to a bandwidth: the fewest that are accurate, and as many as help
+_FEWEST_NODES = 200  # along the side of the square, however wide the kernel
+_CHEAP_NODES = 2000  # up to this many, the FFT takes next to no time
+_MOST_NODES = 8000  # bounds the memory
+_MARGIN = 10  # bandwidths between opposite edges, over which the kernel falls to 5e-5
+_SPARE_NODES = 4  # for the corners of the cells at the edges
+_CUT_OFF = 30  # bandwidths; farther weights are held at exp(-30), clear of float32's underflow
+
 
 class Smoother:
     """Sums over all pairs of sites with the weights `exp(-distance / bandwidth)`, in O(n log n).
@@ -16,20 +24,20 @@ class Smoother:
     """
 
     def __init__(self, sites: Array, bandwidth: float) -> None:
-        # Twelve steps to a bandwidth where that is cheap, and three where it is not.
-        step = min(bandwidth / 3, max(bandwidth / 12, SIDE / 2000), SIDE / 200)
-        step = max(step, SIDE / 8000)
-        margin = min(10 * bandwidth, SIDE)  # keeps opposite edges apart
-        self.size = fft.next_fast_len(int((SIDE + margin) / step) + 4, real=True)
+        step = min(bandwidth / _STEPS[0], max(bandwidth / _STEPS[1], SIDE / _CHEAP_NODES), SIDE / _FEWEST_NODES)
+        step = max(step, SIDE / _MOST_NODES)
+        margin = min(_MARGIN * bandwidth, SIDE)  # keeps opposite edges apart
+        self.size = fft.next_fast_len(int((SIDE + margin) / step) + _SPARE_NODES, real=True)
         lag = (np.minimum(np.arange(self.size), np.arange(self.size, 0, -1)) * (step / bandwidth)).astype(np.float32)
-        kernel = np.exp(-np.minimum(np.hypot(lag[:, None], lag), 30))
+        kernel = np.exp(-np.minimum(np.hypot(lag[:, None], lag), _CUT_OFF))
         self.spectrum = fft.rfft2(kernel).real.copy()
 
         fraction, cell = np.modf(sites / step)
         self.node = (cell[:, 0] * self.size + cell[:, 1]).astype(np.intp)
         self.u, self.v = fraction.T.astype(np.float32)
         # The lattice blunts the kernel's peak, so each site's weight on itself is topped up to 1.
-        p, q = 2 * self.u * (1 - self.u), 2 * self.v * (1 - self.v)
+        p = 2 * self.u * (1 - self.u)
+        q = 2 * self.v * (1 - self.v)
         self.top_up = 1 - (1 - p) * (1 - q) - (p + q - 2 * p * q) * kernel[0, 1] - p * q * kernel[1, 1]
         self.total = self._sums(np.ones(len(sites)))
 

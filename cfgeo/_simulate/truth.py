@@ -6,6 +6,8 @@ from cfgeo._core.families import Array
 from cfgeo._simulate.smoother import Smoother, standardise
 
 _COMPONENTS = {"z_large": 3000.0, "z_medium": 800.0, "z_small": 300.0}  # the paper's bandwidths, in metres
+_COARSE = 2000.0  # metres: the bandwidth of the coarse design
+_ROUGH_AND_SMOOTH = (80.0, 500.0)  # metres: detail that only a town's sites resolve, and a pattern between towns
 
 
 def draw_fields(design: str, sites: Array, fine: Smoother, rng: np.random.Generator) -> dict[str, Array]:
@@ -15,9 +17,9 @@ def draw_fields(design: str, sites: Array, fine: Smoother, rng: np.random.Genera
         parts = {name: Smoother(sites, bandwidth).field(rng) for name, bandwidth in _COMPONENTS.items()}
         return {"z": np.sum(list(parts.values()), axis=0), **parts}
     if design in ("clustered", "gap"):
-        rough, smooth = (Smoother(sites, bandwidth).stationary_field(rng) for bandwidth in (80.0, 500.0))
+        rough, smooth = (Smoother(sites, bandwidth).stationary_field(rng) for bandwidth in _ROUGH_AND_SMOOTH)
         return {"z": standardise(rough + smooth)}
-    return {"z": (fine if design == "fine" else Smoother(sites, 2000.0)).field(rng)}
+    return {"z": (fine if design == "fine" else Smoother(sites, _COARSE)).field(rng)}
 
 
 def draw_responses(family: str, mu: Array, rng: np.random.Generator) -> np.ndarray:

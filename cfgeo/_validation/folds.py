@@ -15,9 +15,12 @@ from cfgeo.errors import InputError
 
 Positions = NDArray[np.int64]
 
-MAX_FOLDS = 1000
+MAX_FOLDS = 1000  # each is a whole fit; more labels than this are most likely identifiers
 
-_BLOCKS_PER_FOLD = 5
+_BLOCKS_PER_FOLD = 5  # so that a fold is not one corner of the map
+_SAMPLE = 20_000  # sites; enough to count the occupied blocks
+_SHRINK = 0.85  # from one block size to the next; it still shrinks after rounding to two digits
+_SMALLEST = 1e-6  # metres; ends the search if the sites all but coincide
 
 
 def assign_folds(fitted: Fitted, folds: Any, blocks: bool | float, seed: int) -> tuple[Positions, pd.Index, str]:
@@ -31,12 +34,16 @@ def assign_folds(fitted: Fitted, folds: Any, blocks: bool | float, seed: int) ->
         return _own_folds(fitted, folds)
     if not isinstance(folds, Integral) or not 2 <= int(folds) <= MAX_FOLDS:
         raise InputError(f"folds must be a number from 2 to {MAX_FOLDS:,}, a column name or labels, not {folds!r}.")
-    count, xy, rng = int(folds), fitted.problem.xy, np.random.default_rng(seed)
+    count = int(folds)
+    xy = fitted.problem.xy
+    rng = np.random.default_rng(seed)
     if blocks:
         size = _block_size(xy, _BLOCKS_PER_FOLD * count) if is_flag else float(blocks)
-        unit, description = _blocks(xy, size), f"{count} folds of spatial blocks, {size:,.6g} m wide"
+        unit = _blocks(xy, size)
+        description = f"{count} folds of spatial blocks, {size:,.6g} m wide"
     else:
-        unit, description = distinct_sites(xy).of_row, f"{count} random folds"
+        unit = distinct_sites(xy).of_row
+        description = f"{count} random folds"
     if (units := unit.max() + 1) < count:
         what, cure = ("blocks", "smaller blocks or fewer folds") if blocks else ("distinct sites", "fewer folds")
         raise InputError(f"{count} folds need at least {count} {what}, and there are {units}. Use {cure}.")
@@ -62,7 +69,8 @@ def _own_folds(fitted: Fitted, folds: Any) -> tuple[Positions, pd.Index, str]:
 def _deal(sizes: Positions, count: int, rng: np.random.Generator) -> Positions:
     """Deal units out back and forth, largest first and otherwise at random, so that folds are about as large."""
     shuffled = rng.permutation(len(sizes))
-    turn, fold = np.arange(len(sizes)) % (2 * count), np.empty(len(sizes), np.int64)
+    turn = np.arange(len(sizes)) % (2 * count)
+    fold = np.empty(len(sizes), np.int64)
     fold[shuffled[np.argsort(-sizes[shuffled], kind="stable")]] = np.minimum(turn, 2 * count - 1 - turn)
     return fold
 
@@ -74,8 +82,9 @@ def _blocks(xy: Array, size: float) -> Positions:
 
 def _block_size(xy: Array, wanted: int) -> float:
     """The largest round size, of those tried, that gives about `wanted` occupied blocks."""
-    sample = xy[:: len(xy) // 20_000 + 1]
-    size, wanted = float(np.ptp(sample, axis=0).max()), min(wanted, len(distinct_sites(sample).xy))
-    while size > 1e-6 and _blocks(sample, size).max() + 1 < wanted:
-        size = float(f"{size * 0.85:.2g}")
+    sample = xy[:: len(xy) // _SAMPLE + 1]
+    size = float(np.ptp(sample, axis=0).max())
+    wanted = min(wanted, len(distinct_sites(sample).xy))
+    while size > _SMALLEST and _blocks(sample, size).max() + 1 < wanted:
+        size = float(f"{size * _SHRINK:.2g}")
     return size

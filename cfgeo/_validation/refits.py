@@ -51,25 +51,31 @@ def predict_folds(
 
 
 def _one_fold(fitted: Fitted, held: Positions, label: str, level: float, seed: list[int]) -> tuple[Columns, Columns]:
-    problem, positions = fitted.problem, np.flatnonzero(fitted.used)
+    problem = fitted.problem
+    positions = np.flatnonzero(fitted.used)
     try:
         without = refit(fitted, np.delete(positions, held))
     except InputError as error:
         raise InputError(f"The model cannot be fitted without fold {label}. {error}") from error
-    fit, glm = without.fit, without.fit.glm
+    fit = without.fit
+    glm = without.fit.glm
     design, _ = Predictor.of(without).inputs(fitted.data.iloc[positions[held]], "nodata")
-    offset, y, weights = problem.offset[held], problem.y[held], problem.weights[held]
+    offset = problem.offset[held]
+    y = problem.y[held]
+    weights = problem.weights[held]
 
     def columns(pred: Array, link: Array, sd: Array, scatter: Scatter) -> Columns:
         predictive = Predictive(scatter, link, sd, weights)
         lower, upper = predictive.quantiles([(1 - level) / 2, (1 + level) / 2])
-        pit, crps = predictive.randomised_pit(y, np.random.default_rng(seed)), predictive.crps(y)
+        pit = predictive.randomised_pit(y, np.random.default_rng(seed))
+        crps = predictive.crps(y)
         return dict(zip((*SHOWN, "crps"), (pred, link, sd, lower, upper, pit, crps), strict=True))
 
     ours = predict(
         fit, problem.xy[held], design, offset, columns=("pred", "link", "link_sd"), threads=fit.options.threads
     )
-    link, sd = design @ glm.beta + offset, np.sqrt(quadratic_form(design, glm.cov))
+    link = design @ glm.beta + offset
+    sd = np.sqrt(quadratic_form(design, glm.cov))
     return (
         columns(ours["pred"], ours["link"], ours["link_sd"], fit.scatter),
         columns(glm.family.link.inverse(link), link, sd, Scatter(glm.family, Noise(glm.dispersion), fit.support)),

@@ -18,6 +18,9 @@ def check(model: Model) -> Check:
 
     The verdicts are `overdispersion`, `excess_zeros`, `spatial_correlation`, `collinearity` and `finest_scale`.
 
+    Returns:
+        A `Check`, with a `Verdict` from each test. A fault is reported there, and never raised.
+
     Examples:
         >>> import cfgeo
         >>> model = cfgeo.fit(cfgeo.simulate("coarse", 500), "y ~ x1 + x2", family="poisson")
@@ -40,6 +43,9 @@ def residuals(model: Model, kind: str | None = None, *, seed: int = 0) -> Any:
         With `kind`, a Series. Otherwise a GeoDataFrame of `observed`, `pred`, all four kinds and `out_of_fold`.
         Both have the index of the training data, with NaN in the rows that were left out of the fit.
 
+    Raises:
+        InputError: If `kind` is unknown, or `seed` is not a whole number of 0 or more.
+
     Examples:
         >>> import cfgeo
         >>> model = cfgeo.fit(cfgeo.simulate("coarse", 500), "y ~ x1 + x2", family="poisson")
@@ -55,5 +61,8 @@ def calibration(model: Model, bins: int = 10, *, level: float = 0.95) -> pd.Data
     Returns:
         A row per group, lowest first: `rows`, the weighted means `predicted` and `observed`, and `lower` and `upper`,
         between which `observed` falls with probability `level` if the model is right and the rows are independent.
+
+    Raises:
+        InputError: If `bins` is not a positive whole number, or `level` is not between 0 and 1.
     """
     return calibration_table(fitted_of(model), bins, level=level)

@@ -34,6 +34,10 @@ def maps(
     Returns:
         The Axes if `layers` is one name, and otherwise the Figure.
 
+    Raises:
+        InputError: If `source` cannot be mapped, a layer is unknown, `ax` does not hold one Axes for each layer, or
+            `breaks` or `exceed` is invalid or given without a model.
+
     Example:
         `cfgeo.plot.maps(model, ["large_scale", "small_scale"], breaks=[10_000]).savefig("scales.pdf")`
     """
@@ -62,6 +66,11 @@ def explore(
     Returns:
         A `folium.Map`, which a notebook shows and whose `save` writes an HTML file.
 
+    Raises:
+        InputError: If `source` cannot be mapped, a layer or the label is unknown, or there are too many features for a
+            web page.
+        CfgeoError: If folium is not installed.
+
     Example:
         `cfgeo.plot.explore(model, label="name").save("map.html")`
     """
@@ -72,6 +81,12 @@ def overview(model: Model, *, breaks: Sequence[float] | None = None) -> Figure:
     """One page: maps of the risk, its uncertainty and the scale components, above the five plots of the fit.
 
     `breaks` are one or two bandwidths, in metres, as in `Model.predict`.
+
+    Returns:
+        A new Figure.
+
+    Raises:
+        InputError: If `breaks` is invalid.
 
     Example:
         `cfgeo.plot.overview(model, breaks=[10_000]).savefig("overview.pdf")`

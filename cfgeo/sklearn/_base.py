@@ -26,6 +26,8 @@ from cfgeo._geo.coordinates import site_coordinates
 from cfgeo._geo.crs import choose_crs, parse_crs
 from cfgeo.errors import InputError, some, warn
 
+_MAX_SEED = np.iinfo(np.int32).max  # the most that `randint` takes on every platform
+
 
 class SpatialEstimator(BaseEstimator):
     coordinates: Any
@@ -75,11 +77,12 @@ class SpatialEstimator(BaseEstimator):
 
     def _fit_all(self, problem: Problem) -> None:
         state = self.random_state
-        self._seed = int(state if isinstance(state, Integral) else check_random_state(state).randint(2**31 - 1))
+        self._seed = int(state if isinstance(state, Integral) else check_random_state(state).randint(_MAX_SEED))
         self._fit, self._terms = self._fit_rows(problem)
         beta = np.zeros(problem.design.shape[1])
         beta[self._terms] = self._fit.estimate.beta
-        self.intercept_, self.coef_ = float(beta[0]), beta[1:]
+        self.intercept_ = float(beta[0])
+        self.coef_ = beta[1:]
         if unused := [self._covariates[j - 1] for j in range(1, len(beta)) if j not in self._terms]:
             warn(f"Columns {some(unused)} of X are constant or collinear with earlier ones. Their coefficients are 0.")
 
@@ -101,7 +104,8 @@ class SpatialEstimator(BaseEstimator):
         else:
             values = validate_data(self, X, reset=reset, dtype=np.float64, ensure_min_features=2 if reset else 1)
             located = self._coordinate_positions()
-            xy, covariates = np.ascontiguousarray(values[:, located]), np.delete(values, located, axis=1)
+            xy = np.ascontiguousarray(values[:, located])
+            covariates = np.delete(values, located, axis=1)
             if self.crs is not None:
                 xy = self._sites(GeoSeries.from_xy(xy[:, 0], xy[:, 1], crs=parse_crs(self.crs)), reset)
         if reset:

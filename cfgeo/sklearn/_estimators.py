@@ -54,19 +54,41 @@ class SpatialRegressor(RegressorMixin, SpatialEstimator):
         threads: int | None = None,
         random_state: Any = 0,
     ) -> None:
-        self.family, self.link, self.power = family, link, power
-        self.coordinates, self.crs = coordinates, crs
-        self.method, self.kernel, self.decay = method, kernel, decay
-        self.threads, self.random_state = threads, random_state
+        self.family = family
+        self.link = link
+        self.power = power
+        self.coordinates = coordinates
+        self.crs = crs
+        self.method = method
+        self.kernel = kernel
+        self.decay = decay
+        self.threads = threads
+        self.random_state = random_state
 
     def fit(self, X: Any, y: ArrayLike, sample_weight: ArrayLike | None = None) -> Self:
-        """Fit the model. `sample_weight` holds prior weights."""
+        """Fit the model. `sample_weight` holds prior weights.
+
+        Returns:
+            The estimator itself.
+
+        Raises:
+            ValueError: If a parameter, `X`, `y` or the weights cannot be used. cfgeo's own checks raise `InputError`,
+                which is one.
+        """
         family = get_family(self.family, self.link, self.power)
         self._fit_all(self._problem(X, self._target(y), sample_weight, family))
         return self
 
     def predict(self, X: Any, return_std: bool = False) -> Array | tuple[Array, Array]:
-        """The expected response and, with `return_std`, the SD of that mean."""
+        """The expected response and, with `return_std`, the SD of that mean.
+
+        Returns:
+            An array with a value per row; with `return_std`, a pair of them.
+
+        Raises:
+            NotFittedError: Before `fit`.
+            ValueError: If `X` does not have the columns that were fitted, or holds a missing value.
+        """
         xy, design = self._new_inputs(X)
         values = predict(self._fit, xy, design, None, columns=("pred", "pred_sd"), threads=self.threads)
         return (values["pred"], values["pred_sd"]) if return_std else values["pred"]
@@ -105,12 +127,24 @@ class SpatialClassifier(ClassifierMixin, SpatialEstimator):
         random_state: Any = 0,
     ) -> None:
         self.link = link
-        self.coordinates, self.crs = coordinates, crs
-        self.method, self.kernel, self.decay = method, kernel, decay
-        self.threads, self.random_state = threads, random_state
+        self.coordinates = coordinates
+        self.crs = crs
+        self.method = method
+        self.kernel = kernel
+        self.decay = decay
+        self.threads = threads
+        self.random_state = random_state
 
     def fit(self, X: Any, y: ArrayLike, sample_weight: ArrayLike | None = None) -> Self:
-        """Fit the model. `sample_weight` holds prior weights."""
+        """Fit the model. `sample_weight` holds prior weights.
+
+        Returns:
+            The estimator itself.
+
+        Raises:
+            ValueError: If a parameter, `X`, `y` or the weights cannot be used, or `y` does not hold exactly two
+                classes. cfgeo's own checks raise `InputError`, which is one.
+        """
         self.classes_, codes = two_classes(self._target(y))
         problem = self._problem(X, codes, sample_weight, get_family("binomial", self.link))
         two_classes(codes[problem.weights > 0])
@@ -118,13 +152,29 @@ class SpatialClassifier(ClassifierMixin, SpatialEstimator):
         return self
 
     def predict_proba(self, X: Any) -> Array:
-        """The probability of each class, in the order of `classes_`."""
+        """The probability of each class, in the order of `classes_`.
+
+        Returns:
+            An array of shape `(rows, 2)`.
+
+        Raises:
+            NotFittedError: Before `fit`.
+            ValueError: If `X` does not have the columns that were fitted, or holds a missing value.
+        """
         xy, design = self._new_inputs(X)
         second = predict(self._fit, xy, design, None, columns=("pred",), threads=self.threads)["pred"]
         return np.column_stack([1 - second, second])
 
     def predict(self, X: Any) -> NDArray[Any]:
-        """The more probable class."""
+        """The more probable class.
+
+        Returns:
+            An array with one of `classes_` per row.
+
+        Raises:
+            NotFittedError: Before `fit`.
+            ValueError: If `X` does not have the columns that were fitted, or holds a missing value.
+        """
         likelier = self.predict_proba(X).argmax(axis=1)
         return self.classes_[likelier]
 

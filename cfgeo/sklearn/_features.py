@@ -17,7 +17,7 @@ from cfgeo._core.types import Problem
 from cfgeo.errors import InputError
 from cfgeo.sklearn._base import SpatialEstimator, two_classes
 
-MAX_SCALES = 32
+MAX_SCALES = 32  # more bands than a fit has scales would only add columns of zeros
 
 
 class ScaleFeatures(TransformerMixin, SpatialEstimator):
@@ -64,19 +64,41 @@ class ScaleFeatures(TransformerMixin, SpatialEstimator):
         threads: int | None = None,
         random_state: Any = 0,
     ) -> None:
-        self.family, self.link, self.power = family, link, power
-        self.n_scales, self.cv = n_scales, cv
-        self.coordinates, self.crs = coordinates, crs
-        self.method, self.kernel, self.decay = method, kernel, decay
-        self.threads, self.random_state = threads, random_state
+        self.family = family
+        self.link = link
+        self.power = power
+        self.n_scales = n_scales
+        self.cv = cv
+        self.coordinates = coordinates
+        self.crs = crs
+        self.method = method
+        self.kernel = kernel
+        self.decay = decay
+        self.threads = threads
+        self.random_state = random_state
 
     def fit(self, X: Any, y: ArrayLike, sample_weight: ArrayLike | None = None) -> Self:
-        """Fit the model that `transform` uses. To get features for these same rows, use `fit_transform`."""
+        """Fit the model that `transform` uses. To get features for these same rows, use `fit_transform`.
+
+        Returns:
+            The transformer itself.
+
+        Raises:
+            ValueError: If a parameter, `X`, `y` or the weights cannot be used. cfgeo's own checks raise `InputError`,
+                which is one.
+        """
         self._learn(X, y, sample_weight)
         return self
 
     def fit_transform(self, X: Any, y: ArrayLike, sample_weight: ArrayLike | None = None) -> Array:
-        """Fit, and give each row the features of a model that was fitted to the other folds."""
+        """Fit, and give each row the features of a model that was fitted to the other folds.
+
+        Returns:
+            An array of shape `(rows, n_scales + 1)`.
+
+        Raises:
+            ValueError: As `fit` does, or if `cv` does not hold each row out exactly once.
+        """
         problem = self._learn(X, y, sample_weight)
         if isinstance(self.cv, Integral):
             splitter = KFold(self.cv, shuffle=True, random_state=self._seed)
@@ -91,12 +113,28 @@ class ScaleFeatures(TransformerMixin, SpatialEstimator):
         return features
 
     def transform(self, X: Any) -> Array:
-        """The features of new rows, from the model that was fitted to all rows."""
+        """The features of new rows, from the model that was fitted to all rows.
+
+        Returns:
+            An array of shape `(rows, n_scales + 1)`.
+
+        Raises:
+            NotFittedError: Before `fit`.
+            ValueError: If `X` does not have the columns that were fitted, or holds a missing value.
+        """
         xy, _ = self._new_inputs(X)
         return self._features(self._fit, xy)
 
     def get_feature_names_out(self, input_features: Any = None) -> NDArray[np.object_]:
-        """`scale_1`, `scale_2`, ... and `field`."""
+        """`scale_1`, `scale_2`, ... and `field`.
+
+        Returns:
+            An array of `n_scales + 1` names.
+
+        Raises:
+            NotFittedError: Before `fit`.
+            InputError: If `input_features` are not the columns that were fitted.
+        """
         check_is_fitted(self, "breaks_")
         if input_features is not None:
             if len(input_features) != self.n_features_in_:
@@ -108,7 +146,8 @@ class ScaleFeatures(TransformerMixin, SpatialEstimator):
     def _learn(self, X: Any, y: Any, sample_weight: Any) -> Problem:
         if not isinstance(self.n_scales, Integral) or not 1 <= self.n_scales <= MAX_SCALES:
             raise InputError(f"n_scales must be a whole number from 1 to {MAX_SCALES}, not {self.n_scales!r}.")
-        family, y = get_family(self.family, self.link, self.power), self._target(y)
+        family = get_family(self.family, self.link, self.power)
+        y = self._target(y)
         if family.is_proportion and y.dtype.kind != "f":
             y = two_classes(y)[1]
         problem = self._problem(X, y, sample_weight, family)
@@ -120,7 +159,8 @@ class ScaleFeatures(TransformerMixin, SpatialEstimator):
         return problem
 
     def _features(self, fit: Fit, xy: Array) -> Array:
-        field, breaks = fit.estimate.field, self.breaks_.tolist()
+        field = fit.estimate.field
+        breaks = self.breaks_.tolist()
         with Pool(self.threads) as pool:
             scales = np.hstack(pool.blocks(lambda rows: field.evaluate(np.array(xy[rows]), breaks)[0], len(xy)))
         return np.column_stack([*scales, scales.sum(axis=0)])

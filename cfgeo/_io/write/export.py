@@ -17,11 +17,12 @@ from cfgeo._progress import bar
 from cfgeo.errors import InputError, warn
 
 CELLS = "cells"
-MAX_EXPORTED_CELLS = 1_000_000
+MAX_EXPORTED_CELLS = 1_000_000  # more polygons are slow to write and to draw, and the GeoTIFFs hold the same values
 
 _GPKG = "cells.gpkg"
 _PROJECT = "project.qgs"
 _NOT_IN_FILE_NAMES = re.compile(r'[\x00-\x1f<>:"/\\|?*]|^\.|^(?=(con|prn|aux|nul|com\d|lpt\d)(\.|$))', re.IGNORECASE)
+_MAX_STEM = 60  # characters; at four bytes each, a name stays within the usual 255 bytes
 
 
 def write_geotiff(
@@ -58,7 +59,8 @@ def write_folder(
     """Returns the project's path."""
     folder = _made(folder)
     gpkg.check_target(folder / _GPKG, CELLS)
-    stems, cells = _file_stems(names), CellTable(grid, names, MAX_EXPORTED_CELLS)
+    stems = _file_stems(names)
+    cells = CellTable(grid, names, MAX_EXPORTED_CELLS)
     with ExitStack() as stack:
 
         def new(file: str) -> Path:
@@ -105,7 +107,7 @@ def _file_stems(names: Sequence[str]) -> dict[str, str]:
     """Names that every file system takes and tells apart."""
     stems: dict[str, str] = {}
     for name in names:
-        stems[name] = gpkg.free_name(_NOT_IN_FILE_NAMES.sub("_", name)[:60], stems.values())
+        stems[name] = gpkg.free_name(_NOT_IN_FILE_NAMES.sub("_", name)[:_MAX_STEM], stems.values())
     return stems
 
 

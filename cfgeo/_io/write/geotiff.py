@@ -19,12 +19,15 @@ from cfgeo._io.write import cog
 from cfgeo._io.write.styles import Style, choose_style, sample_step, thin
 from cfgeo.errors import CfgeoError
 
-_QUICK_COPY = 16_000_000  # values
+_QUICK_COPY = 16_000_000  # values; a smaller copy ends before anyone would interrupt it
 
 # GDAL's copy cannot be interrupted, so a long one runs in a process that can be ended.
 _COPY = (
     "import json, sys; sys.path[:], task = json.load(sys.stdin); from cfgeo._io.write import cog; cog.convert(*task)"
 )
+_POLL = 0.25  # seconds between updates of the progress bar
+_NEARLY_DONE = 0.99  # the bar waits here until the copy has ended
+_TILE_BYTES = TILE * TILE * 4  # of one float32 band
 
 
 def stage(
@@ -45,7 +48,7 @@ def stage(
             for name, array in values.items():
                 samples[name].append(thin(array, sample_step(grid.size)))
     for path in files:  # GDAL does not report a block that it fails to flush on closing
-        if _scratch(path).stat().st_size < blocks[path] * TILE * TILE * 4:
+        if _scratch(path).stat().st_size < blocks[path] * _TILE_BYTES:
             raise _failure(path, "its scratch copy is incomplete")
     return {name: choose_style(name, np.concatenate(parts)) for name, parts in samples.items()}
 
@@ -70,16 +73,18 @@ def compress(path: Path, threads: int, advance: Callable[[float], object]) -> No
 def _copy_apart(scratch: Path, path: Path, threads: int, advance: Callable[[float], object]) -> None:
     """Progress is judged from the size of the file, which ends up a little smaller than the scratch copy."""
     request: bytes | None = json.dumps([sys.path, [scratch, path, threads]], default=str).encode()
-    done, pipe = 0.0, subprocess.PIPE
+    done = 0.0
+    pipe = subprocess.PIPE
     with subprocess.Popen([sys.executable, "-P", "-c", _COPY], stdin=pipe, stderr=pipe) as process:
         try:
             while process.returncode is None:
                 with suppress(subprocess.TimeoutExpired):
-                    errors = process.communicate(request, timeout=0.25)[1]
+                    errors = process.communicate(request, timeout=_POLL)[1]
                 written = path.stat().st_size if path.exists() else 0
-                share = max(done, min(written / scratch.stat().st_size, 0.99))
+                share = max(done, min(written / scratch.stat().st_size, _NEARLY_DONE))
                 advance(share - done)
-                request, done = None, share
+                request = None
+                done = share
         finally:
             process.kill()
             process.wait()

@@ -12,6 +12,7 @@ import pandas as pd
 import pyogrio
 import shapely
 from geopandas import GeoDataFrame, GeoSeries
+from shapely import GeometryType
 
 from cfgeo._io.atomic import PathLike, atomic_write, destination
 from cfgeo._io.write import qml
@@ -27,6 +28,12 @@ _STYLE_TABLE = """CREATE TABLE layer_styles (
     f_table_name TEXT(256), f_geometry_column TEXT(256), styleName TEXT(30), styleQML TEXT, styleSLD TEXT,
     useAsDefault BOOLEAN, description TEXT, owner TEXT(30), ui TEXT(30), update_time DATETIME)"""
 _OWNER = "cfgeo"
+_APPLICATION_ID = slice(68, 72)  # its bytes in SQLite's header
+_SINGLE_AND_MULTI = (  # a layer holds one type, so these mixtures are written as the second
+    {GeometryType.POINT, GeometryType.MULTIPOINT},
+    {GeometryType.LINESTRING, GeometryType.MULTILINESTRING},
+    {GeometryType.POLYGON, GeometryType.MULTIPOLYGON},
+)
 
 
 def write_gpkg(
@@ -57,8 +64,8 @@ def check_target(path: PathLike, layer: str) -> None:
         raise InputError(f"The name of a GeoPackage must end in .gpkg, and {Path(path).name!r} does not.")
     if _holds_data(target):
         with target.open("rb") as file:
-            header = file.read(72)
-        if not header.startswith(b"SQLite format 3\0") or header[68:] not in _APPLICATION_IDS:
+            header = file.read(_APPLICATION_ID.stop)
+        if not header.startswith(b"SQLite format 3\0") or header[_APPLICATION_ID] not in _APPLICATION_IDS:
             raise InputError(f"{path} exists and is not a GeoPackage. Remove it, or choose another name.")
 
 
@@ -171,13 +178,13 @@ def _write_features(path: Path, layer: str, features: GeoDataFrame, metadata: Ma
     if (rings := shapely.get_type_id(shapes) == shapely.GeometryType.LINEARRING).any():  # they crash pyogrio
         shapes[rings] = shapely.from_wkb(shapely.to_wkb(shapes[rings]))
         features = features.assign(**{features.active_geometry_name: GeoSeries(shapes, features.index, features.crs)})
-    kinds = set(np.unique(shapely.get_type_id(shapes))) - {-1}
+    kinds = set(np.unique(shapely.get_type_id(shapes))) - {GeometryType.MISSING}
     pyogrio.write_dataframe(
         features,
         path,
         layer,
         "GPKG",
-        promote_to_multi=kinds in ({0, 4}, {1, 5}, {3, 6}),
+        promote_to_multi=kinds in _SINGLE_AND_MULTI,
         geometry_type=None if kinds else "Polygon",
         layer_metadata=dict(metadata) or None,
         dataset_options=_OLDEST_COMMON,

@@ -8,6 +8,7 @@ from cfgeo._io.write.styles import NO_DATA, Style, format_values, sample_ramp
 QGIS_VERSION = "3.22.0"
 
 _NOT_IN_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
+_PRECISION = 1e9  # a class reaches one part in this beyond its value, to hold it despite rounding
 
 
 def document(root: Element) -> str:
@@ -25,7 +26,8 @@ def style_file(renderer: Element) -> str:
 
 def raster_renderer(style: Style, band: int = 1) -> Element:
     """A colour ramp with a stop on each class edge. The range is written out, or QGIS would estimate it."""
-    low, high = repr(style.edges[0]), repr(style.edges[-1])
+    low = repr(style.edges[0])
+    high = repr(style.edges[-1])
     pipe = Element("pipe")
     renderer = SubElement(pipe, "rasterrenderer", type="singlebandpseudocolor", band=str(band), opacity="1")
     renderer.attrib.update(alphaBand="-1", classificationMin=low, classificationMax=high)
@@ -42,7 +44,8 @@ def _stops(style: Style) -> tuple[list[float], list[str]]:
     edges = list(style.edges)
     if not style.diverging:
         return edges, sample_ramp(style.ramp, len(edges))
-    colours, half = sample_ramp(style.ramp, len(edges)), len(edges) // 2
+    colours = sample_ramp(style.ramp, len(edges))
+    half = len(edges) // 2
     return [*edges[:half], 0.0, *edges[half:]], [*colours[:half], *sample_ramp(style.ramp, 1), *colours[half:]]
 
 
@@ -57,9 +60,10 @@ def vector_renderer(style: Style, column: str, dimension: int, has_gaps: bool) -
         below = style.edges[0] - (style.edges[-1] - style.edges[0])
         quoted = column.replace('"', '""')
         attribute = f'coalesce("{quoted}", {below!r})'
-        classes.append((below - abs(below) / 1e9, (below + style.edges[0]) / 2, "No value", NO_DATA))
+        classes.append((below - abs(below) / _PRECISION, (below + style.edges[0]) / 2, "No value", NO_DATA))
     renderer = Element("renderer-v2", type="graduatedSymbol", attr=attribute, graduatedMethod="GraduatedColor")
-    ranges, symbols = SubElement(renderer, "ranges"), SubElement(renderer, "symbols")
+    ranges = SubElement(renderer, "ranges")
+    symbols = SubElement(renderer, "symbols")
     for number, (low, high, label, colour) in enumerate(classes):
         SubElement(ranges, "range", lower=repr(low), upper=repr(high), symbol=str(number), label=label, render="true")
         symbols.append(_symbol(str(number), colour, dimension))

@@ -41,9 +41,15 @@ TITLES = {
 
 # Skewed values are cut at quantiles that close up towards the top, so that hot spots keep colours of their own.
 _SKEWED_QUANTILES = (0.15, 0.3, 0.45, 0.6, 0.75, 0.87, 0.95, 0.99)
+# Probabilities are cut more finely near 0 and 1, where decisions are made.
 _PROBABILITY_EDGES = (0.0, 0.05, 0.1, 0.2, 0.4, 0.6, 0.8, 0.9, 0.95, 1.0)
-_CLASSES = 9
-_SAMPLE = 250_000
+_CLASSES = 9  # odd, so that a diverging style has a neutral class
+_SAMPLE = 250_000  # values; enough for the quantiles of a style
+_BULK = (0.01, 0.99)  # the quantiles that the classes span, so that outliers do not take the colours
+_SKEWED = 2.5  # values are skewed if the upper half of their bulk is this many times as wide as the lower
+_FLOAT32_NOISE = 1e-6  # relative
+_FLOAT64_DIGITS = 17  # tell any two values apart
+_TINY = 1e-300  # keeps a logarithm finite
 
 
 @dataclass(frozen=True)
@@ -86,7 +92,8 @@ def choose_style(name: str, values: ArrayLike) -> Style:
     >>> choose_style("field", [-0.9, 0.1, 0.9]).edges[4:6]
     (-0.1, 0.1)
     """
-    finite, title = _finite(values), TITLES.get(name, name)
+    finite = _finite(values)
+    title = TITLES.get(name, name)
     if name == "field" or name in SCALE_LAYERS:
         return Style(title, _symmetric_edges(finite), DIVERGING)
     if name == "p_exceed":
@@ -109,7 +116,7 @@ def sample_ramp(ramp: Sequence[str], count: int) -> list[str]:
 
 def format_values(values: Sequence[float]) -> list[str]:
     """Short labels, with as many digits as it takes to tell the values apart."""
-    for digits in range(3, 18):
+    for digits in range(3, _FLOAT64_DIGITS + 1):
         labels = [f"{float(f'{value:.{digits}g}'):,.15g}" for value in values]
         if len(set(labels)) == len(labels):
             break
@@ -137,12 +144,13 @@ def _finite(values: ArrayLike) -> Array:
 def _sequential_edges(values: Array) -> tuple[float, ...]:
     if not values.size:
         return (0.0, 1.0)
-    low, high = float(values.min()), float(values.max())
-    if high - low <= 1e-6 * max(abs(low), abs(high)):  # constant, as far as float32 can tell
+    low = float(values.min())
+    high = float(values.max())
+    if high - low <= _FLOAT32_NOISE * max(abs(low), abs(high)):  # constant, as far as float32 can tell
         margin = abs(low) / 100 or 1.0
         return (low - margin, high + margin)
-    bottom, median, top = np.quantile(values, [0.01, 0.5, 0.99])
-    if top - median > 2.5 * (median - bottom):
+    bottom, median, top = np.quantile(values, [_BULK[0], 0.5, _BULK[1]])
+    if top - median > _SKEWED * (median - bottom):
         inner = np.quantile(values, _SKEWED_QUANTILES, method="nearest")
     else:
         inner = np.linspace(bottom, top, _CLASSES + 1)[1:-1]
@@ -158,7 +166,7 @@ def _symmetric_edges(values: Array) -> tuple[float, ...]:
     size = np.abs(values)
     if not size.any():
         size = np.ones(1)
-    half_step = float(f"{(np.quantile(size, 0.99) or size.max()) / _CLASSES:.2g}")
+    half_step = float(f"{(np.quantile(size, _BULK[1]) or size.max()) / _CLASSES:.2g}")
     positive = [float(f"{half_step * k:.6g}") for k in range(1, _CLASSES + 1, 2)]
     if size.max() > positive[-1]:
         positive[-1] = max(_tidy(size.max(), half_step, np.ceil), float(size.max()))
@@ -167,5 +175,5 @@ def _symmetric_edges(values: Array) -> tuple[float, ...]:
 
 def _tidy(value: float, room: float, how: Callable[[float], float]) -> float:
     """Round `value`, down, up or to nearest, to a power of ten that is no larger than `room`."""
-    unit = 10.0 ** np.floor(np.log10(max(min(room, abs(value) / 2 or room), 1e-300)))
+    unit = 10.0 ** np.floor(np.log10(max(min(room, abs(value) / 2 or room), _TINY)))
     return float(f"{how(value / unit) * unit:.15g}") + 0.0
