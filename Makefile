@@ -2,14 +2,19 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+# A process for each core. Each holds its own copy of the libraries and kernels, hence the limit.
+PYTEST := $(BIN)/pytest --numprocesses logical --maxprocesses 4 --dist worksteal
 
-.PHONY: demo test lint docs
+.PHONY: demo test quick lint docs
 
 demo: $(VENV)/.has-cfgeo
 	$(BIN)/cfgeo demo --out out --overwrite
 
 test: $(VENV)/.has-dev
-	$(BIN)/pytest $(ARGS)
+	$(PYTEST) $(ARGS)
+
+quick: $(VENV)/.has-dev
+	$(PYTEST) -m "not slow" $(ARGS)
 
 lint: $(VENV)/.has-dev
 	$(BIN)/ruff check .
