@@ -12,8 +12,8 @@ from pandas.testing import assert_frame_equal
 
 import cfgeo
 
-# Work is shared out only on large tables: the solver needs 12,288 rows for each thread, and other sums 32,769 in all.
-ROWS = 37_000
+# The solver takes a second thread above 24,576 rows and a third above 40,960. Other sums are split above 32,768.
+ROWS = 41_000
 MAIN_LOOP = {"crossfit": "solver", "holdout": "local"}  # the module whose work must reach another thread
 
 each_method = pytest.mark.parametrize("method", MAIN_LOOP)
