@@ -1,6 +1,5 @@
 """The arguments of `fit` and `predict`, and what a model promises."""
 
-
 import numpy as np
 import pandas as pd
 import pytest
