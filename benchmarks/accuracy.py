@@ -16,11 +16,10 @@ from peers import FORMULA, available, print_table, run, split
 from sklearn.metrics import roc_auc_score
 
 import cfgeo
-from cfgeo._core.families import get_family
+from cfgeo._core.families import Noise, get_family
 from cfgeo._core.moments import response_moments
+from cfgeo._core.observation import ObservationModel
 from cfgeo._core.predictive import Predictive
-from cfgeo._core.scatter import Scatter
-from cfgeo._core.types import Noise
 
 FAMILIES = ("gaussian", "poisson", "binomial")
 DESIGNS = [
@@ -75,7 +74,7 @@ def _scores(result, y: np.ndarray, name: str) -> tuple[float, ...]:
     mean = response_moments(family.link, result.link, result.sd)[0]
     if name == "binomial":
         return (roc_auc_score(y, mean),)
-    scatter = Scatter(family, Noise(result.dispersion), "whole" if family.is_count else "real")
+    scatter = ObservationModel(family, Noise(result.dispersion), "whole" if family.is_count else "real")
     return np.abs(y - mean).mean(), Predictive(scatter, result.link, result.sd).crps(y.astype(float)).mean()
 
 

@@ -2,13 +2,14 @@
 
 import numpy as np
 
-from cfgeo._core.glm import linear_predictor, quadratic_form
 from cfgeo._core.sites import Sites
 from cfgeo._core.types import Glm, Problem
-from cfgeo.errors import InputError, warn
+from cfgeo.errors import InputError
 
-MIN_ROWS = 10
-MIN_SITES = 4
+MIN_ROWS = 10  # so that each of the folds has a row
+MIN_SITES = 4  # the ladder of scales needs each site's third nearest neighbour
+
+_EXACT = 1e-20  # of the null deviance: what rounding alone leaves
 
 
 def check_rows(problem: Problem) -> None:
@@ -44,36 +45,15 @@ def check_sites(sites: Sites) -> None:
 
 
 def check_glm(problem: Problem, glm: Glm, null_deviance: float) -> None:
-    """Refuse covariates that leave nothing to explain; warn of a coefficient that has run off to infinity."""
+    """Refuse covariates that leave nothing to explain."""
     family = problem.family
     if not (np.isfinite(glm.deviance) and np.isfinite(glm.cov).all()):
         raise InputError(
             f"The {family.name} GLM has no finite fit. Check that the response suits the family, that the offset is "
             "on the link scale, as in offset(log(pop)), and that no column holds huge placeholder values."
         )
-    if family.is_proportion and glm.deviance <= 1e-6 * null_deviance and np.isin(problem.y, (0, 1)).all():
-        raise InputError(
-            "Complete separation: the covariates tell the 0s from the 1s without error, so the coefficients are "
-            "infinite. Remove the covariate that gives the response away."
-        )
-    if family.has_dispersion and glm.deviance <= 1e-20 * null_deviance:
+    if family.has_dispersion and problem.support != "binary" and glm.deviance <= _EXACT * null_deviance:
         raise InputError(
             "The covariates reproduce the response exactly, so nothing is left for a spatial field. "
             "Remove the covariate that is a copy of the response."
-        )
-    if family.name not in ("gaussian", "gamma"):
-        _warn_of_separation(problem, glm)
-
-
-def _warn_of_separation(problem: Problem, glm: Glm) -> None:
-    """Under separation the fit of some rows is both extreme and wholly uncertain."""
-    link = linear_predictor(problem, glm.beta)
-    suspects = problem.design[link < -5]
-    if problem.family.is_proportion:
-        suspects = np.vstack([suspects, problem.design[link - problem.offset > 2.5]])
-    if count := int((quadratic_form(suspects, glm.cov) > 50**2).sum()):
-        warn(
-            f"Partial separation: the covariates pick out {count:,} rows whose response is always "
-            f"{'the same' if problem.family.is_proportion else 'zero'}, so a coefficient is infinite and its standard "
-            "error is meaningless. Merge rare categories, or remove the term with the huge standard error."
         )

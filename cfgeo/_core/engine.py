@@ -1,32 +1,40 @@
 """The one path from a `Problem` to a `Fit`, for every method."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from numbers import Integral, Real
 
 import numpy as np
 
-from cfgeo._core import degenerate
-from cfgeo._core.families import Array
+from cfgeo._core import degenerate, separation
+from cfgeo._core.arrays import Array
 from cfgeo._core.glm import fit_glm, fit_plain
 from cfgeo._core.methods import get_method, needs_compiling
 from cfgeo._core.result import Fit
-from cfgeo._core.scatter import support_of
 from cfgeo._core.sites import Sites, distinct_sites
 from cfgeo._core.threads import Pool
-from cfgeo._core.types import Estimate, Glm, Options, Problem, Progress
+from cfgeo._core.types import Estimate, Glm, Inputs, Options, Problem, Progress
 from cfgeo.errors import InputError
 
 __all__ = ["Fit", "check_seed", "check_threads", "fit", "link_draws", "needs_compiling", "resolve"]
 
 KERNELS = ("exponential", "gaussian")
-DECAYS = (0.1, 0.99)
-MAX_THREADS = 1024
+DECAYS = (0.1, 0.99)  # below, a ladder has too few rungs; above, thousands
+MAX_THREADS = 1024  # more is a slip
+
+_SITES_PER_BLOCK = 8192  # evaluating a field costs far more per row than arithmetic does, so its blocks are smaller
 
 
-def fit(problem: Problem, options: Options, progress: Progress | None = None) -> Fit:
-    """Fit the plain GLM, then the spatial model. The result does not depend on `options.threads`."""
-    options, report = resolve(options), progress or (lambda share: None)
+def fit(problem: Problem, options: Options, progress: Progress | None = None, names: Sequence[str] = ()) -> Fit:
+    """Fit the plain GLM, then the spatial model. The result does not depend on `options.threads`.
+
+    `names` are those of the columns of the design, for messages.
+    """
+    options = resolve(options)
+    report = progress or (lambda share: None)
+    method = get_method(options.method)
+    if refused := [name for name, kind in problem.terms.items() if kind not in method.KINDS]:
+        raise InputError(f"method={options.method!r} cannot fit {refused[0]}. Use the default, method='crossfit'.")
     degenerate.check_rows(problem)
     with Pool(options.threads) as pool:
         sites = distinct_sites(problem.xy, pool)
@@ -34,17 +42,27 @@ def fit(problem: Problem, options: Options, progress: Progress | None = None) ->
         glm = fit_plain(problem, pool)
         null = _null_deviance(replace(problem, family=glm.family), pool)
         degenerate.check_glm(problem, glm, null)
-        estimate = get_method(options.method).estimate(problem, sites, glm, options, pool, report)
-        problem, glm_deviance = replace(problem, family=estimate.family), glm.deviance
+        separation.check(problem, glm, null, names)
+        estimate = method.estimate(problem, sites, glm, options, pool, report)
+        problem = replace(problem, family=estimate.family)
+        glm_deviance = glm.deviance
         if estimate.family != glm.family:
-            glm_deviance, null = _deviance(problem, glm, None, pool), _null_deviance(problem, pool)
-        deviance = _deviance(problem, estimate, _field_by_row(estimate, sites, pool), pool)
+            glm_deviance = _deviance(problem, glm, None, pool)
+            null = _null_deviance(problem, pool)
+        deviance = _deviance(problem, estimate, _terms_by_row(problem, estimate, sites, pool), pool)
     report(1.0)
-    return Fit(options, estimate, glm, deviance, glm_deviance, max(null, 1e-300), support_of(problem))
+    return Fit(options, estimate, glm, deviance, glm_deviance, max(null, 1e-300), problem.support)
 
 
 def link_draws(
-    fit: Fit, problem: Problem, xy: Array, design: Array, *, seed: int = 0, batches: int | None = None
+    fit: Fit,
+    problem: Problem,
+    xy: Array,
+    design: Array,
+    *,
+    inputs: Inputs | None = None,
+    seed: int = 0,
+    batches: int | None = None,
 ) -> Iterator[Array]:
     """Joint zero-mean draws of the error of the linear predictor at the sites `xy`, as `(n, k)` batches.
 
@@ -52,7 +70,7 @@ def link_draws(
     """
     method = get_method(fit.options.method)
     with Pool(fit.options.threads) as pool:
-        yield from method.link_draws(fit.estimate, problem, xy, design, seed, batches, pool)
+        yield from method.link_draws(fit.estimate, problem, xy, design, inputs or {}, seed, batches, pool)
 
 
 def resolve(options: Options) -> Options:
@@ -86,31 +104,26 @@ def check_threads(threads: int | None) -> int | None:
     return None if threads is None else int(threads)
 
 
-def _field_by_row(estimate: Estimate, sites: Sites, pool: Pool) -> Array:
-    parts = pool.blocks(lambda part: estimate.field.evaluate(sites.xy[part], ())[0][0], len(sites.xy), 8192)
-    return np.concatenate(parts)[sites.of_row]
+def _terms_by_row(problem: Problem, estimate: Estimate, sites: Sites, pool: Pool) -> Array:
+    parts = pool.blocks(lambda part: estimate.field.evaluate(sites.xy[part], ())[0][0], len(sites.xy), _SITES_PER_BLOCK)
+    others = sum(term.evaluate(problem.xy, problem.inputs).value for term in estimate.terms)
+    return np.concatenate(parts)[sites.of_row] + others
 
 
-def _deviance(problem: Problem, model: Estimate | Glm, field: Array | None, pool: Pool) -> float:
+def _deviance(problem: Problem, model: Estimate | Glm, terms: Array | None, pool: Pool) -> float:
     def link(rows: slice) -> Array:
-        return np.einsum("ij,j->i", problem.design[rows], model.beta) + (0.0 if field is None else field[rows])
+        return np.einsum("ij,j->i", problem.design[rows], model.beta) + (0.0 if terms is None else terms[rows])
 
     return sum(pool.blocks(lambda rows: _block_deviance(problem, rows, link(rows)), len(problem.y)))
 
 
 def _null_deviance(problem: Problem, pool: Pool) -> float:
     """The deviance with an intercept and the offset alone."""
-    family, y, offset, weights = problem.family, problem.y, problem.offset, problem.weights
-    mean = np.array([np.average(y, weights=weights)])
-    if family.link_name == "identity":
-        intercept = mean - np.average(offset, weights=weights)
-    elif not offset.any() and mean[0] > 0:
-        intercept = family.link.forward(mean)
-    elif family.name in ("poisson", "quasipoisson"):
-        intercept = np.log(mean / np.average(family.link.inverse(offset), weights=weights))
-    else:
-        return fit_glm(replace(problem, design=np.ones((len(y), 1))), pool=pool).deviance
-    return sum(pool.blocks(lambda rows: _block_deviance(problem, rows, intercept), len(y)))
+    count = len(problem.y)
+    intercept = problem.family.null_intercept(problem.y, problem.weights, problem.offset)
+    if intercept is None:
+        return fit_glm(replace(problem, design=np.ones((count, 1))), pool=pool).deviance
+    return sum(pool.blocks(lambda rows: _block_deviance(problem, rows, intercept), count))
 
 
 def _block_deviance(problem: Problem, rows: slice, link: Array) -> float:

@@ -5,17 +5,20 @@ from dataclasses import replace
 import numpy as np
 from scipy import linalg
 
-from cfgeo._core.families import Array, Family
+from cfgeo._core.arrays import Array
 from cfgeo._core.threads import SERIAL, Pool
 from cfgeo._core.types import Glm, Problem
 
 MAX_LEVERAGE = 0.8  # a row that alone fixes a coefficient has 1, and no leave-one-out prediction
 
-_MAX_STEPS = 100
+_MAX_STEPS = 100  # ten are usual; a coefficient on its way to infinity takes about thirty
+_MAX_HALVINGS = 30  # of a step that raises the deviance
+_MAX_TURNS = 25  # between the coefficients and the family's own parameters, which are nearly orthogonal
+_SHAPE_TOLERANCE = 1e-5  # relative, and far below any standard error
 
 
 def fit_glm(problem: Problem, start: Array | None = None, pool: Pool = SERIAL, tolerance: float = 1e-10) -> Glm:
-    """Fit the GLM without a field, keeping the family's `alpha` as it is."""
+    """Fit the GLM without a field, keeping the family's own parameters as they are."""
     n, p = problem.design.shape
     beta = start
     if beta is None:
@@ -25,7 +28,7 @@ def fit_glm(problem: Problem, start: Array | None = None, pool: Pool = SERIAL, t
     for _ in range(_MAX_STEPS):
         step = inverse(information) @ score
         settled = step @ score <= tolerance * deviance
-        for _ in range(30):
+        for _ in range(_MAX_HALVINGS):
             trial = _normal_equations(problem, beta + step, pool)
             if settled or trial[2] <= deviance:
                 break
@@ -41,29 +44,18 @@ def fit_glm(problem: Problem, start: Array | None = None, pool: Pool = SERIAL, t
 
 
 def fit_plain(problem: Problem, pool: Pool = SERIAL) -> Glm:
-    """Fit the GLM without a field, estimating the negative binomial's `alpha` by maximum likelihood."""
+    """Fit the GLM without a field, by turns with the family's own parameters, such as the negative binomial's."""
     glm = fit_glm(problem, pool=pool)
-    if problem.family.name != "negbin":
+    if not problem.family.estimated:
         return glm
-    for _ in range(25):
-        mu = problem.family.link.inverse(linear_predictor(problem, glm.beta))
-        alpha, before = negbin_alpha(problem.y, mu, problem.weights), glm.family.alpha
-        glm = fit_glm(replace(problem, family=replace(problem.family, alpha=alpha)), glm.beta, pool)
-        if abs(alpha - before) <= 1e-5 * alpha:
+    for _ in range(_MAX_TURNS):
+        before = glm.family
+        mu = before.link.inverse(linear_predictor(problem, glm.beta))
+        family = before.with_shape_from(problem.y, mu, problem.weights)
+        glm = fit_glm(replace(problem, family=family), glm.beta, pool)
+        if np.allclose([*before.parameters.values()], [*family.parameters.values()], rtol=_SHAPE_TOLERANCE, atol=0):
             break
     return glm
-
-
-def negbin_alpha(y: Array, mu: Array, weights: Array) -> float:
-    """The maximum-likelihood `alpha` of `Var(y) = mu + alpha * mu**2`, given the means."""
-    from scipy import optimize, special
-
-    def loss(log_alpha: float) -> float:
-        size = np.exp(-log_alpha)
-        terms = -special.betaln(y + 1, size) - np.log(y + size) - size * np.log1p(mu / size) - y * np.log1p(size / mu)
-        return -float(weights @ terms)
-
-    return float(np.exp(optimize.minimize_scalar(loss, bounds=(-14, 7), options={"xatol": 1e-7}).x))
 
 
 def linear_predictor(problem: Problem, beta: Array) -> Array:
@@ -86,15 +78,6 @@ def cross_product(design: Array, weight: Array | None = None, pool: Pool = SERIA
     return np.sum(pool.blocks(block, len(design)), axis=0)
 
 
-def starting_link(family: Family, y: Array, weights: Array, mean: float) -> Array:
-    """A linear predictor close to the responses that is finite at 0 and 1."""
-    if family.is_proportion:
-        return family.link.forward((weights * y + mean) / (weights + 1))
-    if family.link_name == "identity":
-        return y
-    return np.log(np.maximum(y, 0) + 0.1 * (min(mean, 1.0) if family.is_count else abs(mean)) + 1e-100)
-
-
 def inverse(information: Array) -> Array:
     """Invert a positive semi-definite matrix whose columns may have very different units."""
     if not information.size:
@@ -111,8 +94,11 @@ def _normal_equations(problem: Problem, beta: Array | None, pool: Pool) -> tuple
     mean = float(np.average(problem.y, weights=problem.weights)) if beta is None else 0.0
 
     def block(rows: slice) -> tuple[Array, Array, float, float]:
-        design, y, prior, offset = problem.design[rows], problem.y[rows], problem.weights[rows], problem.offset[rows]
-        eta = starting_link(family, y, prior, mean) if beta is None else design @ beta + offset
+        design = problem.design[rows]
+        y = problem.y[rows]
+        prior = problem.weights[rows]
+        offset = problem.offset[rows]
+        eta = family.starting_link(y, prior, mean) if beta is None else design @ beta + offset
         residual, weight = family.working(y, eta)
         weight = weight * prior
         weighted = design.T * weight

@@ -6,7 +6,7 @@ from itertools import product
 import numpy as np
 from numpy.typing import NDArray
 
-from cfgeo._core.families import Array
+from cfgeo._core.arrays import Array
 
 _MAX_NODES = 200_000
 

@@ -1,9 +1,10 @@
 """The table of fitting methods.
 
-A method is a package with `KERNEL` and `DECAY` (its defaults), `FIELD` (its `Field` class), and
+A method is a package with `KERNEL` and `DECAY` (its defaults), `FIELD` (its `Field` class), `KINDS` (the classes of the
+other terms that it can fit, by kind), and
 
     estimate(problem, sites, glm, options, pool, progress) -> Estimate
-    link_draws(estimate, problem, xy, design, seed, batches, pool) -> Iterator[Array]
+    link_draws(estimate, problem, xy, design, inputs, seed, batches, pool) -> Iterator[Array]
 """
 
 import importlib

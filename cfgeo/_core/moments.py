@@ -4,24 +4,27 @@ from functools import cache
 
 import numpy as np
 
-from cfgeo._core.families import Array, Link
+from cfgeo._core.arrays import Array
+from cfgeo._core.families import Link
 
-MAX_SD = 5.0
+MAX_SD = 5.0  # beyond it an SD means "unknown" (wild extrapolation), and the normal tail would own the mean
 
 # The largest SD for which each number of Gauss-Hermite nodes is good to about 1e-5.
 _NODES = ((0.4, 6), (1.0, 14), (2.0, 40), (MAX_SD, 160))
+_ROUGH_NODES = ((MAX_SD, 3),)  # exact up to the fifth power
 
 
 def bounded_sd(link: Link, sd: Array) -> Array:
-    """Cap the SD under a curved link.
-
-    Beyond the cap it means "unknown" (separation, or wild extrapolation), and the normal tail would own the mean.
-    """
+    """Cap the SD under a curved link."""
     return sd if link.name == "identity" else np.minimum(sd, MAX_SD)
 
 
-def response_moments(link: Link, centre: Array, sd: Array, *, plug_in: bool = False) -> tuple[Array, Array]:
-    """The mean and SD of `link.inverse(N(centre, sd**2))`; with `plug_in`, their first-order versions.
+def response_moments(
+    link: Link, centre: Array, sd: Array, *, plug_in: bool = False, rough: bool = False
+) -> tuple[Array, Array]:
+    """The mean and SD of `link.inverse(N(centre, sd**2))`.
+
+    With `plug_in`, their first-order versions. `rough` is enough for comparing losses, and several times faster.
 
     >>> from cfgeo._core.families import LINKS
     >>> response_moments(LINKS["log"], np.zeros(1), np.ones(1))[0].round(3)
@@ -35,9 +38,10 @@ def response_moments(link: Link, centre: Array, sd: Array, *, plug_in: bool = Fa
         return mean, mean * np.sqrt(np.expm1(sd**2))
     mean, spread = np.full((2, len(centre)), np.nan)
     below = -1.0
-    for limit, count in _NODES:
-        rows = np.flatnonzero((sd > below) & (sd <= limit))
-        if len(rows):
+    for limit, count in _ROUGH_NODES if rough else _NODES:
+        inside = (sd > below) & (sd <= limit)
+        if inside.any():
+            rows = slice(None) if inside.all() else np.flatnonzero(inside)
             mean[rows], spread[rows] = _by_quadrature(link, centre[rows], sd[rows], count)
         below = limit
     return mean, spread
@@ -55,5 +59,7 @@ def _by_quadrature(link: Link, centre: Array, sd: Array, count: int) -> tuple[Ar
 
 @cache
 def _normal_rule(count: int) -> list[tuple[float, float]]:
+    """Gauss-Hermite nodes and weights, without those that add nothing: the middle one, and the far tails."""
     nodes, weights = np.polynomial.hermite_e.hermegauss(count)
-    return [(node, weight) for node, weight in zip(nodes, weights / weights.sum(), strict=True) if weight > 1e-22]
+    pairs = zip(nodes, weights / weights.sum(), strict=True)
+    return [(node, weight) for node, weight in pairs if weight > 1e-22 and abs(node) > 1e-12]

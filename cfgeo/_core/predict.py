@@ -7,11 +7,12 @@ from numbers import Real
 import numpy as np
 from scipy import special
 
+from cfgeo._core.arrays import Array
 from cfgeo._core.engine import Fit, check_threads
-from cfgeo._core.families import Array
 from cfgeo._core.moments import bounded_sd, response_moments
 from cfgeo._core.predictive import Predictive
 from cfgeo._core.threads import Pool
+from cfgeo._core.types import Inputs, take_rows
 from cfgeo.errors import InputError
 
 FIELD_COLUMNS = ("field", "field_sd", "large_scale", "medium_scale", "small_scale")
@@ -20,7 +21,7 @@ Breaks = Sequence[float] | float | None
 
 _MEAN_COLUMNS = ("pred", "pred_sd", "pred_cv", "pred_lower", "pred_upper")
 _OBS_COLUMNS = ("obs_lower", "obs_upper")
-_BLOCK = 16_384
+_BLOCK = 16_384  # rows whose columns stay in the cache together
 
 
 def column_names(has_offset: bool, breaks: Breaks = None, exceed: float | None = None) -> list[str]:
@@ -40,6 +41,7 @@ def predict(
     design: Array | None,
     offset: Array | None,
     *,
+    inputs: Inputs | None = None,
     weights: Array | None = None,
     level: float = 0.95,
     breaks: Breaks = None,
@@ -59,7 +61,8 @@ def predict(
 
     def block(rows: slice) -> None:
         with np.errstate(invalid="ignore", divide="ignore", over="ignore"):
-            values = request.columns(xy[rows], *(None if a is None else a[rows] for a in (design, offset, weights)))
+            optional = (None if a is None else a[rows] for a in (design, offset, weights))
+            values = request.columns(xy[rows], take_rows(inputs or {}, rows), *optional)
         for name in names:
             out[name][rows] = values[name]
 
@@ -131,7 +134,9 @@ class _Request:
     breaks: tuple[float, ...]
     exceed: float | None
 
-    def columns(self, xy: Array, design: Array | None, offset: Array | None, weights: Array | None) -> dict[str, Array]:
+    def columns(
+        self, xy: Array, inputs: Inputs, design: Array | None, offset: Array | None, weights: Array | None
+    ) -> dict[str, Array]:
         estimate = self.fit.estimate
         components, variance = self._field(xy)
         out = {"field": components.sum(axis=0), "field_sd": np.sqrt(variance)}
@@ -140,7 +145,14 @@ class _Request:
             return out
         design = np.ascontiguousarray(design, dtype=np.float64)
         bare = np.einsum("ij,j->i", design, estimate.beta) + out["field"]  # BLAS would round rows unevenly
-        sd = np.sqrt(estimate.field.link_variance(variance, design, estimate.cov))
+        own = np.zeros(len(xy))
+        carried = np.ones(len(xy))
+        for term in reversed(estimate.terms):
+            effect = term.evaluate(xy, inputs)
+            bare += effect.value
+            own += carried * effect.variance
+            carried *= effect.carried
+        sd = np.sqrt(own + estimate.field.link_variance(variance, design, estimate.cov, carried))
         bare[~np.isfinite(bare)] = np.nan
         sd[np.isnan(bare)] = np.nan
         link = bare if offset is None else np.where(offset == np.inf, np.nan, bare + offset)
@@ -148,7 +160,7 @@ class _Request:
         if "rate" in self.names:
             out["rate"] = expected(self.fit, bare, sd)[0]
         if not self.names.isdisjoint(_OBS_COLUMNS):
-            predictive = Predictive(self.fit.scatter, link, sd, weights)
+            predictive = Predictive(self.fit.observations, link, sd, weights)
             out["obs_lower"], out["obs_upper"] = predictive.quantiles([(1 - self.level) / 2, (1 + self.level) / 2])
         if "p_exceed" in self.names:
             out["p_exceed"] = self._exceedance(bare, sd)
@@ -181,6 +193,6 @@ class _Request:
     def _exceedance(self, link: Array, sd: Array) -> Array:
         family = self.fit.estimate.family
         threshold = np.asarray(self.exceed)
-        if family.link_name != "identity":
-            threshold = np.clip(threshold, 0, 1 if family.is_proportion else np.inf)
+        if not family.is_linear:
+            threshold = np.clip(threshold, 0, family.mean_range[1])
         return special.ndtr((link - family.link.forward(threshold)) / bounded_sd(family.link, sd))

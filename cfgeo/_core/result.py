@@ -1,15 +1,16 @@
 """A finished fit, and its plain-data form for model files."""
 
-from dataclasses import asdict, dataclass, fields
+from dataclasses import asdict, dataclass, fields, replace
+from types import ModuleType
 from typing import Any, Self
 
 import numpy as np
 
-from cfgeo._core.families import Family, get_family
+from cfgeo._core.families import SUPPORTS, Family, Noise, get_family
 from cfgeo._core.methods import get_method
-from cfgeo._core.scatter import SUPPORTS, Scatter
+from cfgeo._core.observation import ObservationModel
 from cfgeo._core.state import array_in, number_in
-from cfgeo._core.types import Estimate, Glm, Noise, Options, ScaleTable, State
+from cfgeo._core.types import Estimate, Glm, Options, ScaleTable, State
 
 
 @dataclass(frozen=True)
@@ -25,7 +26,7 @@ class Fit:
     deviance: float
     glm_deviance: float
     null_deviance: float
-    support: str  # of the responses; see `Scatter`
+    support: str  # of the responses; one of `SUPPORTS`
 
     @property
     def pseudo_r2(self) -> float:
@@ -42,9 +43,9 @@ class Fit:
         return float(losses[-1]) if len(losses) else self.estimate.glm_loss
 
     @property
-    def scatter(self) -> Scatter:
-        """How new observations scatter about their mean."""
-        return Scatter(self.estimate.family, self.estimate.noise, self.support)
+    def observations(self) -> ObservationModel:
+        """How new observations vary about their mean."""
+        return ObservationModel(self.estimate.family, self.estimate.noise, self.support)
 
     @property
     def default_break(self) -> float:
@@ -60,12 +61,13 @@ class Fit:
 
     def to_state(self) -> State:
         estimate = _members(self.estimate) | {
-            "family": asdict(self.estimate.family),
+            "family": _family_state(self.estimate.family),
             "noise": asdict(self.estimate.noise),
             "field": self.estimate.field.to_state(),
             "scales": _members(self.estimate.scales),
+            "terms": [{"kind": term.kind} | term.to_state() for term in self.estimate.terms],
         }
-        glm = _members(self.glm) | {"family": asdict(self.glm.family)}
+        glm = _members(self.glm) | {"family": _family_state(self.glm.family)}
         return _members(self) | {"options": asdict(self.options), "estimate": estimate, "glm": glm}
 
     @classmethod
@@ -73,7 +75,7 @@ class Fit:
         """Rebuild a fit. Raises `ValueError` for anything that `to_state` could not have written."""
         try:
             options = _options(state["options"])
-            estimate = _estimate(state["estimate"], get_method(options.method).FIELD)
+            estimate = _estimate(state["estimate"], get_method(options.method))
             glm = _glm(state["glm"], len(estimate.beta))
             if state["support"] not in SUPPORTS:
                 raise ValueError("unknown kind of response")
@@ -93,12 +95,14 @@ def _options(state: State) -> Options:
     return Options(str(state["method"]), str(state["kernel"]), decay, seed)  # `threads` belongs to the machine
 
 
+def _family_state(family: Family) -> State:
+    unused = {"alpha": 0.0, "power": 1.5}  # format 1 has these for every family
+    return {"name": family.name, "link_name": family.link_name} | unused | family.parameters
+
+
 def _family(state: State) -> Family:
-    known = get_family(state["name"], state["link_name"])
-    alpha, power = number_in(state, "alpha"), number_in(state, "power")
-    if alpha < 0 or not 1 < power < 2:
-        raise ValueError("the family's parameters are out of range")
-    return Family(known.name, known.link_name, alpha, power)
+    family = get_family(state["name"], state["link_name"])
+    return replace(family, **{name: number_in(state, name) for name in family.parameters})  # type: ignore[arg-type]
 
 
 def _glm(state: State, terms: int) -> Glm:
@@ -106,7 +110,7 @@ def _glm(state: State, terms: int) -> Glm:
     return Glm(_family(state["family"]), beta, cov, number_in(state, "deviance"), number_in(state, "dispersion"))
 
 
-def _estimate(state: State, field_type: Any) -> Estimate:
+def _estimate(state: State, method: ModuleType) -> Estimate:
     beta, oof_link = array_in(state, "beta", (None,)), array_in(state, "oof_link", (None,), finite=False)
     noise = Noise(number_in(state["noise"], "dispersion", positive=True), number_in(state["noise"], "nugget"))
     if noise.nugget < 0:
@@ -116,12 +120,13 @@ def _estimate(state: State, field_type: Any) -> Estimate:
         beta=beta,
         cov=array_in(state, "cov", (len(beta), len(beta))),
         noise=noise,
-        field=field_type.from_state(state["field"]),
+        field=method.FIELD.from_state(state["field"]),
         scales=_scales(state["scales"]),
         glm_loss=number_in(state, "glm_loss"),
         oof_link=oof_link,
         oof_sd=array_in(state, "oof_sd", oof_link.shape, finite=False),
         working_weight=array_in(state, "working_weight", oof_link.shape),
+        terms=tuple(method.KINDS[term["kind"]].from_state(term) for term in state.get("terms", ())),
     )
 
 

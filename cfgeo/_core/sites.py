@@ -5,11 +5,15 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from cfgeo._core.families import Array
+from cfgeo._core.arrays import Array, Bools
 from cfgeo._core.threads import SERIAL, Pool
 
-_BITS = 31
-_SAMPLE = 2048
+_BITS = 31  # of each coordinate, so that both fit in one int64
+_SAMPLE = 2048  # sites: enough for a median
+
+# A few sites are strays if they lie several times farther from the centre than all the others.
+_STRAY_SHARE = 50  # "a few" is one in this many
+_STRAY_GAP = 4.0  # wide enough that the thinning edge of a survey never has it
 
 
 @dataclass(frozen=True)
@@ -41,6 +45,26 @@ def distinct_sites(xy: Array, pool: Pool = SERIAL) -> Sites:
     of_row = np.empty(len(xy), np.int64)
     of_row[order] = np.cumsum(first) - 1
     return Sites(xy.take(order[first], axis=0), of_row, order, origin, side)
+
+
+def distance_from_centre(xy: Array) -> Array:
+    """How far each site is from the median of them all."""
+    centre = np.median(xy[:: len(xy) // _SAMPLE + 1], axis=0)
+    return np.hypot(xy[:, 0] - centre[0], xy[:, 1] - centre[1])
+
+
+def strays(xy: Array) -> Bools:
+    """The few sites that lie far from the rest. They are fitted like any other, but must not set the scales."""
+    distance = distance_from_centre(xy)
+    bulk = max(len(xy) - 1 - max(1, len(xy) // _STRAY_SHARE), 0)
+    outer = np.sort(np.partition(distance, bulk)[bulk:])
+    gaps = np.flatnonzero((outer[1:] > _STRAY_GAP * outer[:-1]) & (outer[:-1] > 0))
+    return distance > (outer[gaps[0]] if len(gaps) else np.inf)
+
+
+def without_strays(xy: Array) -> Array:
+    stray = strays(xy)
+    return xy[~stray] if stray.any() else xy
 
 
 def z_code(xy: Array, origin: Array, density: float) -> NDArray[np.int64]:

@@ -4,7 +4,7 @@ from numbers import Real
 
 import numpy as np
 
-from cfgeo._core.families import Array
+from cfgeo._core.arrays import Array
 from cfgeo._core.types import State
 
 

@@ -13,7 +13,7 @@ from typing import Any, Self, TypeVar
 T = TypeVar("T")
 R = TypeVar("R")
 
-BLOCK = 32_768
+BLOCK = 32_768  # rows: long enough to be worth waking a thread for, and short enough to stay in its cache
 
 
 def available() -> int:

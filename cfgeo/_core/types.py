@@ -1,19 +1,23 @@
 """What goes into a fit and what comes out, for either method."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from typing import Any, Protocol, Self
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, ClassVar, NamedTuple, Protocol, Self
 
 import numpy as np
 from numpy.typing import NDArray
 
-from cfgeo._core.families import Array, Family
+from cfgeo._core.arrays import Array
+from cfgeo._core.families import Family, Noise
 
 Progress = Callable[[float], None]
 """Called from the fitting thread with the share of the work that is done."""
 
 State = dict[str, Any]
 """Plain data for a model file: arrays, numbers, strings, None, and lists and dicts of them."""
+
+Inputs = Mapping[str, NDArray[Any]]
+"""What the penalised terms need to know of each row besides its site, by name."""
 
 
 @dataclass(frozen=True)
@@ -26,12 +30,23 @@ class Problem:
     offset: Array
     weights: Array  # prior weights, times the trials for a binomial
     family: Family
+    terms: Mapping[str, str] = field(default_factory=dict)  # the kind of each penalised term but the field, by name
+    inputs: Inputs = field(default_factory=dict)
+
+    @property
+    def support(self) -> str:
+        """What kind of values the responses are; one of `SUPPORTS`."""
+        return self.family.support(self.y, self.weights)
 
     def take(self, rows: slice | NDArray[np.int64]) -> "Problem":
         """Some of the rows."""
-        arrays = (self.xy, self.design, self.y, self.offset, self.weights)
-        xy, design, y, offset, weights = (a[rows] if isinstance(rows, slice) else a.take(rows, axis=0) for a in arrays)
-        return Problem(xy, design, y, offset, weights, self.family)
+        arrays = {name: getattr(self, name) for name in ("xy", "design", "y", "offset", "weights")}
+        return replace(self, **take_rows(arrays, rows), inputs=take_rows(self.inputs, rows))
+
+
+def take_rows(arrays: Inputs, rows: slice | NDArray[np.int64]) -> dict[str, Any]:
+    """The same rows of each array."""
+    return {name: a[rows] if isinstance(rows, slice) else a.take(rows, axis=0) for name, a in arrays.items()}
 
 
 @dataclass(frozen=True)
@@ -57,18 +72,6 @@ class Glm:
 
 
 @dataclass(frozen=True)
-class Noise:
-    """Scatter of an observation about its site's mean.
-
-    `Var(y | mu) = dispersion * family.variance(mu) / weight + nugget * slope**2`, so `nugget` is a variance on
-    the link scale. Together they carry overdispersion, also in families that do not have any of their own.
-    """
-
-    dispersion: float = 1.0
-    nugget: float = 0.0
-
-
-@dataclass(frozen=True)
 class ScaleTable:
     """One entry per bandwidth tried, coarsest first."""
 
@@ -90,8 +93,11 @@ class Field(Protocol):
         """
         ...
 
-    def link_variance(self, variance: Array, design: Array, cov: Array) -> Array:
-        """The error variance of the linear predictor, given the field's and the coefficients' covariance."""
+    def link_variance(self, variance: Array, design: Array, cov: Array, carried: Array | float = 1.0) -> Array:
+        """The error variance of `X beta` plus the field, given the field's and the coefficients' covariance.
+
+        `carried` is the share of the local error that other terms do not make up for.
+        """
         ...
 
     def to_state(self) -> State: ...
@@ -99,6 +105,34 @@ class Field(Protocol):
     @classmethod
     def from_state(cls, state: State) -> Self:
         """Rebuild the field. Raises `ValueError` for a state that the kernels could not read safely."""
+        ...
+
+
+class Effect(NamedTuple):
+    """A term at some rows."""
+
+    value: Array
+    variance: Array  # of its own error
+    carried: Array  # the share of the broader terms' error variance that it does not make up for
+
+
+class FittedTerm(Protocol):
+    """A fitted penalised term other than the field. Like the field, it needs no training rows."""
+
+    kind: ClassVar[str]
+
+    @property
+    def name(self) -> str: ...
+
+    def evaluate(self, xy: Array, inputs: Inputs) -> Effect:
+        """A row's result does not depend on the other rows."""
+        ...
+
+    def to_state(self) -> State: ...
+
+    @classmethod
+    def from_state(cls, state: State) -> Self:
+        """Rebuild the term. Raises `ValueError` for a state that `to_state` could not have written."""
         ...
 
 
@@ -116,3 +150,4 @@ class Estimate:
     oof_link: Array  # the linear predictor, offset included, from a fit without that row; NaN if there is none
     oof_sd: Array  # its error SD
     working_weight: Array  # precision of each row on the link scale, at convergence
+    terms: tuple[FittedTerm, ...] = ()  # from the broadest to the most local

@@ -20,14 +20,13 @@ def calibration_table(fitted: Fitted, bins: int = 10, *, level: float = 0.95) ->
     z = special.ndtri((1 + check_level(level)) / 2)
     family = rows.fit.estimate.family
     pred, pred_sd = rows.moments()
-    variance = rows.fit.scatter.variance(family.link.forward(pred), rows.weights) + pred_sd**2
+    variance = rows.fit.observations.variance(family.link.forward(pred), rows.weights) + pred_sd**2
     group = np.empty(len(pred), np.int64)
     group[np.argsort(pred, kind="stable")] = np.arange(len(pred)) * min(bins, len(pred)) // len(pred)
     share = rows.weights / np.bincount(group, rows.weights)[group]
     predicted = np.bincount(group, share * pred)
     half = z * np.sqrt(np.bincount(group, share**2 * variance))
-    least = -np.inf if family.name == "gaussian" else 0.0
-    most = 1.0 if family.is_proportion else np.inf
+    least, most = family.mean_range
     table = {"rows": np.bincount(group), "predicted": predicted, "observed": np.bincount(group, share * rows.y)}
     return pd.DataFrame(
         table | {"lower": np.maximum(predicted - half, least), "upper": np.minimum(predicted + half, most)}

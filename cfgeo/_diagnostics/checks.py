@@ -9,11 +9,11 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import NDArray
 
-from cfgeo._core.families import Array
+from cfgeo._core.arrays import Array
+from cfgeo._core.families import Noise
 from cfgeo._core.glm import inverse
 from cfgeo._core.predictive import Predictive
 from cfgeo._core.sites import Sites, distinct_sites, typical_spacing
-from cfgeo._core.types import Noise
 from cfgeo._diagnostics.out_of_fold import PredictedRows, out_of_fold_positions, predicted_rows
 from cfgeo._diagnostics.verdicts import Check, Verdict
 from cfgeo._fit.fitted import Fitted
@@ -60,20 +60,20 @@ def _verdict(name: str, value: float, limit: float, finding: str, remedy: str) -
 
 def _overdispersion(rows: PredictedRows) -> Verdict:
     """The spread of the quantile residuals under the family alone, without the extra noise that the fit found."""
-    scatter = rows.fit.scatter
+    observations = rows.fit.observations
     family = rows.fit.estimate.family
     if family.has_dispersion:
         return Verdict("overdispersion", "skipped", f"The {family.name} family estimates its own dispersion.")
-    if scatter.support == "binary":
+    if observations.support == "binary":
         return Verdict("overdispersion", "skipped", "A response of 0s and 1s cannot be overdispersed.")
-    ratio = float(np.mean(rows.quantile_residuals(0, replace(scatter, noise=Noise())) ** 2))
-    better = {"poisson": "'negbin' or 'quasipoisson'", "binomial": "'quasibinomial'", "negbin": "'tweedie'"}
+    ratio = float(np.mean(rows.quantile_residuals(0, replace(observations, noise=Noise())) ** 2))
+    better = " or ".join(map(repr, family.if_overdispersed))
     return _verdict(
         "overdispersion",
         ratio,
         1 + max(_EXCESS_VARIANCE, _CHANCE * np.sqrt(2 / len(rows.y))),
         f"The quantile residuals have {ratio:.2f} times the variance that the {family.name} family allows.",
-        f"The intervals allow for it, but family={better[family.name]} describes such data better. "
+        f"The intervals allow for it, but family={better} describes such data better. "
         "Look for outliers and missing covariates too.",
     )
 
@@ -81,21 +81,20 @@ def _overdispersion(rows: PredictedRows) -> Verdict:
 def _excess_zeros(rows: PredictedRows) -> Verdict:
     family = rows.fit.estimate.family
     zeros = int((rows.y == 0).sum())
-    if rows.fit.scatter.support == "binary":
+    if rows.fit.observations.support == "binary":
         return Verdict("excess_zeros", "skipped", "A response of 0s and 1s cannot have excess zeros.")
-    if family.name == "gamma" or (rows.y < 0).any():
+    if family.invalid(np.zeros(1)).rows.any() or (rows.y < 0).any():
         return Verdict("excess_zeros", "skipped", "Zero is not a special value of this response.")
-    chance = Predictive(rows.fit.scatter, rows.link, rows.sd, rows.weights).zero_probability()
+    chance = Predictive(rows.fit.observations, rows.link, rows.sd, rows.weights).zero_probability()
     expected = chance.sum()
     sd = np.sqrt((chance * (1 - chance)).sum() + 1)
-    other = {"poisson": "negbin", "quasipoisson": "negbin", "gaussian": "tweedie", "binomial": "quasibinomial"}
     return _verdict(
         "excess_zeros",
         (zeros - expected) / len(chance),
         max(_EXCESS_ZEROS, _CHANCE * sd / len(chance)),
         f"{zeros:,} of {len(chance):,} out-of-fold rows are zero, where the model expects {expected:,.0f}.",
         "Leave out the rows that could only be zero (sea, no population), or add the exposure as an offset. "
-        + (f"Otherwise try family={other[family.name]!r}, or " if family.name in other else "Otherwise ")
+        + (f"Otherwise try family={family.if_many_zeros!r}, or " if family.if_many_zeros else "Otherwise ")
         + "fit presence (binomial) and the positive values as two models.",
     )
 

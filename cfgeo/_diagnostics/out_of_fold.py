@@ -6,11 +6,11 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import special
 
+from cfgeo._core.arrays import Array
 from cfgeo._core.engine import Fit
-from cfgeo._core.families import Array
+from cfgeo._core.observation import ObservationModel
 from cfgeo._core.predict import expected, predict
 from cfgeo._core.predictive import Predictive
-from cfgeo._core.scatter import Scatter
 from cfgeo._core.threads import Pool
 from cfgeo._fit.fitted import Fitted
 
@@ -33,11 +33,13 @@ class PredictedRows:
         """`pred` and `pred_sd`."""
         return expected(self.fit, self.link, self.sd)
 
-    def quantile_residuals(self, seed: int, scatter: Scatter | None = None) -> Array:
-        """Standard normal if the responses follow the model's predictive distribution, or that with `scatter`."""
+    def quantile_residuals(self, seed: int, observations: ObservationModel | None = None) -> Array:
+        """Standard normal if the responses follow the model's predictive distribution, or that with `observations`."""
 
         def block(rows: slice) -> Array:
-            predictive = Predictive(scatter or self.fit.scatter, self.link[rows], self.sd[rows], self.weights[rows])
+            predictive = Predictive(
+                observations or self.fit.observations, self.link[rows], self.sd[rows], self.weights[rows]
+            )
             return predictive.randomised_pit(self.y[rows], np.random.default_rng([seed, rows.start]))
 
         with Pool(self.fit.options.threads) as pool:

@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
+from cfgeo._core.arrays import Array
 from cfgeo._core.engine import check_seed
-from cfgeo._core.families import Array
 from cfgeo._diagnostics.out_of_fold import PredictedRows, predicted_rows
 from cfgeo._fit.fitted import Fitted
 from cfgeo.errors import InputError

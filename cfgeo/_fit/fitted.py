@@ -10,8 +10,9 @@ from geopandas import GeoDataFrame
 from numpy.typing import NDArray
 from pyproj import CRS
 
+from cfgeo._core.arrays import Array
 from cfgeo._core.engine import Fit
-from cfgeo._core.families import Array, Family
+from cfgeo._core.families import Family
 from cfgeo._core.types import Problem
 from cfgeo._formula import FittedFormula
 

@@ -1,6 +1,7 @@
 """From a table to a fitted state: prepare the rows, screen them, and run the engine."""
 
 import sys
+from collections.abc import Sequence
 
 import numpy as np
 from geopandas import GeoDataFrame
@@ -8,7 +9,8 @@ from numpy.typing import ArrayLike
 from pyproj import CRS
 
 from cfgeo._core import engine
-from cfgeo._core.families import Array, Family
+from cfgeo._core.arrays import Array
+from cfgeo._core.families import Family
 from cfgeo._core.types import Options, Problem
 from cfgeo._fit import screening
 from cfgeo._fit.fitted import Fitted
@@ -16,7 +18,6 @@ from cfgeo._fit.training import prepare
 from cfgeo._formula import Formula
 from cfgeo._geo.coordinates import site_coordinates
 from cfgeo._progress import bar
-from cfgeo.errors import InputError
 
 
 def fit_table(
@@ -37,16 +38,8 @@ def fit_table(
     screening.require_full_rank(problem.design, names)
     if not quiet:
         screening.warn_if_remote(problem.xy, table.index[training.used])
-    try:
-        result = _run(problem, options, progress)
-    except InputError as error:
-        if str(error).startswith("Complete separation"):
-            raise InputError(f"{error} {screening.separating_terms(problem, names)}") from None
-        raise
-    if not quiet:
-        screening.warn_of_unbounded_terms(problem, result.glm, names)
     return Fitted(
-        fit=result,
+        fit=_run(problem, names, options, progress),
         formula=training.formula,
         problem=problem,
         data=table,
@@ -73,7 +66,7 @@ def refit(fitted: Fitted, rows: ArrayLike) -> Fitted:
     )
 
 
-def _run(problem: Problem, options: Options, progress: bool | None) -> engine.Fit:
+def _run(problem: Problem, names: Sequence[str], options: Options, progress: bool | None) -> engine.Fit:
     if progress is not False and sys.stderr is not None and engine.needs_compiling(options.method):
         print("cfgeo: compiling its kernels for this machine. Later runs start at once.", file=sys.stderr, flush=True)
     with bar(1.0, "Fitting", progress) as advance:
@@ -84,4 +77,4 @@ def _run(problem: Problem, options: Options, progress: bool | None) -> engine.Fi
             advance(share - done)
             done = share
 
-        return engine.fit(problem, options, report)
+        return engine.fit(problem, options, report, names)

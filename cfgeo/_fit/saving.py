@@ -1,7 +1,6 @@
 """A fitted state to and from a model file. `_io/modelfile.py` is the container."""
 
 import os
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -84,7 +83,7 @@ def _problem(state: State, fit: Fit, rows: int, terms: int) -> Problem:
         raise ValueError("the training rows hold impossible values")
     if fit.estimate.beta.shape != (terms,) or fit.estimate.oof_link.shape != (rows,):
         raise ValueError("the fit does not belong to the training rows")
-    return Problem(**arrays, family=replace(fit.estimate.family, alpha=0.0))
+    return Problem(**arrays, family=fit.estimate.family.with_nugget(0.0))
 
 
 def _array(value: Any, shape: tuple[int, ...], dtype: type = np.float64) -> Any:

@@ -7,8 +7,9 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from cfgeo._core.arrays import Array
 from cfgeo._core.degenerate import MIN_ROWS, check_rows
-from cfgeo._core.families import Array, Family
+from cfgeo._core.families import Family
 from cfgeo._core.types import Problem
 from cfgeo._formula import FittedFormula, Formula, columns, response
 from cfgeo._formula.columns import Level
@@ -130,20 +131,7 @@ def _response(
 
 def check_response(y: Array, name: str, family: Family, index: pd.Index) -> None:
     """Refuse values that the family cannot take, naming the rows."""
-    if family.name == "gaussian":
-        return
-    if family.is_proportion:
-        wrong = (y < 0) | (y > 1)
-        fault = "is not between 0 and 1"
-        cure = "For counts out of a total, write cbind(successes, total - successes)."
-    elif family.name == "gamma":
-        wrong = y <= 0
-        fault = "is 0 or negative"
-        cure = "Use family='tweedie' for data with zeros."
-    else:
-        wrong = y < 0
-        fault = "is negative"
-        cure = "If such values mark missing data, set them to NaN."
+    wrong, fault, cure = family.invalid(y)
     if wrong.any():
         raise InputError(f"The {family.name} response {name} {fault} in {name_rows(index, wrong)}. {cure}")
 
@@ -151,7 +139,7 @@ def check_response(y: Array, name: str, family: Family, index: pd.Index) -> None
 def _offset(parsed: Formula, table: pd.DataFrame, family: Family, y: Array, rows: _Selection) -> Array:
     offset = total_offset(parsed, table)
     name = " + ".join(expression.text for expression in parsed.offsets)
-    if family.link_name != "identity":
+    if not family.is_linear:
         unexposed = offset == -np.inf
         problem = f"{name} gives an exposure of 0, yet {parsed.response.text} is not 0,"
         rows.refuse(unexposed & (y != 0), problem, "Correct the exposure, or remove those rows.")
@@ -162,16 +150,15 @@ def _offset(parsed: Formula, table: pd.DataFrame, family: Family, y: Array, rows
 
 def _warn_if_fractional(problem: Problem, trials: Array, parsed: Formula, index: pd.Index) -> None:
     family = problem.family
-    if family.has_dispersion:
+    if family.if_fractional is None:
         return
     fractional = _is_fractional(problem.y * trials)
     if family.is_proportion and not parsed.has_trials:  # a proportion, whose trials are the weights
         fractional &= _is_fractional(problem.y * problem.weights)
     if fractional.any():
-        other = "quasibinomial" if family.is_proportion else "quasipoisson"
         warn(
             f"{parsed.response.text} gives fractional counts in {name_rows(index, fractional)}. They are used as they "
-            f"are; if they are not counts, use family={other!r}."
+            f"are; if they are not counts, use family={family.if_fractional!r}."
         )
 
 

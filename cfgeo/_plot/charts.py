@@ -128,7 +128,7 @@ def calibration(fitted: Fitted, *, ax: Axes | None = None, bins: int = 10) -> Ax
 
 
 def _on(fitted: Fitted) -> str:
-    return "" if fitted.family.link_name == "identity" else " (link scale)"
+    return "" if fitted.family.is_linear else " (link scale)"
 
 
 def _bandwidth_axis(ax: Axes, bandwidths: np.ndarray) -> None:

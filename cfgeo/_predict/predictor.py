@@ -9,8 +9,8 @@ import pandas as pd
 from geopandas import GeoDataFrame
 from pyproj import CRS
 
+from cfgeo._core.arrays import Array
 from cfgeo._core.engine import Fit
-from cfgeo._core.families import Array
 from cfgeo._core.predict import FIELD_COLUMNS, check_breaks, predict
 from cfgeo._fit.fitted import Fitted
 from cfgeo._formula import FittedFormula, response
@@ -85,7 +85,7 @@ class Predictor:
         offset = self.formula.offset(table)
         unexposed = np.zeros(len(table), dtype=bool)
         if offset is not None:
-            if self.fit.estimate.family.link_name != "identity":
+            if not self.fit.estimate.family.is_linear:
                 unexposed = offset == -np.inf
             undefined = ~np.isfinite(offset) & ~unexposed
             if undefined.any() and table.loc[undefined, self.formula.offset_variables].notna().all(axis=1).any():

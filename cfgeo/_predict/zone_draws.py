@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from cfgeo._core import engine
-from cfgeo._core.families import Array
+from cfgeo._core.arrays import Array
 from cfgeo._core.moments import bounded_sd
 from cfgeo._core.threads import Pool
 from cfgeo._fit.fitted import Fitted
@@ -63,7 +63,7 @@ def draw_sums(
                 break
     samples = samples[:, :done]
     mean = samples.mean(axis=1)
-    if family.link_name == "identity":
+    if family.is_linear:
         return samples + (centre - mean)[:, None]
     samples *= (centre / np.maximum(mean, _TINY))[:, None]
     return np.minimum(samples, sums.sum(axis=1)[:, None]) if family.is_proportion else samples

@@ -10,7 +10,7 @@ from geopandas import GeoDataFrame
 from scipy import sparse
 
 from cfgeo._core import engine
-from cfgeo._core.families import Array
+from cfgeo._core.arrays import Array
 from cfgeo._core.predict import check_exceed, check_level, predict
 from cfgeo._core.types import Options
 from cfgeo._fit.fitted import Fitted

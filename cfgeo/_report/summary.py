@@ -69,9 +69,13 @@ def summarise(fitted: Fitted) -> Summary:
         (_MEASURES[name], *(f"{value:.3f}" if name.endswith("r2") else _number(value) for value in pair))
         for name, pair in measures_of_fit(fitted).items()
     ]
-    if fitted.family.name == "negbin":
-        measures.append(("Alpha", _number(fit.glm.family.alpha), _number(fit.estimate.family.alpha)))
-    elif fit.estimate.family.has_dispersion:
+    legend = _LEGEND
+    for name in fitted.family.estimated:
+        measures.append(
+            (name.title(), _number(fit.glm.family.parameters[name]), _number(fitted.family.parameters[name]))
+        )
+        legend += f"\nTo be comparable, both deviances use the CF-GLMM's {name}."
+    if fit.estimate.family.has_dispersion:
         measures.append(("Dispersion", _number(fit.glm.dispersion), _number(fit.estimate.noise.dispersion)))
     accepted = scale_table(fitted)[fit.estimate.scales.accepted]
     scales: list[Row] = [
@@ -80,9 +84,6 @@ def summarise(fitted: Fitted) -> Summary:
     ]
     note = f"Scales: {len(scales)} of {len(scale_table(fitted))} accepted"
     note += f"; the default break is {_number(fitted.default_break)} m." if scales else ", so the model is the GLM."
-    legend = _LEGEND + (
-        "\nTo be comparable, both deviances use the CF-GLMM's alpha." if fitted.family.name == "negbin" else ""
-    )
     return Summary(
         _facts(fitted), terms, [(name, a, "", "", b, "", "") for name, a, b in measures], legend, scales, note
     )
@@ -92,8 +93,9 @@ def _facts(fitted: Fitted) -> list[tuple[str, str]]:
     options = fitted.fit.options
     outcomes = fitted.formula.outcomes
     family = f"{fitted.family.name}, {fitted.family.link_name} link"
-    if fitted.family.name == "tweedie":
-        family += f", power {fitted.problem.family.power:g}"
+    for name, value in fitted.family.parameters.items():
+        if name not in fitted.family.estimated:
+            family += f", {name} {value:g}"
     if outcomes:
         family += f"; the probability of {outcomes[1]!r} against {outcomes[0]!r}"
     rows = f"{fitted.used.sum():,} used, {(~fitted.used).sum():,} dropped"

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from cfgeo._core.families import Array
+from cfgeo._core.arrays import Array
 from cfgeo._core.predict import check_breaks
 from cfgeo._fit.fitted import Fitted
 from cfgeo._version import __version__

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.spatial import KDTree
 
-from cfgeo._core.families import Array
+from cfgeo._core.arrays import Array
 
 SIDE = 10_000.0  # metres; one unit of the paper is a kilometre
 NEIGHBOURS = 10  # the paper's bandwidth is the mean distance to this many sites

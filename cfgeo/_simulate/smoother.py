@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import fft
 
-from cfgeo._core.families import Array
+from cfgeo._core.arrays import Array
 from cfgeo._simulate.sites import SIDE
 
 _STEPS = (3, 12)  # of the lattice to a bandwidth: the fewest that are accurate, and as many as help

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from cfgeo._core.families import Array
+from cfgeo._core.arrays import Array
 from cfgeo._simulate.smoother import Smoother, standardise
 
 _COMPONENTS = {"z_large": 3000.0, "z_medium": 800.0, "z_small": 300.0}  # the paper's bandwidths, in metres

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from cfgeo._core.families import Array
+from cfgeo._core.arrays import Array
 from cfgeo._core.sites import distinct_sites
 from cfgeo._fit.fitted import Fitted
 from cfgeo._formula.columns import require

@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cfgeo._core.families import Array
+from cfgeo._core.arrays import Array
+from cfgeo._core.families import Noise
 from cfgeo._core.glm import quadratic_form
+from cfgeo._core.observation import ObservationModel
 from cfgeo._core.predict import predict
 from cfgeo._core.predictive import Predictive
-from cfgeo._core.scatter import Scatter
-from cfgeo._core.types import Noise
 from cfgeo._fit.fitted import Fitted
 from cfgeo._fit.fitting import refit
 from cfgeo._predict.predictor import Predictor
@@ -64,8 +64,8 @@ def _one_fold(fitted: Fitted, held: Positions, label: str, level: float, seed: l
     y = problem.y[held]
     weights = problem.weights[held]
 
-    def columns(pred: Array, link: Array, sd: Array, scatter: Scatter) -> Columns:
-        predictive = Predictive(scatter, link, sd, weights)
+    def columns(pred: Array, link: Array, sd: Array, observations: ObservationModel) -> Columns:
+        predictive = Predictive(observations, link, sd, weights)
         lower, upper = predictive.quantiles([(1 - level) / 2, (1 + level) / 2])
         pit = predictive.randomised_pit(y, np.random.default_rng(seed))
         crps = predictive.crps(y)
@@ -77,6 +77,8 @@ def _one_fold(fitted: Fitted, held: Positions, label: str, level: float, seed: l
     link = design @ glm.beta + offset
     sd = np.sqrt(quadratic_form(design, glm.cov))
     return (
-        columns(ours["pred"], ours["link"], ours["link_sd"], fit.scatter),
-        columns(glm.family.link.inverse(link), link, sd, Scatter(glm.family, Noise(glm.dispersion), fit.support)),
+        columns(ours["pred"], ours["link"], ours["link_sd"], fit.observations),
+        columns(
+            glm.family.link.inverse(link), link, sd, ObservationModel(glm.family, Noise(glm.dispersion), fit.support)
+        ),
     )

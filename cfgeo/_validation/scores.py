@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from cfgeo._core.families import Array
+from cfgeo._core.arrays import Array
 from cfgeo._fit.fitted import Fitted
 
 SCORES = ("deviance", "mae", "rmse", "crps", "auc", "coverage")

@@ -15,8 +15,9 @@ from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from cfgeo._core import engine
+from cfgeo._core.arrays import Array
 from cfgeo._core.degenerate import MIN_ROWS
-from cfgeo._core.families import Array, Family
+from cfgeo._core.families import Family
 from cfgeo._core.glm import fit_glm
 from cfgeo._core.types import Options, Problem
 from cfgeo._fit.screening import independent_columns

@@ -7,7 +7,8 @@ from numpy.typing import ArrayLike, NDArray
 from sklearn.base import ClassifierMixin, RegressorMixin
 from sklearn.utils import Tags
 
-from cfgeo._core.families import Array, get_family
+from cfgeo._core.arrays import Array
+from cfgeo._core.families import get_family
 from cfgeo._core.predict import predict
 from cfgeo.sklearn._base import SpatialEstimator, two_classes
 

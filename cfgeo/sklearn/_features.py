@@ -10,8 +10,9 @@ from sklearn.model_selection import KFold, check_cv
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
+from cfgeo._core.arrays import Array
 from cfgeo._core.engine import Fit
-from cfgeo._core.families import Array, get_family
+from cfgeo._core.families import get_family
 from cfgeo._core.threads import Pool
 from cfgeo._core.types import Problem
 from cfgeo.errors import InputError

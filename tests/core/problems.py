@@ -6,11 +6,12 @@ from functools import cache
 import numpy as np
 
 from cfgeo._core import engine
-from cfgeo._core.families import FAMILY_LINKS, get_family
+from cfgeo._core.families import FAMILIES as CLASSES
+from cfgeo._core.families import get_family
 from cfgeo._core.types import Options, Problem
 
 METHODS = ("crossfit", "holdout")
-FAMILIES = [(name, link) for name, links in FAMILY_LINKS.items() for link in links]
+FAMILIES = [(name, link) for name, family in CLASSES.items() for link in family.links]
 ORIGIN = np.array([500_000.0, 4_000_000.0])
 BETA = np.array([0.3, 0.5, -0.25])
 

@@ -46,7 +46,7 @@ def test_the_plain_glm_equals_statsmodels(name, link):
     problem = simulate(name, link, n=600, sd=0).problem
     problem = replace(problem, weights=problem.weights * np.random.default_rng(1).integers(1, 4, 600))
     ours = fit_plain(problem)
-    theirs = reference(problem, ours.family.alpha)
+    theirs = reference(problem, ours.family.nugget)
     dispersion = theirs.pearson_chi2 / theirs.df_resid if problem.family.has_dispersion else 1.0
     assert_allclose(ours.beta, theirs.params, atol=1e-5)
     assert_allclose(ours.cov, theirs.normalized_cov_params * dispersion, rtol=1e-3, atol=1e-9)
@@ -87,10 +87,10 @@ def test_the_field_the_slopes_and_the_noise_are_recovered(method, name, link):
     assert (np.abs(estimate.beta - BETA)[1:] < 3.5 * np.sqrt(np.diag(estimate.cov))[1:]).all()
     assert np.sqrt(np.diag(estimate.cov))[1:].max() < 0.06
     assert estimate.noise.dispersion == pytest.approx(case.dispersion, rel=0.3)
-    assert estimate.family.alpha == pytest.approx(0.4 * (name == "negbin"), abs=0.15)
+    assert (estimate.family.nugget or 0) == pytest.approx(0.4 * (name == "negbin"), abs=0.15)
     assert model.pseudo_r2 > model.glm_pseudo_r2 > 0
     assert model.loss < estimate.glm_loss
-    predictive = Predictive(model.scatter, out["link"], out["link_sd"], new.problem.weights)
+    predictive = Predictive(model.observations, out["link"], out["link_sd"], new.problem.weights)
     pit = predictive.randomised_pit(new.problem.y, np.random.default_rng(0))
     assert 0.92 < np.mean(np.abs(pit - 0.5) < 0.475) < 0.98
 

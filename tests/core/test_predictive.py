@@ -5,19 +5,18 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
-from cfgeo._core.families import Family
+from cfgeo._core.families import FAMILIES, Noise
 from cfgeo._core.interpolation import Lattice
+from cfgeo._core.observation import ObservationModel
 from cfgeo._core.predictive import Predictive
-from cfgeo._core.scatter import Scatter
-from cfgeo._core.types import Noise
 from tests.core.problems import draw
 
 LEVELS = np.array([0.025, 0.5, 0.975])
-POISSON = Scatter(Family("poisson", "log"), Noise())
+POISSON = ObservationModel(FAMILIES["poisson"]("log"), Noise())
 
 
 def scatter(name, link="log", dispersion=1.0, nugget=0.0, support="whole", **parameters):
-    return Scatter(Family(name, link, **parameters), Noise(dispersion, nugget), support)
+    return ObservationModel(FAMILIES[name](link, **parameters), Noise(dispersion, nugget), support)
 
 
 def repeated(law, link, sd, weight, n):

@@ -2,8 +2,9 @@
 
 import numpy as np
 
-from cfgeo._core.crossfit.ladder import build_ladder
-from cfgeo._core.crossfit.levels import FOLDS, Levels, row_order
+from cfgeo._core.crossfit.lattice.ladder import build_ladder
+from cfgeo._core.crossfit.lattice.levels import Levels, row_order
+from cfgeo._core.crossfit.rows import FOLDS, Rows
 from cfgeo._core.sites import distinct_sites
 from cfgeo._core.threads import SERIAL
 
@@ -44,7 +45,7 @@ def laid_out(xy, decay=0.5, sharp=False, pool=SERIAL):
     """The sites in the solver's order, and their `Levels`, with folds by turns."""
     ladder = build_ladder(distinct_sites(xy), decay, sharp)
     xy = xy[row_order(ladder, xy, pool)]
-    return xy, Levels(ladder, xy, (np.arange(len(xy)) % FOLDS).astype(np.uint8), pool)
+    return xy, Levels(ladder, xy, Rows((np.arange(len(xy)) % FOLDS).astype(np.uint8), pool))
 
 
 def towns(n, rng, radius=300):

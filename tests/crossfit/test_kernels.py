@@ -8,9 +8,11 @@ import numpy as np
 import pytest
 from scipy.spatial import KDTree
 
-from cfgeo._core.crossfit import kernels, lanes, layout
-from cfgeo._core.crossfit.ladder import Ladder
-from cfgeo._core.crossfit.levels import LEAVE_OUT, Move
+from cfgeo._core.crossfit.lattice import kernels, layout
+from cfgeo._core.crossfit.lattice.ladder import Ladder
+from cfgeo._core.crossfit.lattice.levels import Move
+from cfgeo._core.crossfit.rows import LEAVE_OUT
+from cfgeo._core.crossfit.simd import lanes
 from cfgeo._core.threads import Pool
 from tests.crossfit import oracle
 
@@ -38,14 +40,14 @@ def test_gather_then_blend_equals_the_dense_product(decay, sharp, squared):
     for level in range(len(levels.levels)):
         phi = oracle.basis(levels.ladder, level, xy)
         phi = phi**2 / (phi**2).sum(axis=1, keepdims=True) if squared else phi
-        expected = phi @ (phi.T @ (values * weight[:, None] * LEAVE_OUT[levels.fold]))
+        expected = phi @ (phi.T @ (values * weight[:, None] * LEAVE_OUT[levels.rows.fold]))
         out = there_and_back(levels, level, values, weight=weight, mask=LEAVE_OUT, squared=squared)
         np.testing.assert_allclose(out, expected, atol=3e-5)
 
 
 def test_knots_shared_by_chunks_and_threads_are_whole_and_identical():
     rng = np.random.default_rng(1)
-    sites = oracle.towns(6 * kernels.CHUNK + 77, rng)
+    sites = oracle.towns(6 * lanes.CHUNK + 77, rng)
     values, results = random_lanes(len(sites), rng), []
     for threads in (1, 2, 3):
         with Pool(threads) as pool:
@@ -61,7 +63,7 @@ def test_knots_shared_by_chunks_and_threads_are_whole_and_identical():
 def test_only_isolated_sites_get_private_slots_and_keep_their_variance(monkeypatch):
     monkeypatch.setattr(layout, "_FREE_KNOTS", 0)
     rng = np.random.default_rng(2)
-    xy, levels = oracle.laid_out(oracle.towns(kernels.CHUNK + 900, rng, radius=40))
+    xy, levels = oracle.laid_out(oracle.towns(lanes.CHUNK + 900, rng, radius=40))
     finest, values = len(levels.levels) - 1, random_lanes(len(xy), rng)
     out = there_and_back(levels, finest, values)
     monkeypatch.undo()

@@ -31,12 +31,12 @@ def case(terms=3, noise=0.5, **options):
     y = design[:N].sum(axis=1) + field + noise * rng.normal(size=N)
     problem = Problem(xy[:N], design[:N], y, np.zeros(N), np.ones(N), get_family("gaussian"))
     model = fit(problem, **options)
-    return problem, model, xy, design, oracle.covariances(model.estimate.field.ladder, xy)
+    return problem, model, xy, design, oracle.covariances(model.estimate.field.scales.ladder, xy)
 
 
 def exact(problem, model, design, covariances):
     estimate = model.estimate
-    covariance = np.tensordot(estimate.field.variance, covariances, 1)
+    covariance = np.tensordot(estimate.field.scales.variance, covariances, 1)
     return oracle.krige(covariance, 1 / estimate.working_weight, design, problem.y)
 
 
@@ -70,7 +70,7 @@ def test_the_variances_are_close_to_the_restricted_likelihood_maximum():
         value = np.linalg.slogdet(total)[1] + np.linalg.slogdet(information)[1] + dual @ problem.y
         return value / 2, np.exp(log_variance) * np.tensordot(terms, projector - np.outer(dual, dual), 2) / 2
 
-    ours = np.log(np.append(model.estimate.field.variance, 1 / model.estimate.working_weight[0]))
+    ours = np.log(np.append(model.estimate.field.scales.variance, 1 / model.estimate.working_weight[0]))
     best = optimize.minimize(loss, ours, jac=True, method="L-BFGS-B", options={"maxiter": 25})
     assert loss(ours)[0] - best.fun < len(ours) / 2  # what free variances gain by chance alone
     assert loss(ours + 1)[0] - best.fun > 50
@@ -80,7 +80,7 @@ def test_draws_have_the_exact_error_covariance_of_a_total():
     problem, model, xy, design, covariances = case()
     estimate = model.estimate
     total = np.append(np.zeros(N), xy[N:, 0] < 5000)
-    covariance = np.tensordot(estimate.field.variance, covariances, 1)
+    covariance = np.tensordot(estimate.field.scales.variance, covariances, 1)
     extend = np.vstack([np.eye(N, len(xy)), total])
     variance = oracle.krige(extend @ covariance @ extend.T, 1 / estimate.working_weight, extend @ design, problem.y)[3]
     draws = np.hstack(list(engine.link_draws(model, problem, xy[N:], design[N:], batches=40)))
@@ -100,7 +100,7 @@ def test_an_out_of_fold_prediction_does_not_see_its_own_row():
 
 def test_the_validated_loss_is_that_of_exact_leave_one_out_or_a_little_more():
     problem, model, _, _, covariances = case()
-    total = np.tensordot(model.estimate.field.variance, covariances[:, :N, :N], 1)
+    total = np.tensordot(model.estimate.field.scales.variance, covariances[:, :N, :N], 1)
     precision = np.linalg.inv(total + np.diag(1 / model.estimate.working_weight))
     solved = precision @ problem.design
     projector = precision - solved @ np.linalg.solve(problem.design.T @ solved, solved.T)

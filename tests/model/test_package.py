@@ -12,7 +12,7 @@ from tests.model import structure
 PACKAGE = Path(cfgeo.__file__).parent
 GIS = {"geopandas", "shapely", "pyproj", "rasterio", "pyogrio", "affine"}
 EVERYWHERE = {"errors", "_progress", "_version"}
-FRONT_ENDS = {"_api", "_cli", "datasets", "diagnostics", "plot", "sklearn", "validation"}
+FRONT_ENDS = {"_api", "_cli", "cli", "datasets", "diagnostics", "plot", "sklearn", "validation"}
 LAYERS = [{"__init__", "__main__"}, FRONT_ENDS, {"_model"}, {"_surface"}]  # every other part lies below these
 MAX_TOP_MODULES = 10
 # `sys._getframe` is documented, and numba has no public way to ask whether a kernel is in its cache.

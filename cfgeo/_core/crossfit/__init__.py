@@ -1,7 +1,8 @@
 """`method="crossfit"`, the default: every scale is fitted jointly, and judged on rows that it has not seen."""
 
 from cfgeo._core.crossfit.draws import link_draws
-from cfgeo._core.crossfit.field import LatticeField as FIELD
 from cfgeo._core.crossfit.fitting import DECAY, KERNEL, estimate
+from cfgeo._core.crossfit.lattice.field import LatticeField as FIELD
+from cfgeo._core.crossfit.terms.kinds import KINDS
 
-__all__ = ["DECAY", "FIELD", "KERNEL", "estimate", "link_draws"]
+__all__ = ["DECAY", "FIELD", "KERNEL", "KINDS", "estimate", "link_draws"]

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import linalg
 
-from cfgeo._core.families import Array
+from cfgeo._core.arrays import Array
 from cfgeo._core.glm import cross_product, inverse
 from cfgeo._core.threads import Pool
 

@@ -4,42 +4,47 @@ from dataclasses import replace
 
 import numpy as np
 
-from cfgeo._core.crossfit.field import LatticeField
+from cfgeo._core.arrays import Array, Ints
 from cfgeo._core.crossfit.folds import CrossFit, cross_fit
-from cfgeo._core.crossfit.kernels import Ints
-from cfgeo._core.crossfit.ladder import Ladder, build_ladder
-from cfgeo._core.crossfit.levels import FOLDS, Levels, row_order
-from cfgeo._core.crossfit.rounds import Rounds
+from cfgeo._core.crossfit.lattice.field import LatticeField
+from cfgeo._core.crossfit.lattice.ladder import Ladder, build_ladder
+from cfgeo._core.crossfit.lattice.levels import Levels, row_order
+from cfgeo._core.crossfit.outer import OuterIterations
+from cfgeo._core.crossfit.rows import FOLDS, Rows
 from cfgeo._core.crossfit.selection import Validation, add_up, earns_its_place, plain_noise, validate
-from cfgeo._core.families import Array, Family
+from cfgeo._core.crossfit.terms.field import FieldTerm
+from cfgeo._core.crossfit.terms.kinds import KINDS
+from cfgeo._core.families import Family, Noise
 from cfgeo._core.glm import cross_product, inverse
 from cfgeo._core.sites import Sites
 from cfgeo._core.threads import Pool
-from cfgeo._core.types import Estimate, Glm, Noise, Options, Problem, Progress, ScaleTable
+from cfgeo._core.types import Estimate, Glm, Options, Problem, Progress, ScaleTable
 
 KERNEL = "gaussian"
 DECAY = 0.5
 
 
 def estimate(problem: Problem, sites: Sites, glm: Glm, options: Options, pool: Pool, progress: Progress) -> Estimate:
-    """Fit the default method. If the field does not earn its place, the result is the plain GLM."""
+    """Fit the default method. If no term earns its place, the result is the plain GLM."""
     rng = np.random.default_rng(options.seed)
     ladder = build_ladder(sites, options.decay or DECAY, options.kernel == "exponential")
     order, levels = _arrange(ladder, sites, rng, pool)
     rows = problem.take(order)
-    rounds = Rounds(rows, glm, levels)
-    evidence = rounds.run(rng, lambda share: progress(0.85 * share))
-    variance = rounds.spectrum.levels
-    fitted = cross_fit(rounds, (rounds.level_freedom > 0.5 / len(variance)) | (variance > 0.01 * variance.sum()))
+    spatial = FieldTerm(levels, not rows.family.is_linear, rng)
+    others = [KINDS[kind].start(name, rows.xy, rows.inputs, levels.rows, rng) for name, kind in rows.terms.items()]
+    outer = OuterIterations(rows, glm, levels.rows, spatial, others)
+    score = outer.run(rng, lambda share: progress(0.85 * share))
+    fitted = cross_fit(outer)
     progress(0.95)
-    constant = rounds.covariates.constant
+    constant = outer.covariates.constant
     if rows.family.is_count and constant.any():
-        shift = add_up(rows, fitted, rounds.spectrum.noise)
+        shift = add_up(rows, fitted, outer.noise.noise)
         fitted = replace(fitted, beta=fitted.beta + shift * constant, link=fitted.link + shift)
-    family, noise = _response_model(rounds)
+    family, noise = _observation_model(outer)
     validation = validate(replace(rows, family=family), glm, fitted, pool)
-    field = _field(rounds, fitted, centred=bool(constant.any()))
-    scales = ScaleTable(ladder.bandwidth, np.diff(field.first), fitted.scales.sd > 0, fitted.scales.sd, validation.loss)
+    field = _field(outer, fitted, centred=bool(constant.any()))
+    sd = fitted.terms[0].sd
+    scales = ScaleTable(ladder.bandwidth, np.diff(field.scales.first), sd > 0, sd, validation.loss)
     result = Estimate(
         family=family,
         beta=fitted.beta + constant * field.centre.sum(),
@@ -51,8 +56,13 @@ def estimate(problem: Problem, sites: Sites, glm: Glm, options: Options, pool: P
         oof_link=fitted.link,
         oof_sd=np.sqrt(fitted.variance),
         working_weight=fitted.weight,
+        terms=tuple(term.fitted for term in fitted.terms[1:]),
     )
-    if not earns_its_place(validation, evidence, fitted.scales.sd / rounds.unit):
+    accepted = [
+        earns_its_place(index, validation, score, outer.components.slices[index], term.sd / outer.unit)
+        for index, term in enumerate(fitted.terms)
+    ]
+    if not any(accepted):
         result = _without_field(result, field, rows, glm, validation)
     by_row = {name: np.empty(len(order)) for name in ("oof_link", "oof_sd", "working_weight")}
     for name, values in by_row.items():
@@ -66,34 +76,26 @@ def _arrange(ladder: Ladder, sites: Sites, rng: np.random.Generator, pool: Pool)
     place = row_order(ladder, sites.xy.take(site, axis=0), pool)
     site = site[place]
     fold = rng.permuted((np.arange(len(sites.xy)) % FOLDS).astype(np.uint8))
-    return sites.order[place], Levels(ladder, sites.xy.take(site, axis=0), fold[site], pool)
+    return sites.order[place], Levels(ladder, sites.xy.take(site, axis=0), Rows(fold[site], pool))
 
 
-def _response_model(rounds: Rounds) -> tuple[Family, Noise]:
+def _observation_model(outer: OuterIterations) -> tuple[Family, Noise]:
     """The family and the noise of an observation about its site's mean."""
-    family, noise = rounds.problem.family, rounds.spectrum.scatter
-    if family.name == "negbin":
-        return replace(family, alpha=max(noise.nugget, 1e-6)), Noise()
-    return family, Noise(noise.dispersion * rounds.unit**2, noise.nugget * rounds.unit**2)
+    family = outer.problem.family
+    noise = outer.noise.without(outer.unresolved)
+    if family.nugget is not None:
+        return family.with_nugget(max(noise.nugget, 1e-6)), Noise()
+    return family, Noise(noise.dispersion * outer.unit**2, noise.nugget * outer.unit**2)
 
 
-def _field(rounds: Rounds, fitted: CrossFit, centred: bool) -> LatticeField:
-    ladder, design, scales = rounds.levels.ladder, rounds.problem.design, fitted.scales
-    variance = rounds.spectrum.levels * rounds.unit**2
-    share = np.zeros(len(variance))
-    share[ladder.octaves] = ladder.by_octave(variance)
+def _field(outer: OuterIterations, fitted: CrossFit, centred: bool) -> LatticeField:
+    design = outer.problem.design
     return LatticeField(
-        ladder=ladder,
-        variance=variance,
-        error_share=share,
-        centre=scales.mean * centred,
-        unresolved=rounds.spectrum.unresolved * rounds.unit**2,
-        first=np.cumsum([0] + [len(values) for values in scales.values]),
-        keys=np.concatenate([level.keys for level in rounds.levels.levels]),
-        values=np.concatenate(scales.values),
-        unexplained=np.concatenate(scales.unexplained),
+        scales=fitted.terms[0].fitted,
+        centre=fitted.terms[0].mean * centred,
+        unresolved=outer.unresolved * outer.unit**2,
         design_mean=np.einsum("i,ij->j", fitted.weight, design) / fitted.weight.sum(),
-        local_cov=inverse(cross_product(design, fitted.weight, rounds.levels.pool)),
+        local_cov=inverse(cross_product(design, fitted.weight, outer.rows.pool)),
     )
 
 
@@ -101,11 +103,12 @@ def _without_field(result: Estimate, field: LatticeField, rows: Problem, glm: Gl
     """The plain GLM. The field is 0, and its SD is that of the weak field that the data could not rule out."""
     noise, cov = plain_noise(rows, glm)
     zeros: Array = np.zeros(len(field.centre))
-    knots = {name: getattr(field, name)[:0] for name in ("keys", "values", "unexplained")}
-    field = replace(field, centre=zeros, first=0 * field.first, **knots)
+    knots = {name: getattr(field.scales, name)[:0] for name in ("keys", "values", "unexplained")}
+    field = replace(field, centre=zeros, scales=replace(field.scales, first=0 * field.scales.first, **knots))
     return replace(
         result,
         family=glm.family,
+        terms=(),
         beta=glm.beta,
         cov=cov,
         noise=noise,

@@ -9,29 +9,29 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cfgeo._core.families import Array, Family
-from cfgeo._core.types import Noise
+from cfgeo._core.arrays import Array
+from cfgeo._core.families import Family, Noise
 
-_LONGEST_STEP = 1.5
-_MAX_VARIANCE = 9.0
+_LONGEST_STEP = 1.5  # on the link scale: under a log link, a Newton step from below overshoots
+_MAX_VARIANCE = 9.0  # three nodes say nothing of a wider distribution
 _WORST_ERROR = 200.0  # in variances: one wild row must not set the noise for all
 
 
 @dataclass(frozen=True)
-class Belief:
-    """What is known of each row's linear predictor: from all rows, and from the other rows alone."""
+class Posterior:
+    """What is known of each row's linear predictor: from all rows, and from the other rows alone (the cavity)."""
 
-    centre: Array
+    mean: Array
     variance: Array
-    other_centre: Array
-    other_variance: Array
+    cavity_mean: Array
+    cavity_variance: Array
 
-    def take(self, rows: slice) -> "Belief":
-        return Belief(self.centre[rows], self.variance[rows], self.other_centre[rows], self.other_variance[rows])
+    def take(self, rows: slice) -> "Posterior":
+        return Posterior(self.mean[rows], self.variance[rows], self.cavity_mean[rows], self.cavity_variance[rows])
 
 
 def linearise(
-    family: Family, y: Array, weights: Array, belief: Belief, noise: Noise, unresolved: float, steps: int
+    family: Family, y: Array, weights: Array, posterior: Posterior, noise: Noise, unresolved: float, steps: int
 ) -> tuple[Array, Array]:
     """The working response and its variance, nugget included.
 
@@ -39,31 +39,37 @@ def linearise(
     `unresolved` is the part of the nugget that counts as field, and so moves the mean.
     """
     lift, extra = _unresolved_effect(family, unresolved)
-    centre, variance, scale = belief.centre, belief.variance, noise.dispersion / weights
+    centre = posterior.mean
+    variance = posterior.variance
+    scale = noise.dispersion / weights
     for step in range(steps + 1):
         residual, information = family.working(y, _nodes(centre + lift, variance + extra))
         information /= scale + noise.nugget * information
-        score, weight = _average(residual * information), _average(information)
+        score = _average(residual * information)
+        weight = _average(information)
         if step == steps:
             break
         curvature = weight
         if family.link_name == "log":  # far above the mean, the score is steeper than its expectation
-            bend = {"gamma": 1.0, "tweedie": family.power - 1}.get(family.name, 0.0)
+            bend = family.steepening
             curvature = weight + np.maximum(score, 0) * (bend + (1 - bend) * noise.nugget * weight)
-        precision = 1 / belief.other_variance
-        move = (score + precision * (belief.other_centre - centre)) / (precision + curvature)
-        centre, variance = centre + np.clip(move, -_LONGEST_STEP, _LONGEST_STEP), 1 / (precision + weight)
+        precision = 1 / posterior.cavity_variance
+        move = (score + precision * (posterior.cavity_mean - centre)) / (precision + curvature)
+        centre = centre + np.clip(move, -_LONGEST_STEP, _LONGEST_STEP)
+        variance = 1 / (precision + weight)
     return centre + score / weight, 1 / weight
 
 
-def noise_balance(family: Family, y: Array, weights: Array, belief: Belief, noise: Noise, unresolved: float) -> Array:
+def noise_balance(
+    family: Family, y: Array, weights: Array, posterior: Posterior, noise: Noise, unresolved: float
+) -> Array:
     """(2, 2) sums: the observed and the expected squared error, weighted for the dispersion and for the nugget.
 
     Each row is judged by what the other rows predict. Its own fit would not do: zeros pull their mean down, their
     variance shrinks with it, and the estimate runs away.
     """
     lift = _unresolved_effect(family, unresolved)[0]
-    nodes = _nodes(belief.other_centre + lift, belief.other_variance)
+    nodes = _nodes(posterior.cavity_mean + lift, posterior.cavity_variance)
     means = family.link.inverse(nodes)
     mean = _average(means)
     own = noise.dispersion * _average(family.variance(means)) / weights
@@ -76,15 +82,6 @@ def noise_balance(family: Family, y: Array, weights: Array, belief: Belief, nois
 def _unresolved_effect(family: Family, unresolved: float) -> tuple[float, float]:
     """What the unresolved scales do to the mean: a shift of the linear predictor, or more variance in it."""
     return (unresolved / 2, 0.0) if family.link_name == "log" else (0.0, unresolved)
-
-
-def mean_response(family: Family, centre: Array, variance: Array) -> Array:
-    """The mean of the response, roughly, when the linear predictor is normal."""
-    if family.link_name == "identity":
-        return centre
-    if family.link_name == "log":
-        return family.link.inverse(centre + np.minimum(variance, _MAX_VARIANCE) / 2)
-    return _average(family.link.inverse(_nodes(centre, variance)))
 
 
 def _nodes(centre: Array, variance: Array) -> Array:

@@ -4,4 +4,6 @@ from cfgeo._core.holdout.draws import link_draws
 from cfgeo._core.holdout.field import HoldoutField as FIELD
 from cfgeo._core.holdout.fitting import DECAY, KERNEL, estimate
 
-__all__ = ["DECAY", "FIELD", "KERNEL", "estimate", "link_draws"]
+KINDS: dict[str, type] = {}  # the paper has no other terms
+
+__all__ = ["DECAY", "FIELD", "KERNEL", "KINDS", "estimate", "link_draws"]

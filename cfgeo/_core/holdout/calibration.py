@@ -1,16 +1,14 @@
 """What the held-out rows say about the field's error (Appendix A1.1) and about the noise."""
 
-from dataclasses import replace
-
 import numpy as np
 
-from cfgeo._core.families import Array, Family
-from cfgeo._core.glm import negbin_alpha
+from cfgeo._core.arrays import Array
+from cfgeo._core.families import Family, Noise
 from cfgeo._core.holdout.field import HoldoutField, scale_variance
 from cfgeo._core.holdout.sweep import Stage, Sweep, stage_link, working
-from cfgeo._core.types import Noise, Problem
+from cfgeo._core.types import Problem
 
-_MAX_ROWS = 20_000
+_MAX_ROWS = 20_000  # enough for a mean variance
 # The least and the most error variance, in units of the fitted field's variance. The paper's max(v_emp - v, 0) is a
 # difference of two noisy numbers: it can be 0, a flat map, or with very sparse counts a hundred times too large.
 _ERROR_RANGE = (0.02, 2.0)
@@ -53,22 +51,23 @@ def scale_ceilings(stage: Stage, error: float) -> Array:
 
 def fitted_noise(rows: Problem, eta: Array) -> float:
     """The dispersion of fitted rows, or the negative binomial's `alpha`. Overfitting makes it too small."""
-    if rows.family.name == "negbin":
-        return negbin_alpha(rows.y, rows.family.link.inverse(eta), rows.weights)
+    nugget = rows.family.with_shape_from(rows.y, rows.family.link.inverse(eta), rows.weights).nugget
+    if nugget is not None:
+        return nugget
     residual, weight = working(rows, eta)
     return float(np.mean(weight * residual**2))
 
 
 def held_out_noise(rows: Problem, eta: Array, variance: Array, least: float) -> tuple[Family, Noise]:
-    """The scatter of held-out `rows` beyond the link's error `variance`; at `least` that of the fitted rows."""
+    """The noise of held-out `rows` beyond the link's error `variance`; at `least` that of the fitted rows."""
     family = rows.family
-    if family.name == "negbin":
+    if family.nugget is not None:
         alpha = (1 + fitted_noise(rows, eta)) * float(np.exp(-variance.mean())) - 1
-        return replace(family, alpha=max(alpha, least)), Noise()
+        return family.with_nugget(max(alpha, least)), Noise()
     residual, weight = working(rows, eta)
     dispersion = max(float(np.mean(weight * (residual**2 - variance))), least)
     if family.has_dispersion:
         return family, Noise(dispersion)
-    if family.is_proportion and np.isin(rows.y, (0, 1)).all():
+    if rows.support == "binary":
         return family, Noise()
     return family, Noise(nugget=max(dispersion - 1, 0.0) / float(weight.mean()))

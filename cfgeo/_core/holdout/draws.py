@@ -4,15 +4,22 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from cfgeo._core.families import Array
+from cfgeo._core.arrays import Array
 from cfgeo._core.threads import Pool
-from cfgeo._core.types import Estimate, Problem
+from cfgeo._core.types import Estimate, Inputs, Problem
 
 _BATCHES, _DRAWS, _WAVES = 16, 32, 128
 
 
 def link_draws(
-    estimate: Estimate, problem: Problem, xy: Array, design: Array, seed: int, batches: int | None, pool: Pool
+    estimate: Estimate,
+    problem: Problem,
+    xy: Array,
+    design: Array,
+    inputs: Inputs,
+    seed: int,
+    batches: int | None,
+    pool: Pool,
 ) -> Iterator[Array]:
     """Coefficient errors plus field errors with Appendix 1's correlation, `exp(-d / median bandwidth)`.
 

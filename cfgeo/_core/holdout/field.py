@@ -6,7 +6,7 @@ from typing import Self
 
 import numpy as np
 
-from cfgeo._core.families import Array
+from cfgeo._core.arrays import Array
 from cfgeo._core.glm import quadratic_form
 from cfgeo._core.holdout.local import Scale
 from cfgeo._core.state import array_in, number_in
@@ -34,9 +34,9 @@ class HoldoutField:
             variance += scale_variance(precision, ceiling, self.calibration)
         return components, variance
 
-    def link_variance(self, variance: Array, design: Array, cov: Array) -> Array:
+    def link_variance(self, variance: Array, design: Array, cov: Array, carried: Array | float = 1.0) -> Array:
         """Eq. 12: the errors of the coefficients and of the field are taken as independent."""
-        return variance + quadratic_form(design, cov)
+        return carried * variance + quadratic_form(design, cov)
 
     def to_state(self) -> State:
         scales = [

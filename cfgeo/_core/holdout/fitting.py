@@ -5,21 +5,22 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import NDArray
 
-from cfgeo._core.families import Array
+from cfgeo._core.arrays import Array
+from cfgeo._core.families import Noise
 from cfgeo._core.glm import cross_product, inverse, linear_predictor, quadratic_form
 from cfgeo._core.holdout import calibration, knots
 from cfgeo._core.holdout.field import HoldoutField
 from cfgeo._core.holdout.local import LocalMeans
 from cfgeo._core.holdout.sandwich import coefficient_covariance
 from cfgeo._core.holdout.sweep import Stage, Sweep, stage_link, working
-from cfgeo._core.sites import Sites, typical_spacing
+from cfgeo._core.sites import Sites, typical_spacing, without_strays
 from cfgeo._core.threads import Pool
-from cfgeo._core.types import Estimate, Glm, Noise, Options, Problem, Progress, ScaleTable
+from cfgeo._core.types import Estimate, Glm, Options, Problem, Progress, ScaleTable
 
 KERNEL = "exponential"
 DECAY = 0.9
 
-_TRAINING_SHARE = 0.75
+_TRAINING_SHARE = 0.75  # as in the paper
 _VITAL = 0.15  # the leverage, or the shift in its own fit, that makes a row vital to the coefficients
 _MAX_STEP = 2.0  # the largest local mean under a curved link
 
@@ -28,9 +29,9 @@ def estimate(problem: Problem, sites: Sites, glm: Glm, options: Options, pool: P
     """Fit by the published algorithm. Rows at one site stay on one side of the split."""
     problem, unit = _with_unit_weights(replace(problem, family=glm.family), glm)
     rng, count = np.random.default_rng(options.seed), len(sites.xy)
-    local = LocalMeans(options.kernel == "gaussian", np.inf if glm.family.link_name == "identity" else _MAX_STEP, pool)
+    local = LocalMeans(options.kernel == "gaussian", np.inf if glm.family.is_linear else _MAX_STEP, pool)
     trial = Sweep(problem, sites, _split(problem, sites, glm, rng), local, pool)
-    core = knots.without_strays(sites.xy)
+    core = without_strays(sites.xy)
     diagonal = float(np.hypot(*np.ptp(core, axis=0)))
     bandwidths = knots.bandwidths(diagonal, typical_spacing(sites), options.decay or DECAY)
     counts = np.minimum(np.round(1.5 * (diagonal / bandwidths) ** 2), len(core)).astype(np.int64)
@@ -59,7 +60,7 @@ def _split(problem: Problem, sites: Sites, glm: Glm, rng: np.random.Generator) -
     residual, weight = working(problem, linear_predictor(problem, glm.beta))
     bread = inverse(cross_product(problem.design, weight))
     influence = weight * quadratic_form(problem.design, bread)
-    if problem.family.link_name != "identity":
+    if not problem.family.is_linear:
         influence *= np.maximum(np.abs(residual), 1)
     by_site = np.bincount(sites.of_row, influence)
     priority = np.where(by_site > max(_VITAL, 4 * np.median(by_site)), -by_site, rng.random(len(by_site)))

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from cfgeo._core.families import Array
+from cfgeo._core.arrays import Array
 from cfgeo._core.jit import inline, kernel
 
 _CUT = 3.0  # the kernel ends where it has fallen to exp(-3) = 0.05

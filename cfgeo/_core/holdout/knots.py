@@ -2,21 +2,10 @@
 
 import numpy as np
 
-from cfgeo._core.families import Array
+from cfgeo._core.arrays import Array
 
-_MAX_KMEANS = 1000
-_LLOYD_STEPS = 6
-
-
-def without_strays(xy: Array) -> Array:
-    """Leave out the few sites that lie farther from the rest than the rest is wide.
-
-    They are fitted like any other, but must not set the first bandwidth or the number of knots.
-    """
-    tail = max(1, len(xy) // 100) if len(xy) >= 10 else 0
-    low, high = np.partition(xy, [tail, len(xy) - 1 - tail], axis=0)[[tail, len(xy) - 1 - tail]]
-    width = np.hypot(*(high - low))
-    return xy[((xy >= low - width) & (xy <= high + width)).all(axis=1)] if width else xy
+_MAX_KMEANS = 1000  # knots: with more, an even sample of the sites is as good
+_LLOYD_STEPS = 6  # the sample that they start from is already even
 
 
 def bandwidths(diagonal: float, spacing: float, decay: float) -> Array:

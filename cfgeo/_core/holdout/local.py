@@ -5,7 +5,7 @@ from typing import Self
 
 import numpy as np
 
-from cfgeo._core.families import Array
+from cfgeo._core.arrays import Array
 from cfgeo._core.holdout import kernels
 from cfgeo._core.threads import SERIAL, Pool
 

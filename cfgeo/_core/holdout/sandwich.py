@@ -3,11 +3,10 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from cfgeo._core.families import Array
+from cfgeo._core.arrays import Array
 from cfgeo._core.glm import inverse
 from cfgeo._core.holdout import kernels
-from cfgeo._core.holdout.knots import without_strays
-from cfgeo._core.sites import Sites
+from cfgeo._core.sites import Sites, without_strays
 from cfgeo._core.threads import Pool
 
 Labels = NDArray[np.int64]

@@ -6,14 +6,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import NDArray
 
-from cfgeo._core.families import Array
+from cfgeo._core.arrays import Array
 from cfgeo._core.glm import fit_glm, linear_predictor
 from cfgeo._core.holdout.local import LocalMeans, Scale
 from cfgeo._core.sites import Sites
 from cfgeo._core.threads import Pool
 from cfgeo._core.types import Problem
 
-_PATIENCE = 5
+_PATIENCE = 5  # rejections in a row that end the sweep, as in the paper
 _GRACE = 10  # scales before rejections begin to count
 
 

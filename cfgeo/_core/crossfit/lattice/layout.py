@@ -5,9 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from cfgeo._core.crossfit import kernels
-from cfgeo._core.crossfit.kernels import BITS, CHUNK, ROW, Ints
-from cfgeo._core.families import Array
+from cfgeo._core.arrays import Array, Ints
+from cfgeo._core.crossfit.lattice import kernels
+from cfgeo._core.crossfit.lattice.kernels import BITS, ROW
+from cfgeo._core.crossfit.simd.lanes import CHUNK
 
 Slots = NDArray[np.int32]
 
@@ -16,6 +17,8 @@ Slots = NDArray[np.int32]
 # does not keep those, so there the scale counts as unseen.
 _KNOTS_PER_ROW = 2
 _FREE_KNOTS = 200_000
+
+_LONG_RUN = 8  # rows: with runs this long, the ends of blocks split many cells among several runs
 
 
 @dataclass(frozen=True)
@@ -57,11 +60,15 @@ class Runs:
 def lay_out(xy: Array, density: float) -> tuple[Level, Runs]:
     """Lay the rows at the flat coordinates `xy` on the lattice with `density` cells to a metre."""
     count = len(xy) // 2
-    cells, rows = np.empty(count + 1, np.int64), np.empty(count + 1, np.uint32)
+    cells = np.empty(count + 1, np.int64)
+    rows = np.empty(count + 1, np.uint32)
     runs = kernels.find_runs(xy, density, cells, rows)
-    cells, rows = cells[:runs], rows[: runs + 1].copy()
-    order, slots = np.argsort(cells), np.zeros((runs + 1, 4), np.int32)
-    keys, alone = _place_knots(cells, order, slots), np.zeros(runs, bool)
+    cells = cells[:runs]
+    rows = rows[: runs + 1].copy()
+    order = np.argsort(cells)
+    slots = np.zeros((runs + 1, 4), np.int32)
+    keys = _place_knots(cells, order, slots)
+    alone = np.zeros(runs, bool)
     if len(keys) > max(_KNOTS_PER_ROW * count, _FREE_KNOTS):
         alone = _alone(xy, rows, slots[:-1], len(keys))
         keys = _place_knots(cells, order[~alone[order]], slots)
@@ -69,18 +76,21 @@ def lay_out(xy: Array, density: float) -> tuple[Level, Runs]:
     # In each chunk, the private slots follow the shared ones.
     edges = np.arange(-(-count // CHUNK) + 1)
     chunk_runs = np.searchsorted(rows, np.minimum(edges * CHUNK, count).astype(np.uint32))
-    shared, private = np.searchsorted(keys, edges << 2 * BITS), np.flatnonzero(alone)
+    shared = np.searchsorted(keys, edges << 2 * BITS)
+    private = np.flatnonzero(alone)
     before = np.searchsorted(private, chunk_runs)
     if len(private):
         slots[:-1] += before[cells >> 2 * BITS, None].astype(np.int32)
-        slots[private, 0], slots[private, 1] = shared[(cells[private] >> 2 * BITS) + 1] + np.arange(len(private)), -1
+        slots[private, 0] = shared[(cells[private] >> 2 * BITS) + 1] + np.arange(len(private))
+        slots[private, 1] = -1
 
     order = np.argsort(keys & (ROW * ROW - 1), kind="stable")
     keys = keys[order]
     order += before[keys >> 2 * BITS]
     keys &= ROW * ROW - 1
     first = np.diff(keys, prepend=-1) > 0
-    own, repeats = order[first], np.flatnonzero(~first)
+    own = order[first]
+    repeats = np.flatnonzero(~first)
     owners = own[repeats - np.arange(1, len(repeats) + 1)]
     every = np.append(own, slots[private, 0]).astype(np.int32)
     level = Level(keys[first], every, order[repeats], owners, _crowding(cells, np.diff(rows)))
@@ -103,6 +113,6 @@ def _alone(xy: Array, rows: NDArray[np.uint32], slots: Slots, knots: int) -> NDA
 
 
 def _crowding(cells: Ints, lengths: NDArray[np.uint32]) -> float:
-    if lengths.mean() > 8:  # then cells are split among several runs
+    if lengths.mean() > _LONG_RUN:
         lengths = np.bincount(np.unique(cells & (ROW * ROW - 1), return_inverse=True)[1], lengths)  # type: ignore[assignment]
     return float(np.square(lengths, dtype=float).sum() / lengths.sum())

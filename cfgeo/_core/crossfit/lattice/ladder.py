@@ -5,17 +5,17 @@ from functools import cached_property
 
 import numpy as np
 
-from cfgeo._core.crossfit.kernels import ROW
-from cfgeo._core.crossfit.lanes import LANES
-from cfgeo._core.families import Array
-from cfgeo._core.sites import Sites, typical_spacing
+from cfgeo._core.arrays import Array
+from cfgeo._core.crossfit.lattice.kernels import ROW
+from cfgeo._core.sites import Sites, typical_spacing, without_strays
 
 # Both by `sharp`. The bandwidth, in cells, is the h of the exp(-d^2 / h^2) with the tapered kernel's spread, or of the
 # exp(-d / h) with its slope. The mean square is the sum of a site's squared knot weights, averaged over the cell.
 _BANDWIDTH = {False: (2 / 3) ** 0.5, True: 0.5}
 _MEAN_SQUARE = {False: 0.2211, True: 0.3698}
 
-_SMALL = 8192
+_SMALL = 8192  # sites: up to here a fit takes so little time that finer lattices are worth trying
+_EXTENT_SAMPLE = 4096  # sites along the curve, which find the extent to within a few per cent
 
 
 @dataclass(frozen=True)
@@ -43,8 +43,8 @@ class Ladder:
 
     @cached_property
     def bands(self) -> Array:
-        """(levels, bands): how each estimated variance is shared out. Two lanes are kept for the noise."""
-        count = min(max(len(self.octaves), 2), LANES - 2)
+        """(levels, bands): how each estimated variance is shared out."""
+        count = max(len(self.octaves), 2)
         shares = _hats(np.linspace(0, len(self.spacing) - 1, count), len(self.spacing))
         return shares / shares.sum(axis=0)
 
@@ -64,7 +64,7 @@ class Ladder:
 def build_ladder(sites: Sites, decay: float, sharp: bool) -> Ladder:
     """From the extent of the data down to the distance between neighbouring sites.
 
-    The ladder hangs from its fine end and the extent is trimmed, so that one stray site changes neither.
+    The ladder hangs from its fine end and strays do not count in the extent, so they change neither.
     """
     count = len(sites.xy)
     finest = typical_spacing(sites, neighbour=min(3, count - 1))
@@ -73,9 +73,7 @@ def build_ladder(sites: Sites, decay: float, sharp: bool) -> Ladder:
     if len(sites.of_row) >= count * (2 if count <= _SMALL else 16):  # repeats tell what belongs to one site alone
         finest = typical_spacing(sites) / 4
     finest = max(finest, sites.side / (ROW // 8))
-    sample = np.sort(sites.xy[:: count // 4096 + 1], axis=0)
-    trim = min(1 + len(sample) // 500, (len(sample) - 2) // 4)
-    extent = max(float((sample[-1 - trim] - sample[trim]).max()), finest)
+    extent = max(float(np.ptp(without_strays(sites.xy[:: count // _EXTENT_SAMPLE + 1]), axis=0).max()), finest)
     levels = max(2, 1 + int(np.log(finest / extent) / np.log(decay)))
     spacing = finest / decay ** np.arange(levels - 1.0, -1, -1)
     # The corner is far enough away to leave keys for knots and new sites on every side. The odd fraction keeps

@@ -1,30 +1,23 @@
 """Rows laid on a ladder's lattices: gathering to knots and blending back, on a thread pool."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from itertools import pairwise
 from typing import TypeVar
 
 import numpy as np
-from numpy.typing import NDArray
 
-from cfgeo._core.crossfit import kernels, lanes
-from cfgeo._core.crossfit.kernels import BLOCK, CHUNK, Floats, Ints
-from cfgeo._core.crossfit.ladder import Ladder
-from cfgeo._core.crossfit.lanes import LANES, Lanes
-from cfgeo._core.crossfit.layout import lay_out
-from cfgeo._core.families import Array
+from cfgeo._core.arrays import Array, Floats, Ints
+from cfgeo._core.crossfit.lattice import kernels
+from cfgeo._core.crossfit.lattice.kernels import BLOCK
+from cfgeo._core.crossfit.lattice.ladder import Ladder
+from cfgeo._core.crossfit.lattice.layout import lay_out
+from cfgeo._core.crossfit.rows import EVERY_LANE, Rows, Span
+from cfgeo._core.crossfit.simd import lanes
+from cfgeo._core.crossfit.simd.lanes import LANES, Lanes
 from cfgeo._core.sites import z_code
 from cfgeo._core.threads import Pool
 
 T = TypeVar("T")
-
-FOLDS = 7
-EVERY_LANE = np.ones((FOLDS, LANES), np.float32)
-"""The mask under which every fold counts in every lane."""
-LEAVE_OUT = EVERY_LANE - np.eye(FOLDS, LANES, 1, np.float32)
-"""The mask that leaves fold k out of lane k + 1."""
-
-_CHUNKS_PER_THREAD = 2  # with fewer, waking a thread costs more than it saves
 
 
 class Move:
@@ -37,26 +30,28 @@ class Move:
         mask: Lanes = EVERY_LANE,
         scale: Lanes | None = None,
     ) -> None:
-        self.levels, self.weight, self.mask, self.scale = levels, weight, mask, scale
+        self.levels = levels
+        self.weight = weight
+        self.mask = mask
+        self.scale = scale
         self.indices = np.array(levels, np.int64)
 
 
 STAY = Move()
 
 
-class Piece:
-    """Consecutive chunks, for one thread to work on."""
+class Piece(Span):
+    """A span of rows, with the slots of the knots that they touch."""
 
-    def __init__(self, owner: "Levels", first: int, last: int) -> None:
-        self.chunks = slice(first, last)
-        self.span = (first * CHUNK, min(last * CHUNK, owner.count))
-        self.rows = slice(*self.span)
-        edges = owner.chunk_slots[:, [first, last]]
-        self.knots = [owner.knots[start:stop] for start, stop in edges]
-        self.slots = [slice(*pair) for pair in (edges - owner.chunk_slots[:, :1]).tolist()]  # within each level
+    def __init__(self, levels: "Levels", first: int, last: int) -> None:
+        super().__init__(first, last, levels.rows.count)
+        edges = levels.chunk_slots[:, [first, last]]
+        self.knots = [levels.knots[start:stop] for start, stop in edges]
+        self.slots = [slice(*pair) for pair in (edges - levels.chunk_slots[:, :1]).tolist()]  # within each level
         self.copies: list[tuple[Ints, Ints]] = []  # per level, of the knots that this piece alone touches
-        self._arrays = (first, last, np.empty(2 * BLOCK, np.float32), lanes.empty(BLOCK), *owner.arrays)
-        self._ones, self._unit = owner.ones, np.ones((len(edges), LANES), np.float32)
+        self._arrays = (first, last, np.empty(2 * BLOCK, np.float32), lanes.empty(BLOCK), *levels.arrays)
+        self._ones = levels.rows.ones
+        self._unit = np.ones((len(edges), LANES), np.float32)
 
     def transfer(self, values: Lanes, blend: Move = STAY, gather: Move = STAY, squared: bool = False) -> None:
         """Add the knots of the `blend` levels to `values`, then gather `values` to those of the `gather` levels.
@@ -90,13 +85,14 @@ def row_order(ladder: Ladder, xy: Array, pool: Pool) -> Ints:
 class Levels:
     """The knots that the rows at `xy` touch on each lattice, and one buffer of lanes for them all."""
 
-    def __init__(self, ladder: Ladder, xy: Array, fold: NDArray[np.uint8], pool: Pool) -> None:
-        self.ladder, self.pool, self.fold, self.count = ladder, pool, fold, len(xy)
-        self.ones = np.ones(self.count, np.float32)
-        self.chunks = -(-self.count // CHUNK)
-        flat, density = (xy - ladder.origin).ravel(), 1 / ladder.spacing
-        built = pool.map(lambda value: lay_out(flat, value), density.tolist())
-        self.levels, tables = [level for level, _ in built], [runs for _, runs in built]
+    def __init__(self, ladder: Ladder, xy: Array, rows: Rows) -> None:
+        self.ladder = ladder
+        self.rows = rows
+        flat = (xy - ladder.origin).ravel()
+        density = 1 / ladder.spacing
+        built = rows.pool.map(lambda value: lay_out(flat, value), density.tolist())
+        self.levels = [level for level, _ in built]
+        tables = [runs for _, runs in built]
         first_run = np.cumsum([0] + [len(runs.rows) for runs in tables])
         first_slot = np.cumsum([0] + [level.size for level in self.levels])
         for runs, first in zip(tables, first_slot.tolist(), strict=False):
@@ -114,9 +110,10 @@ class Levels:
             np.concatenate([runs.rows for runs in tables]),
             np.concatenate([runs.slots for runs in tables]),
             self.knots,
-            fold,
+            rows.fold,
         )
-        self.pieces = self._share_out()
+        work = rows.edges * len(self.levels) + (self.chunk_slots - self.chunk_slots[:, :1]).sum(axis=0)
+        self.pieces = [Piece(self, first, last) for first, last in rows.share_out(work)]
         self._straddling = [self._hand_out_copies(index) for index in range(len(self.levels))]
 
     def each(self, work: Callable[[Piece], T], gathered: Sequence[int] = ()) -> list[T]:
@@ -128,38 +125,13 @@ class Levels:
                 kernels.merge_copies(self.level_knots[index], *piece.copies[index])
             return result
 
-        results = self.pool.map(work_and_merge, self.pieces)
+        results = self.rows.pool.map(work_and_merge, self.pieces)
         for index in gathered if len(self.pieces) > 1 else ():
             kernels.merge_copies(self.level_knots[index], *self._straddling[index])
         return results
 
     def transfer(self, values: Lanes, blend: Move = STAY, gather: Move = STAY, squared: bool = False) -> None:
         self.each(lambda piece: piece.transfer(values, blend, gather, squared), gather.levels)
-
-    def fill(self, value: float, *arrays: Lanes) -> None:
-        def work(piece: Piece) -> None:
-            for array in arrays:
-                array[piece.rows].fill(value)
-
-        self.each(work)
-
-    def write(self, values: Lanes, used: Iterable[int], columns: Floats) -> None:
-        """Put the rows of `columns` into the `used` lanes of `values`."""
-
-        def work(piece: Piece) -> None:
-            for lane, column in zip(used, columns, strict=True):
-                values[piece.rows, lane] = column[piece.rows]
-
-        self.each(work)
-
-    def read(self, values: Lanes, used: Iterable[int], columns: Floats) -> None:
-        """Copy the `used` lanes of `values` to the rows of `columns`."""
-
-        def work(piece: Piece) -> None:
-            for lane, column in zip(used, columns, strict=True):
-                column[piece.rows] = values[piece.rows, lane]
-
-        self.each(work)
 
     def distinct(self, index: int) -> Floats:
         """The first lane of a level's knots, in the order of their keys."""
@@ -174,7 +146,8 @@ class Levels:
 
     def _hand_out_copies(self, index: int) -> tuple[Ints, Ints]:
         """Give each piece the copies of the knots that lie wholly within it, and return the others."""
-        level, starts = self.levels[index], [piece.slots[index].start for piece in self.pieces]
+        level = self.levels[index]
+        starts = [piece.slots[index].start for piece in self.pieces]
         home = np.searchsorted(starts, level.owners, side="right") - 1
         across = np.zeros(level.size, bool)
         across[level.owners[np.searchsorted(starts, level.copies, side="right") - 1 != home]] = True
@@ -182,15 +155,3 @@ class Levels:
         for number, piece in enumerate(self.pieces):
             piece.copies.append((level.copies[home == number], level.owners[home == number]))
         return level.copies[home < 0], level.owners[home < 0]
-
-    def _share_out(self) -> list[Piece]:
-        """Cut the chunks into pieces. The pool takes them from both ends, so the smallest go in the middle."""
-        threads = min(self.pool.threads, self.chunks // _CHUNKS_PER_THREAD)
-        if threads < 2:
-            return [Piece(self, 0, self.chunks)]
-        rows = np.minimum(np.arange(self.chunks + 1) * CHUNK, self.count)
-        work = rows * len(self.levels) + (self.chunk_slots - self.chunk_slots[:, :1]).sum(axis=0)
-        sizes = np.repeat([8, 3, 1, 1, 3, 8], [1] * 3 + [threads - 1] * 3)
-        targets = np.append(0, np.cumsum(sizes)) / sizes.sum() * work[-1]
-        cuts = np.unique(np.rint(np.interp(targets, work, np.arange(len(work)))).astype(int))
-        return [Piece(self, first, last) for first, last in pairwise(cuts.tolist())]

@@ -7,10 +7,9 @@ depend on how chunks are shared among threads.
 import numpy as np
 from numpy.typing import NDArray
 
-from cfgeo._core.crossfit import lanes
-from cfgeo._core.crossfit.kernels import CHUNK, Floats, Ints
-from cfgeo._core.crossfit.lanes import LANES, Lanes, load, splat, store
-from cfgeo._core.families import Array
+from cfgeo._core.arrays import Array, Floats, Ints
+from cfgeo._core.crossfit.simd import lanes
+from cfgeo._core.crossfit.simd.lanes import CHUNK, LANES, Lanes, load, splat, store
 from cfgeo._core.jit import kernel
 
 Bits = NDArray[np.uint16]
@@ -106,16 +105,6 @@ def shrinkage(knots: Lanes, variance: float, gain: Floats) -> None:
 
 
 @kernel
-def unexplained(knots: Lanes, variance: float) -> None:
-    """From a knot's total weight S, with s = variance * S: (1 + s)^-3/4, but (1 + 0.35 s)^-3 in the last lane."""
-    for c in range(len(knots)):
-        damping = np.float32(1) / (np.float32(1) + np.float32(0.35 * variance) * knots[c, LANES - 1])
-        root = lanes.sqrt(splat(1.0) + splat(variance) * load(knots, c))
-        store(knots, c, splat(1.0) / (root * lanes.sqrt(root)))
-        knots[c, LANES - 1] = damping * damping * damping
-
-
-@kernel
 def simulate_knots(knots: Lanes, bits: Bits, amplitude: Floats, variance: float) -> None:
     """`knots = +-amplitude * sqrt(variance) - variance * knots`, with a random sign in every lane but the first."""
     sd = np.float32(np.sqrt(variance))
@@ -150,3 +139,8 @@ def copy_first_lane(values: Lanes) -> None:
 def add_up(partial: Floats) -> Array:
     """Sum over the chunks, in double precision."""
     return partial.sum(axis=0, dtype=np.float64)
+
+
+def random_signs(rng: np.random.Generator, count: int) -> Bits:
+    """A bit for each lane of `count` vectors."""
+    return rng.integers(0, 2**LANES, count, np.uint16)

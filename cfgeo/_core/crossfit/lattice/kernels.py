@@ -11,15 +11,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from cfgeo._core.crossfit import lanes
-from cfgeo._core.crossfit.lanes import Lanes, load, splat, store
-from cfgeo._core.families import Array
+from cfgeo._core.arrays import Array, Floats, Ints
+from cfgeo._core.crossfit.simd import lanes
+from cfgeo._core.crossfit.simd.lanes import CHUNK, Lanes, load, splat, store
 from cfgeo._core.jit import inline, kernel
 
-Ints = NDArray[np.int64]
-Floats = NDArray[np.float32]
-
-CHUNK = 8192
 BLOCK = 128  # rows whose kernel weights are computed together, and stay in the first cache
 BITS = 24  # a knot's key is (north << BITS) + east, in cells, plus 1 each way
 ROW = 1 << BITS
@@ -100,7 +96,8 @@ def transfer(
         for level in blend:
             scale = load(blend_scale, level)
             for run in range(np.uint64(chunk_runs[level, chunk]), np.uint64(chunk_runs[level, chunk + 1])):
-                start, stop = np.uint64(run_rows[run]), np.uint64(run_rows[run + np.uint64(1)])
+                start = np.uint64(run_rows[run])
+                stop = np.uint64(run_rows[run + np.uint64(1)])
                 if not start & in_block:
                     _weigh(xy, np.int64(start), density[level], sharp, squared, within, weights)
                 if run_slots[run, 1] < 0:
@@ -116,7 +113,8 @@ def transfer(
             for slot in range(chunk_slots[level, chunk], chunk_slots[level, chunk + 1]):
                 store(knots, slot, splat(0.0))
             for run in range(np.uint64(chunk_runs[level, chunk]), np.uint64(chunk_runs[level, chunk + 1])):
-                start, stop = np.uint64(run_rows[run]), np.uint64(run_rows[run + np.uint64(1)])
+                start = np.uint64(run_rows[run])
+                stop = np.uint64(run_rows[run + np.uint64(1)])
                 if not start & in_block:
                     _weigh(xy, np.int64(start), density[level], sharp, squared, within, weights)
                 if run_slots[run, 1] < 0:

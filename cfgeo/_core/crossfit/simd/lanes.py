@@ -16,6 +16,7 @@ from numba.core import cgutils
 from numba.extending import lower_builtin, models, register_model, type_callable
 from numpy.typing import NDArray
 
+CHUNK = 8192  # rows whose sums are taken together; their lanes fill half a megabyte, and stay in the second cache
 LANES = 16
 Lanes = NDArray[np.float32]
 """A C-ordered array of shape (n, LANES)."""

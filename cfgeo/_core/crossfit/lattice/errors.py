@@ -1,0 +1,61 @@
+"""How much of the field's variance the data leave unexplained, site by site.
+
+A knot that has gathered the weight S leaves the share u = (1 + s)^-3/4 of its prior variance, where s is that
+variance times S. Finer scales are noise to coarser ones, so the weights are damped from fine to coarse, by
+(1 + 0.35 s)^-3. A scale that is well seen also pins down the sum of the coarser ones, hence, from coarse to fine,
+
+    V <- variance * u + u^2 * V.
+
+For a lone knot u would be 1 / (1 + s), but neighbouring knots share their data. The exponents allow for that, and a
+test holds the result to exact kriging variances.
+"""
+
+from functools import partial
+
+import numpy as np
+
+from cfgeo._core.arrays import Array, Floats
+from cfgeo._core.crossfit.lattice.levels import Levels, Move, Piece
+from cfgeo._core.crossfit.protocol import Errors
+from cfgeo._core.crossfit.rows import EVERY_LANE, LEAVE_OUT, own_fold
+from cfgeo._core.crossfit.simd.lanes import LANES, Lanes, load, splat, sqrt, store
+from cfgeo._core.jit import kernel
+
+_DAMPING = 0.35
+
+
+def add_field_errors(levels: Levels, variance: Array, errors: Errors, work: Lanes) -> None:
+    """Add the errors of levels that have that `variance`.
+
+    Afterwards the first lane of each octave's knots holds u for the fit on all rows.
+    """
+    mask = LEAVE_OUT if errors.out_of_fold else EVERY_LANE
+    octaves = list(zip(levels.ladder.octaves, levels.ladder.by_octave(variance).tolist(), strict=True))
+
+    def add(index: int, amount: float, piece: Piece) -> None:
+        rows = piece.rows
+        _unexplained(piece.knots[index], amount / levels.ladder.mean_square)
+        piece.transfer(work, blend=Move([index]), squared=True)
+        blended: Floats = own_fold(work[rows], levels.rows.fold[rows]) if errors.out_of_fold else work[rows, 0]
+        share = blended - 1
+        errors.weight[rows] *= work[rows, LANES - 1] - 1
+        errors.total[rows] += amount * share * errors.carried[rows]
+        errors.carried[rows] *= share * share
+        work[rows].fill(1)
+
+    levels.rows.fill(1, work)
+    for index, amount in reversed(octaves):
+        if not amount:
+            break
+        levels.transfer(work, gather=Move([index], errors.weight, mask), squared=True)
+        levels.each(partial(add, index, amount))
+
+
+@kernel
+def _unexplained(knots: Lanes, variance: float) -> None:
+    """From a knot's total weight to u, but to the damping in the last lane."""
+    for c in range(len(knots)):
+        damping = np.float32(1) / (np.float32(1) + np.float32(_DAMPING * variance) * knots[c, LANES - 1])
+        root = sqrt(splat(1.0) + splat(variance) * load(knots, c))
+        store(knots, c, splat(1.0) / (root * sqrt(root)))
+        knots[c, LANES - 1] = damping * damping * damping

@@ -1,0 +1,195 @@
+"""The outer iterations: a working linear model (IRLS) and a REML step for its variances, by turns.
+
+This is penalised quasi-likelihood (Breslow and Clayton 1993), with the working response of `working`.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from cfgeo._core.arrays import Array, Floats
+from cfgeo._core.crossfit import reml
+from cfgeo._core.crossfit.covariates import Covariates
+from cfgeo._core.crossfit.errors import error_variance, total_variance
+from cfgeo._core.crossfit.noise import NoiseVariances
+from cfgeo._core.crossfit.protocol import Term
+from cfgeo._core.crossfit.rows import Rows
+from cfgeo._core.crossfit.simd.lanes import LANES
+from cfgeo._core.crossfit.solver import MAX_NOISE, Solver, Workspace
+from cfgeo._core.crossfit.terms.field import FieldTerm
+from cfgeo._core.crossfit.variances import Score, VarianceComponents
+from cfgeo._core.crossfit.working import Posterior, linearise, noise_balance
+from cfgeo._core.glm import linear_predictor
+from cfgeo._core.types import Glm, Problem, Progress
+
+MAX_ITERATIONS = 15  # four to seven are usual
+
+# Tolerances, as shares of the fit's effective degrees of freedom, which is about the chi-square of its own error.
+_SOLVED = 0.03  # a step of the solver
+_SETTLED = 0.03  # the move of the fitted values in one iteration
+_AGREED = 0.01  # the move of the variances...
+_ALWAYS_AGREED = 0.25  # ...plus this much log likelihood
+
+_START_EDF = 0.1  # per row
+_FIRST_NEWTON_STEPS = 5  # of each row from its starting value; after that one is enough
+_LEAST_STEPS = 2  # of the solver: the first is steepest descent
+_LEAST_LINEAR_ITERATIONS = 3  # a linear model has no working response to wait for, but its solves are incomplete
+_FRESH_INFORMATION = (True, True, False, False)  # by turns, whether an iteration measures it anew or rescales it
+_LATE_CHANGE = 0.03  # of the terms' variance in the last revision: enough to move the predicted means
+_PROGRESS_LEFT = 0.7  # after each iteration, as a share of what was left before
+
+_NOISE_FLOOR = 1e-4  # of the terms' variance: on data without noise, single precision would not hold
+_MAX_RESPONSE = 1e8  # single precision still holds its square
+_LEAST_CAVITY_SHARE = 0.2  # of a row's precision that comes from the others: the variances are too rough for less
+
+# A binary working response follows the variances, so they creep: their steps are lengthened, and count for more.
+_BINARY_INFORMATION = 0.7
+_BINARY_CHANGE = 10.0
+
+
+class OuterIterations:
+    """The working linear model of a problem whose rows are in the solver's order. The field is the first term.
+
+    It works in `unit`s of the linear predictor, to suit single precision.
+    """
+
+    def __init__(self, problem: Problem, glm: Glm, rows: Rows, field: FieldTerm, others: Sequence[Term]) -> None:
+        self.problem = problem
+        self.family = problem.family.with_nugget(0.0)  # the nugget is estimated here, with the other variances
+        self.rows = rows
+        self.field = field
+        self.terms: list[Term] = [field, *others]
+        self.space = Workspace.of(rows)
+        self.unit = float(np.sqrt(glm.dispersion * np.mean(1 / problem.weights))) if self.family.is_linear else 1.0
+        self.noise = NoiseVariances(problem, glm.dispersion / self.unit**2, field.variances.names[-1])
+        self.components = VarianceComponents([*(term.variances for term in self.terms), self.noise])
+        self.covariates = Covariates(problem.design, rows.pool)
+        self.beta = glm.beta
+        self.fixed = linear_predictor(problem, glm.beta)
+        self.link = self.fixed
+        self.edf = _START_EDF * rows.count
+        self._is_binary = problem.support == "binary"
+        if not self.family.is_linear:
+            mean = np.average(problem.y, weights=problem.weights)
+            near = self.family.starting_link(problem.y, problem.weights, mean)
+            prior = np.full(rows.count, total_variance(self.terms))
+            self.posterior = Posterior((self.link + near) / 2, np.zeros(rows.count), self.link, prior)
+
+    @property
+    def unresolved(self) -> float:
+        """The part of the noise that counts as field."""
+        return self.noise.unresolved(self.field.finer_scales)
+
+    def run(self, rng: np.random.Generator, progress: Progress) -> Score:
+        """Alternate between fitting and revising the variances, until neither changes much."""
+        traces = reml.StochasticTraces(self.rows, rng)
+        score = None
+        for count in range(MAX_ITERATIONS):
+            data, noise = self.linearise(1 if count else _FIRST_NEWTON_STEPS)
+            fresh = _FRESH_INFORMATION[count % len(_FRESH_INFORMATION)]
+            moved, score = self._fit(traces, data, noise, None if fresh else score)
+            before = total_variance(self.terms)
+            change = self._revise(score)
+            progress(1 - _PROGRESS_LEFT ** (count + 1))
+            settled = count + 1 >= _LEAST_LINEAR_ITERATIONS if self.family.is_linear else moved < _SETTLED * self.edf
+            if settled and change < _ALWAYS_AGREED + _AGREED * self.edf:
+                break
+        if not self.family.is_linear and abs(total_variance(self.terms) - before) > _LATE_CHANGE:
+            self.posterior = replace(self.posterior, variance=error_variance(self.terms, noise, self.space.work))
+        assert score is not None
+        return score
+
+    def linearise(self, steps: int) -> tuple[Floats, Floats]:
+        """Renew the working response. Returns what the terms must explain, and the variance of its noise."""
+        problem = self.problem
+        settings = self.noise.noise
+        unresolved = self.unresolved
+        floor = self._floor
+        data, noise = np.empty((2, self.rows.count), np.float32)
+
+        def block(rows: slice) -> None:
+            y = problem.y[rows]
+            weights = problem.weights[rows]
+            if self.family.is_linear:
+                response = y
+                variance = settings.dispersion / weights + settings.nugget
+            else:
+                posterior = self.posterior.take(rows)
+                response, variance = linearise(self.family, y, weights, posterior, settings, unresolved, steps)
+            data[rows] = np.clip((response - self.fixed[rows]) / self.unit, -_MAX_RESPONSE, _MAX_RESPONSE)
+            noise[rows] = np.minimum(variance, MAX_NOISE) + floor
+
+        self.rows.pool.blocks(block, self.rows.count)
+        if not self.family.is_linear:
+            del self.posterior  # it is spent, and the solver needs the room
+        return data, noise
+
+    def _fit(
+        self, traces: reml.StochasticTraces, data: Floats, noise: Floats, like: Score | None
+    ) -> tuple[float, Score]:
+        """One iteration's fit. Returns how far it moved, and the score of the variances."""
+        solver = Solver(self.rows, self.terms, self.space, self.covariates, noise)
+        traces.load(solver, data)
+        tolerance = np.where(np.arange(LANES) == 0, _SOLVED * self.edf, np.inf)
+        shift = solver.solve(tolerance, least=_LEAST_STEPS)[:, 0]
+        if not self.family.is_linear:  # only the working response needs fitted values
+            solver.preconditioner.absorb(self.space.residual)
+        moved = self._take_solution(solver, data, shift)
+        score = reml.score(solver, self.noise.parts(noise - self._floor), like)
+        self.edf = float(score.expected[: self.components.slices[-1].start].sum()) + len(self.covariates)
+        return moved, score if self.family.is_linear else self._revise_posterior(solver, score)
+
+    def _revise(self, score: Score) -> float:
+        """Revise the variances. Returns the size of the move, in units of log likelihood."""
+        if not self._is_binary:
+            return self.components.revise(score)
+        return _BINARY_CHANGE * self.components.revise(
+            replace(score, information=score.information * _BINARY_INFORMATION)
+        )
+
+    def _take_solution(self, solver: Solver, data: Floats, shift: Array) -> float:
+        """Take in the first lane's solution. Returns how far the fit moved, as a noise-weighted sum of squares."""
+        space = self.space
+        old_link = self.link
+        old_fixed = self.fixed
+        self.beta = self.beta + self.unit * self.covariates.basis @ shift
+        self.link = np.empty(self.rows.count)
+        self.fixed = np.empty(self.rows.count)
+
+        def block(rows: slice) -> float:
+            fitted = data[rows] - solver.noise[rows] * space.solution[rows, 0] - space.residual[rows, 0]
+            self.link[rows] = old_fixed[rows] + self.unit * fitted
+            self.fixed[rows] = linear_predictor(self.problem.take(rows), self.beta)
+            return float(((self.link[rows] - old_link[rows]) ** 2 / solver.noise[rows]).sum())
+
+        return sum(self.rows.pool.blocks(block, self.rows.count)) / self.unit**2
+
+    @property
+    def _floor(self) -> float:
+        """Noise added to every row."""
+        return _NOISE_FLOOR * total_variance(self.terms)
+
+    def _revise_posterior(self, solver: Solver, score: Score) -> Score:
+        """Work out each row's cavity distribution, and judge the noise by that."""
+        problem = self.problem
+        variance = error_variance(self.terms, solver.noise, self.space.work)
+        self.posterior = Posterior(self.link, variance, *np.empty((2, len(variance))))
+        settings = (self.noise.noise, self.unresolved)
+
+        def block(rows: slice) -> Array:
+            posterior = self.posterior.take(rows)
+            share = np.maximum(1 - posterior.variance / solver.noise[rows], _LEAST_CAVITY_SHARE)
+            posterior.cavity_variance[:] = posterior.variance / share
+            posterior.cavity_mean[:] = posterior.mean - posterior.cavity_variance * self.space.solution[rows, 0]
+            if not self.noise.names:
+                return np.ones((2, 2))
+            return noise_balance(self.family, problem.y[rows], problem.weights[rows], posterior, *settings)
+
+        sums = np.sum(self.rows.pool.blocks(block, len(variance)), axis=0)
+        own = self.components.slices[-1]
+        observed = score.observed.copy()
+        observed[own] = (
+            score.expected[own] * (sums[:, 0] / sums[:, 1])[[self.noise.fits_dispersion, self.noise.fits_nugget]]
+        )
+        return replace(score, observed=observed)

@@ -1,0 +1,54 @@
+"""An approximate inverse of the covariance, from each term's own stage.
+
+Each stage takes out what it can explain. What remains is close to white noise, so with T the product of the stages and
+W the weights, T' W T is close to the inverse of K + N.
+
+A stage also takes a little of a crossed term's signal, and spreads it where that term's stage cannot get it back. So a
+crossed term is whitened by halves, before the other terms and after them. That keeps the condition number in the tens,
+where one pass leaves it in the thousands.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from cfgeo._core.arrays import Floats
+from cfgeo._core.crossfit.protocol import Term, Whitener
+from cfgeo._core.crossfit.rows import Rows
+from cfgeo._core.crossfit.simd import algebra
+from cfgeo._core.crossfit.simd.lanes import Lanes
+
+
+class Preconditioner:
+    """For the terms at their current variances, and rows with the given `noise` variance."""
+
+    def __init__(self, rows: Rows, terms: Sequence[Term], noise: Floats, mask: Lanes, work: Lanes) -> None:
+        self._rows = rows
+        self._mask = mask
+        self._weight = 1 / (noise + np.float32(sum(term.roughness for term in terms)))
+        whiteners: list[Whitener] = []
+        weight = self._weight
+        for term in reversed(terms):  # a local term is noise to a broader one
+            whiteners.insert(0, term.whitener(weight, mask, work))
+            weight = whiteners[0].weight_left
+        crossed = [whitener for term, whitener in zip(terms, whiteners, strict=True) if term.crossed]
+        nested = [whitener for term, whitener in zip(terms, whiteners, strict=True) if not term.crossed]
+        self._stages = [*crossed, *nested, *reversed(crossed)]
+
+    def apply(self, values: Lanes) -> None:
+        """Replace `values` with T' W T `values`."""
+        for stage in self._stages:
+            stage.down(values)
+        self._rows.each(lambda span: algebra.weigh_rows(*span.ends, values, self._weight, self._mask, self._rows.fold))
+        for stage in reversed(self._stages):
+            stage.up(values)
+
+    def absorb(self, residual: Lanes, times: int = 2, keep: bool = False) -> None:
+        """Hand what is smooth in the solver's last `residual` to the terms, each by its own stage.
+
+        Such a residual costs the solver's objective little, so it is left when the solver stops, but it would show
+        in the fitted values. With `keep`, the terms add their shares to their coefficients.
+        """
+        for _ in range(times):
+            for stage in self._stages:
+                stage.down(residual, keep)

@@ -1,0 +1,124 @@
+"""The REML score and the average information, from simulations that ride beside the data.
+
+The data are in the first lane, and fifteen data sets simulated from the current variances in the others. A solved
+simulation `a` has the covariance P, so its energy `a' K_j a` is a stochastic estimate of `trace(P K_j)` (Hutchinson
+1990). All lanes take the same steps, so the comparison of data and simulations holds when the solver stops early.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from cfgeo._core.arrays import Array, Floats
+from cfgeo._core.crossfit.rows import Rows, Span
+from cfgeo._core.crossfit.simd import algebra
+from cfgeo._core.crossfit.simd.lanes import LANES, Lanes
+from cfgeo._core.crossfit.solver import Solver
+from cfgeo._core.crossfit.variances import Score
+
+_SHORTFALL = 1.1  # the preconditioner understates the inverse covariance by about this much
+_LEEWAY = 1.5  # by which the average information may exceed the bound on its expectation
+_LEAST_ENERGY = 1e-30  # so that the energies of a resting variance have a ratio
+
+
+class StochasticTraces:
+    """Random signs for the noise of every row. Like the terms' own, they stay the same in every iteration."""
+
+    def __init__(self, rows: Rows, rng: np.random.Generator) -> None:
+        self._signs = algebra.random_signs(rng, rows.count)
+
+    def load(self, solver: Solver, data: Floats) -> None:
+        """Set the residual of the current solution, for the data and the simulations."""
+        space = solver.space
+        arguments = (data, self._signs, solver.noise, space.solution, space.residual)
+        solver.rows.each(lambda span: algebra.simulate_rows(*span.ends, *arguments))
+        for term in solver.terms:
+            term.gather(space.solution)
+            term.simulate(space.residual)
+
+
+def energies(solver: Solver, noises: Sequence[Floats]) -> Array:
+    """`a' K_j a` in each lane, for each of the terms' variances and then for the `noises`, which are given by row."""
+    rows = solver.rows
+    solution = solver.space.solution
+    of_noises = np.empty((len(noises), rows.chunks, LANES), np.float32)
+
+    def work(span: Span) -> None:
+        edges = rows.edges[span.chunks.start : span.chunks.stop + 1]
+        for noise, out in zip(noises, of_noises, strict=True):
+            algebra.energy(edges, solution, noise, out[span.chunks])
+
+    rows.each(work)
+    for term in solver.terms:
+        term.gather(solution)
+    return np.vstack([*(term.energies() for term in solver.terms), of_noises.sum(axis=1, dtype=np.float64)])
+
+
+def score(solver: Solver, noises: Sequence[Floats], like: Score | None) -> Score:
+    """Compare the solved lanes. The solver's residual is spoilt.
+
+    The information only steers the search, so it may be rescaled from the earlier score `like`, to save a sweep.
+    """
+    energy = energies(solver, noises) + _LEAST_ENERGY
+    observed = energy[:, 0]
+    expected = energy[:, 1:].mean(axis=1)
+    if like is None:
+        information = _SHORTFALL / 2 * _average_information(solver, noises)
+        ratio = np.sqrt(expected / observed)  # to the scale of the expected information
+    else:
+        information = like.information
+        ratio = expected / like.expected
+    # The information is half of trace((P K_j)^2), and no eigenvalue of P K_j is above 1. For crossed terms the
+    # preconditioner can give a hundred times more.
+    ratio = np.minimum(ratio, np.sqrt(_LEEWAY * expected / 2 / np.maximum(np.diag(information), _LEAST_ENERGY)))
+    return Score(observed, expected, information * ratio * ratio[:, None])
+
+
+def _average_information(solver: Solver, noises: Sequence[Floats]) -> Array:
+    """V' P V, where V has a column `K_j a` for each variance, and the preconditioner stands in for P.
+
+    The terms must hold the gather of the solution. The columns are taken sixteen at a time.
+    """
+    space = solver.space
+    count = sum(len(term.variances.names) for term in solver.terms) + len(noises)
+    batches = [slice(first, first + LANES) for first in range(0, count, LANES)]
+    lanes = np.eye(count, LANES * len(batches))
+    gram = np.zeros((lanes.shape[1], lanes.shape[1]))
+    earlier: list[Lanes] = []
+    for batch in batches:
+        if earlier:
+            for term in solver.terms:
+                term.gather(space.solution)
+        _load_parts(solver, noises, lanes[:, batch])
+        solver.project(space.residual)
+        solver.preconditioner.apply(space.work)
+        for other, columns in zip(batches, earlier, strict=False):
+            gram[other, batch] = 2 * _gram(solver.rows, columns, space.work)
+        gram[batch, batch] = _gram(solver.rows, space.residual, space.work)
+        if batch is not batches[-1]:
+            earlier.append(space.residual.copy())
+    return ((gram + gram.T) / 2)[:count, :count]
+
+
+def _load_parts(solver: Solver, noises: Sequence[Floats], lanes: Array) -> None:
+    """Put `K_j a` in the residual, in the lane that row j of `lanes` marks, if any."""
+    space = solver.space
+    solver.rows.fill(0, space.residual)
+    first = 0
+    for term in solver.terms:
+        own = lanes[first : first + len(term.variances.names)]
+        if own.any():
+            term.blend_parts(space.residual, own)
+        first += len(own)
+
+    def work(span: Span) -> None:
+        for part, lane in np.argwhere(lanes[first:]).tolist():
+            space.residual[span.rows, lane] = noises[part][span.rows] * space.solution[span.rows, 0]
+
+    solver.rows.each(work)
+
+
+def _gram(rows: Rows, left: Lanes, right: Lanes) -> Array:
+    out = np.empty((rows.chunks, LANES, LANES), np.float32)
+    rows.each(lambda span: algebra.gram(*span.ends, left, right, out))
+    return algebra.add_up(out)

@@ -1,0 +1,185 @@
+"""The multiscale spatial field: Z holds the kernel weights of every level's knots, and G is diagonal."""
+
+from functools import partial
+
+import numpy as np
+
+from cfgeo._core.arrays import Array, Floats
+from cfgeo._core.crossfit.lattice.errors import add_field_errors
+from cfgeo._core.crossfit.lattice.field import FittedScales
+from cfgeo._core.crossfit.lattice.levels import Levels, Move, Piece
+from cfgeo._core.crossfit.lattice.spectrum import ScaleVariances
+from cfgeo._core.crossfit.lattice.sweep import Sweep
+from cfgeo._core.crossfit.protocol import Errors, Finished
+from cfgeo._core.crossfit.rows import own_fold
+from cfgeo._core.crossfit.simd import algebra
+from cfgeo._core.crossfit.simd.lanes import LANES, Lanes
+
+# A level is left out of the last solve unless it has some of the degrees of freedom or of the variance.
+_SOME_EDF = 0.5  # shared among all levels
+_SOME_VARIANCE = 0.01
+
+_SLOWEST_FALL = 0.25  # of the variance from one octave to the next, when it is carried on beyond the ladder
+
+
+class FieldTerm:
+    """The field on the rows of `levels`. Its variances belong to bands of levels; see `Ladder.bands`."""
+
+    name = "field"
+    crossed = False
+
+    def __init__(self, levels: Levels, curved_link: bool, rng: np.random.Generator) -> None:
+        self.levels = levels
+        self.ladder = levels.ladder
+        self.variances = ScaleVariances(self.name, self.ladder.bands.shape[1], curved_link)
+        self._signs = [level.spread(algebra.random_signs(rng, len(level.own))) for level in levels.levels]
+        self._amplitude = [levels.amplitude(index) for index in range(len(levels.levels))]
+        self._counted = [amplitude**-2 for amplitude in self._amplitude]  # each slot's weight in the energy
+        for level, counted in zip(levels.levels, self._counted, strict=True):
+            counted[level.copies] = 0
+        self._level_edf = np.zeros(len(levels.levels))
+        self._final: Array | None = None
+        self._unexplained: list[Floats] = []
+        self._sweep: Sweep | None = None
+
+    @property
+    def level_variance(self) -> Array:
+        """Each level's variance at a site."""
+        return self.ladder.bands @ self.variances.values
+
+    @property
+    def finer_scales(self) -> float:
+        """The variance that scales finer than the ladder would have, by extrapolation."""
+        coarser, finest = self.variances.values[-2:]
+        return float(finest * min(finest / coarser, _SLOWEST_FALL))
+
+    @property
+    def roughness(self) -> float:
+        """The finest octave has no finer lattice to whiten it, so half of it is left."""
+        return float(self.ladder.by_octave(self._solved)[-1] / 2)
+
+    def gather(self, values: Lanes) -> None:
+        self.levels.transfer(values, gather=Move(self._active))
+
+    def blend(self, values: Lanes, sign: float = 1.0) -> None:
+        self._blend(values, np.repeat(sign * self.ladder.knot_variance(self._solved)[:, None], LANES, 1))
+
+    def blend_parts(self, values: Lanes, lanes: Array) -> None:
+        active = self._active
+        self.levels.each(lambda piece: [algebra.copy_first_lane(piece.knots[index]) for index in active])
+        self._blend(values, self._parts @ lanes)
+
+    def energies(self) -> Array:
+        levels = self.levels
+        active = self._active
+        by_chunk = np.zeros((len(levels.levels), levels.rows.chunks, LANES), np.float32)
+
+        def work(piece: Piece) -> None:
+            chunks = piece.chunks
+            for index in active:
+                first = levels.chunk_slots[index]
+                edges = first[chunks.start : chunks.stop + 1] - first[0]
+                algebra.energy(edges, levels.level_knots[index], self._counted[index], by_chunk[index, chunks])
+
+        levels.each(work)
+        by_level = by_chunk.sum(axis=1, dtype=np.float64)
+        self._level_edf[active] = (self.ladder.knot_variance(self._solved) * by_level[:, 1:].mean(axis=1))[active]
+        return self._parts.T @ by_level
+
+    def simulate(self, values: Lanes) -> None:
+        active = self._active
+        knot_variance = self.ladder.knot_variance(self._solved)
+
+        def work(piece: Piece) -> None:
+            for index in active:
+                slots = piece.slots[index]
+                signs = self._signs[index][slots]
+                algebra.simulate_knots(piece.knots[index], signs, self._amplitude[index][slots], knot_variance[index])
+            piece.transfer(values, Move(active))
+
+        self.levels.each(work)
+
+    def draw(self, values: Lanes, rng: np.random.Generator) -> None:
+        knot_sd = np.sqrt(self.ladder.knot_variance(self._solved)).astype(np.float32)
+        for index, level in enumerate(self.levels.levels):
+            normal = level.spread(rng.standard_normal((len(level.own), LANES), np.float32))
+            self.levels.level_knots[index][:] = self._amplitude[index][:, None] * knot_sd[index] * normal
+        self.levels.transfer(values, Move(self._active))
+
+    def whitener(self, weight: Floats, mask: Lanes, work: Lanes) -> Sweep:
+        self._sweep = None  # its gains are large, so they go before the next are made
+        self._sweep = Sweep(self.levels, self._solved, weight, mask, work)
+        return self._sweep
+
+    def add_errors(self, errors: Errors, work: Lanes) -> None:
+        add_field_errors(self.levels, self.level_variance, errors, work)
+        if errors.out_of_fold:
+            self._unexplained = [self.levels.distinct(index) for index in range(len(self.levels.levels))]
+
+    def settle(self) -> None:
+        variance = self.level_variance
+        matters = (self._level_edf > _SOME_EDF / len(variance)) | (variance > _SOME_VARIANCE * variance.sum())
+        self.fix(variance * matters)
+
+    def fix(self, level_variance: Array) -> None:
+        """Solve with these variances from now on."""
+        self._final = level_variance
+
+    def finish(self, solution: Lanes, unit: float, work: Lanes) -> Finished[FittedScales]:
+        levels = self.levels
+        count = len(levels.levels)
+        kept = self._sweep.kept if self._sweep else {}
+        knot_variance = self.ladder.knot_variance(self._solved)
+        whole = np.empty(levels.rows.count, np.float32)
+        held_out = np.zeros((count, levels.rows.count), np.float32)
+        values = [np.zeros(len(level.keys), np.float32) for level in levels.levels]
+        mean, sd = np.zeros((2, count))
+
+        def blend(index: int, piece: Piece) -> None:
+            rows = piece.rows
+            knots = piece.knots[index]
+            knots *= np.float32(unit * knot_variance[index])
+            if index in kept:
+                knots[:, 0] += np.float32(unit) * kept[index][piece.slots[index]]
+            work[rows].fill(0)
+            piece.transfer(work, Move([index]))
+            whole[rows] = work[rows, 0]
+            held_out[index, rows] = own_fold(work[rows], levels.rows.fold[rows])
+
+        used = sorted({*self._active, *kept})
+        levels.transfer(solution, gather=Move(used))
+        for index in used:
+            levels.each(partial(blend, index))
+            values[index] = levels.distinct(index)
+            mean[index] = whole.mean()
+            sd[index] = whole.std()
+        fitted = FittedScales(
+            ladder=self.ladder,
+            variance=self.level_variance * unit**2,
+            first=np.cumsum([0] + [len(part) for part in values]),
+            keys=np.concatenate([level.keys for level in levels.levels]),
+            values=np.concatenate(values),
+            unexplained=np.concatenate(self._unexplained),
+        )
+        return Finished(fitted, held_out, mean, sd)
+
+    @property
+    def _solved(self) -> Array:
+        """Each level's variance in the solver, which leaves out those that rest or do not matter."""
+        return self.ladder.bands @ self._moving if self._final is None else self._final
+
+    @property
+    def _moving(self) -> Array:
+        return self.variances.values * ~self.variances.resting
+
+    @property
+    def _parts(self) -> Array:
+        """(levels, bands): the variance that each band gives a knot."""
+        return self.ladder.knot_variance(self.ladder.bands * self._moving)
+
+    @property
+    def _active(self) -> list[int]:
+        return np.flatnonzero(self._solved).tolist()
+
+    def _blend(self, values: Lanes, scale: Array) -> None:
+        self.levels.transfer(values, Move(self._active, scale=scale.astype(np.float32)))

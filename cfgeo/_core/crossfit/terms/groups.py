@@ -1,0 +1,165 @@
+"""A random intercept: the rows of a group share one `N(0, variance)` effect.
+
+A group with the total weight S has the signal-to-noise ratio s = variance * S. Were the other terms known, its
+effect would keep the share u = 1 / (1 + s) of its prior variance.
+"""
+
+from dataclasses import dataclass
+from typing import ClassVar, Self
+
+import numpy as np
+
+from cfgeo._core.arrays import Array, Floats, Ints
+from cfgeo._core.crossfit.grouping import Grouping
+from cfgeo._core.crossfit.protocol import Errors, Finished
+from cfgeo._core.crossfit.rows import EVERY_LANE, LEAVE_OUT, Rows
+from cfgeo._core.crossfit.simd import algebra
+from cfgeo._core.crossfit.simd.lanes import LANES, Lanes
+from cfgeo._core.crossfit.variances import Variances
+from cfgeo._core.state import array_in, number_in
+from cfgeo._core.types import Effect, Inputs, State
+
+_START = 0.1  # the variance before any fit, as a share of the residual's or on the link scale
+
+
+@dataclass(frozen=True)
+class FittedGroups:
+    """Its input, of the same name, numbers each row's group. One that the fit has not seen has a higher number."""
+
+    kind: ClassVar[str] = "groups"
+
+    name: str
+    variance: float
+    values: Floats
+    unexplained: Floats
+
+    @classmethod
+    def start(cls, name: str, xy: Array, inputs: Inputs, rows: Rows, rng: np.random.Generator) -> "GroupTerm":
+        return GroupTerm(Variances({name: _START}), inputs[name], rows, rng)
+
+    def resume(self, xy: Array, inputs: Inputs, rows: Rows, unit: float) -> "GroupTerm":
+        variances = Variances({self.name: self.variance / unit**2})
+        return GroupTerm(variances, inputs[self.name], rows, np.random.default_rng(0))
+
+    def evaluate(self, xy: Array, inputs: Inputs) -> Effect:
+        codes = inputs[self.name]
+        seen = codes < len(self.values)
+        value = np.where(seen, self.values.take(codes, mode="clip"), 0.0)
+        share = np.where(seen, self.unexplained.take(codes, mode="clip"), 1.0)
+        return Effect(value, self.variance * share, np.ones(len(codes)))
+
+    def to_state(self) -> State:
+        return dict(vars(self))
+
+    @classmethod
+    def from_state(cls, state: State) -> Self:
+        values = array_in(state, "values", (None,))
+        unexplained = array_in(state, "unexplained", values.shape, positive=True)
+        variance = number_in(state, "variance", positive=True)
+        return cls(str(state["name"]), variance, values.astype(np.float32), unexplained.astype(np.float32))
+
+
+class GroupTerm:
+    """`codes` number the groups. Unless they are `crossed`, an effect also makes up for the field's error."""
+
+    def __init__(
+        self, variances: Variances, codes: Ints, rows: Rows, rng: np.random.Generator, crossed: bool = True
+    ) -> None:
+        self.name = variances.names[0]
+        self.variances = variances
+        self._groups = Grouping(codes, rows)
+        self.crossed = crossed
+        self._signs = algebra.random_signs(rng, self._groups.count)
+        self._ones = np.ones(self._groups.count, np.float32)
+        self._unexplained: Floats = self._ones
+        self._kept = np.zeros(self._groups.count, np.float32)
+
+    @property
+    def roughness(self) -> float:
+        """The whitener is exact."""
+        return 0.0
+
+    @property
+    def _variance(self) -> float:
+        return float(self.variances.values[0])
+
+    def gather(self, values: Lanes) -> None:
+        self._groups.gather(values)
+
+    def blend(self, values: Lanes, sign: float = 1.0) -> None:
+        self._groups.blend(values, sign * self._variance)
+
+    def blend_parts(self, values: Lanes, lanes: Array) -> None:
+        algebra.copy_first_lane(self._groups.buffer)
+        self._groups.blend(values, self._variance * lanes[0])
+
+    def energies(self) -> Array:
+        return self._variance * self._groups.energy(self._ones)[None]
+
+    def simulate(self, values: Lanes) -> None:
+        algebra.simulate_knots(self._groups.buffer, self._signs, self._ones, self._variance)
+        self._groups.blend(values)
+
+    def draw(self, values: Lanes, rng: np.random.Generator) -> None:
+        rng.standard_normal(dtype=np.float32, out=self._groups.buffer)
+        self._groups.blend(values, np.sqrt(self._variance))
+
+    def whitener(self, weight: Floats, mask: Lanes, work: Lanes) -> "_ShrunkenMeans":
+        groups = self._groups
+        self._weigh(weight, mask, work)
+        total = groups.buffer[:, : LANES if (mask != mask[:, :1]).any() else 1]
+        log_ratio = np.log1p(np.float32(self._variance) * total)
+        power = np.float32(-1 / 4 if self.crossed else -1 / 2)  # a mean keeps the share (1 + s)^power
+        gain = np.expm1(power * log_ratio) / np.maximum(total, np.finfo(np.float32).tiny)
+        left = weight if self.crossed else weight * np.exp(-log_ratio[groups.codes, 0])
+        return _ShrunkenMeans(groups, gain, weight, mask, left, self._kept)
+
+    def add_errors(self, errors: Errors, work: Lanes) -> None:
+        groups = self._groups
+        self._weigh(errors.weight, LEAVE_OUT if errors.out_of_fold else EVERY_LANE, work)
+        self._unexplained = np.reciprocal(1 + np.float32(self._variance) * groups.buffer[:, 0])
+        lane = groups.rows.fold + 1 if errors.out_of_fold else 0
+        share = 1 / (1 + np.float32(self._variance) * groups.buffer[groups.codes, lane])
+        errors.total[:] += self._variance * share * errors.carried
+        if not self.crossed:
+            errors.weight[:] *= self._unexplained[groups.codes]
+            errors.carried[:] *= share * share
+
+    def settle(self) -> None:
+        """Nothing is left out: however weak, the term costs little."""
+
+    def finish(self, solution: Lanes, unit: float, work: Lanes) -> Finished[FittedGroups]:
+        groups = self._groups
+        groups.gather(solution)
+        values = np.float32(unit) * (np.float32(self._variance) * groups.buffer[:, 0] + self._kept)
+        held_out = np.float32(unit * self._variance) * groups.buffer[groups.codes, groups.rows.fold + 1]
+        fitted = FittedGroups(self.name, self._variance * unit**2, values, self._unexplained)
+        by_row = values[groups.codes]
+        return Finished(fitted, held_out[None], np.array([by_row.mean()], float), np.array([by_row.std()], float))
+
+    def _weigh(self, weight: Floats, mask: Lanes, work: Lanes) -> None:
+        """Put each group's total weight in the buffer."""
+        self._groups.rows.fill(1, work)
+        self._groups.gather(work, weight, mask)
+
+
+@dataclass(frozen=True)
+class _ShrunkenMeans:
+    groups: Grouping
+    gain: Floats  # from a group's weighted sum to minus its shrunken mean
+    weight: Floats
+    mask: Lanes
+    weight_left: Floats
+    kept: Floats
+
+    def down(self, values: Lanes, keep: bool = False) -> None:
+        self.groups.gather(values, self.weight, self.mask)
+        algebra.multiply(self.groups.buffer, self.gain)
+        if keep:
+            self.kept[:] -= self.groups.buffer[:, 0]
+        self.groups.blend(values)
+
+    def up(self, values: Lanes) -> None:
+        self.groups.gather(values)
+        algebra.multiply(self.groups.buffer, self.gain)
+        self.groups.blend(values, 1.0, self.weight, self.mask)

@@ -1,0 +1,42 @@
+"""The response families, a class each."""
+
+from typing import Any
+
+from cfgeo._core.families.base import SUPPORTS, Family
+from cfgeo._core.families.binomial import Binomial, QuasiBinomial
+from cfgeo._core.families.gamma import Gamma
+from cfgeo._core.families.gaussian import Gaussian
+from cfgeo._core.families.law import Law, Noise
+from cfgeo._core.families.links import LINKS, Link
+from cfgeo._core.families.negbin import NegativeBinomial
+from cfgeo._core.families.poisson import Poisson, QuasiPoisson
+from cfgeo._core.families.tweedie import Tweedie
+from cfgeo.errors import InputError
+
+__all__ = ["FAMILIES", "LINKS", "SUPPORTS", "Family", "Law", "Link", "Noise", "get_family"]
+
+_CLASSES: list[type[Family]] = [
+    Gaussian,
+    Poisson,
+    Binomial,
+    NegativeBinomial,
+    Gamma,
+    Tweedie,
+    QuasiPoisson,
+    QuasiBinomial,
+]
+FAMILIES = {family.name: family for family in _CLASSES}
+
+
+def get_family(name: str, link: str | None = None, power: Any = None) -> Family:
+    """Look a family up by name, with its usual link by default."""
+    if not isinstance(name, str) or name not in FAMILIES:
+        raise InputError(f"Unknown family {name!r}. Choose one of: {', '.join(FAMILIES)}.")
+    family = FAMILIES[name]
+    if link is not None and link not in family.links:
+        raise InputError(f"The {name} family does not take link={link!r}. Choose one of: {', '.join(family.links)}.")
+    if power is None:
+        return family(link or family.links[0])
+    if family is not Tweedie:
+        raise InputError("power= belongs to family='tweedie'. Remove it, or change the family.")
+    return Tweedie(link or family.links[0], power)
