@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from cfgeo._core.arrays import Array
 
-_MAX_NODES = 200_000
+_MAX_NODES = 200_000  # that are remembered: some tens of megabytes
 
 
 class Lattice:
@@ -34,7 +34,8 @@ class Lattice:
         touched[index] = True
         needed = np.unique(np.flatnonzero(touched)[:, None] + corners)
         values = self._values(np.column_stack(np.unravel_index(needed, shape)) + low)
-        table, outputs = np.zeros(len(touched)), []
+        table = np.zeros(len(touched))
+        outputs = []
         for output in values:
             table[needed] = output
             level = [table[corner:].take(index) for corner in corners]
@@ -46,7 +47,8 @@ class Lattice:
     def _values(self, nodes: NDArray[np.int64]) -> Array:
         if len(self._known) > _MAX_NODES:
             self._known = {}
-        known, keys = self._known, list(map(tuple, nodes.tolist()))  # threads may fill it at once, with equal values
+        known = self._known  # threads may fill it at once, with equal values
+        keys = list(map(tuple, nodes.tolist()))
         if missing := [k for k, key in enumerate(keys) if key not in known]:
             known.update(zip((keys[k] for k in missing), self._function(nodes[missing]).T, strict=True))
         return np.array([known[key] for key in keys]).T

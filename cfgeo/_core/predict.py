@@ -167,11 +167,13 @@ class _Request:
         return out
 
     def _field(self, xy: Array) -> tuple[Array, Array]:
-        field, xy = self.fit.estimate.field, np.require(xy, np.float64, ["C", "W"])
+        field = self.fit.estimate.field
+        xy = np.require(xy, np.float64, ["C", "W"])
         known = np.isfinite(xy[:, 0] + xy[:, 1])
         if known.all():
             return field.evaluate(xy, self.breaks)
-        components, variance = np.full((len(self.breaks) + 1, len(xy)), np.nan), np.full(len(xy), np.nan)
+        components = np.full((len(self.breaks) + 1, len(xy)), np.nan)
+        variance = np.full(len(xy), np.nan)
         if known.any():
             components[:, known], variance[known] = field.evaluate(xy[known], self.breaks)
         return components, variance

@@ -46,7 +46,8 @@ class Predictive:
         self._unexposed = (link == -np.inf) & (function.name != "identity")
         self._known = np.isfinite(link + sd + weights) & (weights > 0)
         self._rows = slice(None) if self._known.all() else self._known
-        self._link, self._weights = link[self._rows], weights[self._rows]
+        self._link = link[self._rows]
+        self._weights = weights[self._rows]
         self._sd = bounded_sd(function, sd[self._rows])
 
     def quantiles(self, probabilities: Sequence[float]) -> Array:
@@ -95,7 +96,8 @@ class Predictive:
         if isinstance(self._rows, slice):
             return np.asarray(values, dtype=np.float64)
         out = np.full((*values.shape[:-1], len(self._known)), np.nan)
-        out[..., self._known], out[..., self._unexposed] = values, if_unexposed
+        out[..., self._known] = values
+        out[..., self._unexposed] = if_unexposed
         return out
 
     def _normal_sd(self) -> Array:
@@ -152,21 +154,27 @@ def _mixed_cdf(model: ObservationModel, u: Array, link: Array, sd: Array, weight
     The CDF falls from 1 to 0 as the predictor passes the response, in a step that is very sharp for large counts.
     The nodes go on that step; to its left the integral is a normal probability.
     """
-    law, function, sd = model.law(link, weights), model.family.link, np.maximum(sd, 1e-12)
+    law = model.law(link, weights)
+    function = model.family.link
+    sd = np.maximum(sd, 1e-12)
     turn = function.forward(law.turning_mean(u))
     width = np.sqrt(model.variance(turn, weights)) / function.slope(turn)
     width = 5 * width * (1 + width)  # a wide step is also a skewed one
     low, high = (np.clip((turn + side * width - link) / sd, -_FAR, _FAR) for side in (-1, 1))
     z = (low + high) / 2 + (high - low) * _NODES
-    eta, mass = link + sd * z, _NODE_WEIGHTS * np.exp(-(z**2) / 2)
+    eta = link + sd * z
+    mass = _NODE_WEIGHTS * np.exp(-(z**2) / 2)
     values = law.cdf(u, function.inverse(eta), model.variance(eta, weights))
-    left, right = special.ndtr(np.where(low > -_FAR, low, -np.inf)), special.ndtr(np.where(high < _FAR, high, np.inf))
+    left = special.ndtr(np.where(low > -_FAR, low, -np.inf))
+    right = special.ndtr(np.where(high < _FAR, high, np.inf))
     return np.clip(left + (right - left) * sum(mass * values) / sum(mass), 0, 1)
 
 
 def _solve(model: ObservationModel, levels: Array, link: Array, sd: Array, weights: Array) -> Array:
     """Where on its axis each row's CDF reaches its level: secant steps on normal scores, kept inside a bracket."""
-    law, function, target = model.law(link, weights), model.family.link, special.ndtri(levels)
+    law = model.law(link, weights)
+    function = model.family.link
+    target = special.ndtri(levels)
     with np.errstate(all="ignore"):
         spread = np.sqrt(sd**2 + np.minimum(model.variance(link, weights) / function.slope(link) ** 2, 0.25))
         u = np.clip(law.to_axis(np.minimum(function.inverse(link + target * spread), _top(model))), -100, 100)
@@ -180,12 +188,14 @@ def _solve(model: ObservationModel, levels: Array, link: Array, sd: Array, weigh
         for _ in range(_MAX_SECANT_STEPS):
             at = u[rows]
             miss = special.ndtri(_mixed_cdf(model, at, link[rows], sd[rows], weights[rows])) - target[rows]
-            low[rows], high[rows] = np.where(miss < 0, at, low[rows]), np.where(miss < 0, high[rows], at)
+            low[rows] = np.where(miss < 0, at, low[rows])
+            high[rows] = np.where(miss < 0, high[rows], at)
             secant = -miss * (at - before[rows]) / (miss - missed[rows])
             blind = -np.clip(miss, -1, 1) * stride[rows]
             after = at + np.where(secant * miss < 0, np.clip(secant, -4 * stride[rows], 4 * stride[rows]), blind)
             after = np.where((after > low[rows]) & (after < high[rows]), after, (low[rows] + high[rows]) / 2)
-            before[rows], missed[rows] = at, miss
+            before[rows] = at
+            missed[rows] = miss
             stride[rows] *= 2
             going = ~(np.abs(miss) < _SCORE_TOLERANCE) & (high[rows] - low[rows] > 1e-9)
             rows = rows[going]

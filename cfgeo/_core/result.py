@@ -51,7 +51,8 @@ class Fit:
     def default_break(self) -> float:
         """A round bandwidth, in metres, between the two accepted scales that best halve the field's variance."""
         table = self.estimate.scales
-        bandwidth, variance = table.bandwidth[table.accepted], table.sd[table.accepted] ** 2
+        bandwidth = table.bandwidth[table.accepted]
+        variance = table.sd[table.accepted] ** 2
         if len(bandwidth) < 2:
             return float(f"{np.exp(np.log(table.bandwidth).mean()):.2g}") if len(table.bandwidth) else 1.0
         last = int(np.abs(np.cumsum(variance)[:-1] - variance.sum() / 2).argmin())
@@ -79,7 +80,8 @@ class Fit:
             glm = _glm(state["glm"], len(estimate.beta))
             if state["support"] not in SUPPORTS:
                 raise ValueError("unknown kind of response")
-            deviance, glm_deviance = number_in(state, "deviance"), number_in(state, "glm_deviance")
+            deviance = number_in(state, "deviance")
+            glm_deviance = number_in(state, "glm_deviance")
             null_deviance = number_in(state, "null_deviance", positive=True)
             return cls(options, estimate, glm, deviance, glm_deviance, null_deviance, state["support"])
         except (KeyError, TypeError, AttributeError, IndexError, OverflowError) as error:
@@ -91,13 +93,13 @@ def _members(instance: Any) -> State:
 
 
 def _options(state: State) -> Options:
-    decay, seed = number_in(state, "decay", positive=True), int(state["seed"])
+    decay = number_in(state, "decay", positive=True)
+    seed = int(state["seed"])
     return Options(str(state["method"]), str(state["kernel"]), decay, seed)  # `threads` belongs to the machine
 
 
 def _family_state(family: Family) -> State:
-    unused = {"alpha": 0.0, "power": 1.5}  # format 1 has these for every family
-    return {"name": family.name, "link_name": family.link_name} | unused | family.parameters
+    return {"name": family.name, "link_name": family.link_name} | family.parameters
 
 
 def _family(state: State) -> Family:
@@ -106,12 +108,14 @@ def _family(state: State) -> Family:
 
 
 def _glm(state: State, terms: int) -> Glm:
-    beta, cov = array_in(state, "beta", (terms,)), array_in(state, "cov", (terms, terms))
+    beta = array_in(state, "beta", (terms,))
+    cov = array_in(state, "cov", (terms, terms))
     return Glm(_family(state["family"]), beta, cov, number_in(state, "deviance"), number_in(state, "dispersion"))
 
 
 def _estimate(state: State, method: ModuleType) -> Estimate:
-    beta, oof_link = array_in(state, "beta", (None,)), array_in(state, "oof_link", (None,), finite=False)
+    beta = array_in(state, "beta", (None,))
+    oof_link = array_in(state, "oof_link", (None,), finite=False)
     noise = Noise(number_in(state["noise"], "dispersion", positive=True), number_in(state["noise"], "nugget"))
     if noise.nugget < 0:
         raise ValueError("the nugget is negative")

@@ -85,7 +85,8 @@ def typical_spacing(sites: Sites, neighbour: int = 1, quantile: float = 0.5) -> 
         stretch = 128
         starts = np.linspace(0, len(known) - stretch, 2 * _SAMPLE // stretch).astype(int)
         stretches = known[starts[:, None] + np.arange(stretch)]
-        known, asked = stretches.reshape(-1, 2), stretches[:, stretch // 4 : -stretch // 4].reshape(-1, 2)
+        known = stretches.reshape(-1, 2)
+        asked = stretches[:, stretch // 4 : -stretch // 4].reshape(-1, 2)
     return float(np.quantile(KDTree(known).query(asked, [neighbour + 1])[0], quantile))
 
 

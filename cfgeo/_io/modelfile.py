@@ -22,7 +22,7 @@ from cfgeo.errors import InputError
 
 _GIB = 2**30
 
-FORMAT = 1
+FORMAT = 2  # it adds entries to format 1, and what reads them knows what their absence means
 MAX_BYTES = 8 * _GIB  # this and the next two bound the memory that someone else's file can ask for
 MAX_DOCUMENT_BYTES = 32 * 2**20
 MAX_MEMBERS = 50_000
@@ -111,10 +111,10 @@ def _read_archive(archive: zipfile.ZipFile, file: Path, size: int) -> dict[str, 
         )
     if sum(member.file_size for member in members) > size:
         raise InputError(f"{file} claims to unpack to more than its own size, which is too large for a model file.")
-    if document["format"] != FORMAT or any(
+    if document["format"] not in range(1, FORMAT + 1) or any(
         m.flag_bits & _ENCRYPTED or m.compress_type != zipfile.ZIP_STORED for m in members
     ):
-        raise ValueError("it is not laid out as format 1")
+        raise ValueError("it is not laid out as any format")
     return dict(_decode(document["model"], archive, {member.filename: member for member in members}))
 
 

@@ -171,8 +171,8 @@ def test_foreign_files(model, tmp_path):
 
 
 def test_a_newer_file(saved):
-    rewrite(saved, {"model.json": json.dumps(document(saved) | {"format": 2, "cfgeo": "9.0"})}, zipfile.ZIP_DEFLATED)
-    with pytest.raises(InputError, match=r"newer cfgeo \(9.0, format 2\).*Upgrade"):
+    rewrite(saved, {"model.json": json.dumps(document(saved) | {"format": 99, "cfgeo": "9.0"})}, zipfile.ZIP_DEFLATED)
+    with pytest.raises(InputError, match=r"newer cfgeo \(9.0, format 99\).*Upgrade"):
         cfgeo.load(saved)
 
 

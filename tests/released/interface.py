@@ -17,7 +17,7 @@ from unittest import mock
 import cfgeo
 
 FOLDER = Path(__file__).parent
-PACKAGES = ["cfgeo", "cfgeo.datasets", "cfgeo.diagnostics", "cfgeo.plot", "cfgeo.sklearn"]
+PACKAGES = ["cfgeo", "cfgeo.cli", "cfgeo.datasets", "cfgeo.diagnostics", "cfgeo.plot", "cfgeo.sklearn"]
 ONLY_IN_THE_REFERENCE = {"cfgeo.validation": ["CrossValidation"]}
 OPERATORS = {"__bool__", "__contains__", "__getitem__", "__iter__", "__len__"}
 

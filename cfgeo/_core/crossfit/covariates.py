@@ -7,7 +7,7 @@ from cfgeo._core.arrays import Array
 from cfgeo._core.glm import cross_product, inverse
 from cfgeo._core.threads import Pool
 
-_MAX_CONDITION = 100.0
+_MAX_CONDITION = 100.0  # of the weighted products: it costs two of the seven digits
 
 
 class Covariates:
@@ -18,7 +18,8 @@ class Covariates:
     """
 
     def __init__(self, design: Array, pool: Pool) -> None:
-        self.design, self.pool = design, pool
+        self.design = design
+        self.pool = pool
         self.moments = cross_product(design, pool=pool) / len(design)
         scale = np.sqrt(np.diag(self.moments))
         root = np.linalg.cholesky(self.moments / scale / scale[:, None] + 1e-13 * np.eye(len(scale)))
@@ -46,7 +47,8 @@ class Covariates:
         return True
 
     def _set(self, basis: Array) -> None:
-        self.basis, self.columns = basis, np.empty(self.design.shape[::-1], np.float32)
+        self.basis = basis
+        self.columns = np.empty(self.design.shape[::-1], np.float32)
 
         def block(rows: slice) -> None:
             self.columns[:, rows] = np.einsum("jk,jn->kn", basis, np.ascontiguousarray(self.design[rows].T))

@@ -20,8 +20,8 @@ from cfgeo._core.sites import Sites
 from cfgeo._core.threads import Pool
 from cfgeo._core.types import Estimate, Glm, Options, Problem, Progress, ScaleTable
 
-KERNEL = "gaussian"
-DECAY = 0.5
+KERNEL = "gaussian"  # on a lattice, the exponential kernel predicts smooth fields worse
+DECAY = 0.5  # with joint fitting, smaller steps cost time and gain next to nothing
 
 
 def estimate(problem: Problem, sites: Sites, glm: Glm, options: Options, pool: Pool, progress: Progress) -> Estimate:

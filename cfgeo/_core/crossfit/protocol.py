@@ -5,7 +5,6 @@ covariance at the rows is `Z G Z'`, and `G = G_1 + G_2 + ...`, with each part in
 The solver never sees Z or G. Arrays of rows have sixteen lanes, and so does the term's own buffer of coefficients.
 """
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, Generic, Protocol, TypeVar
 

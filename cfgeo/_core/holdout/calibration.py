@@ -8,6 +8,8 @@ from cfgeo._core.holdout.field import HoldoutField, scale_variance
 from cfgeo._core.holdout.sweep import Stage, Sweep, stage_link, working
 from cfgeo._core.types import Problem
 
+_SEARCH_WIDTH = 12  # of the log calibration, each way from its natural size
+_BISECTIONS = 24  # which find it to six digits
 _MAX_ROWS = 20_000  # enough for a mean variance
 # The least and the most error variance, in units of the fitted field's variance. The paper's max(v_emp - v, 0) is a
 # difference of two noisy numbers: it can be 0, a flat map, or with very sparse counts a hundred times too large.
@@ -35,8 +37,8 @@ def calibrated_field(sweep: Sweep, stage: Stage, error: float, floor: float) -> 
     precisions = np.array([scale.at(sweep.held.xy[rows], sweep.pool)[2] for scale in stage.scales])
     ceilings = scale_ceilings(stage, error)
     natural = np.log(np.mean(precisions.mean(axis=1) * ceilings) + 1e-100)
-    low, high = natural - 12, natural + 12
-    for _ in range(24):
+    low, high = natural - _SEARCH_WIDTH, natural + _SEARCH_WIDTH
+    for _ in range(_BISECTIONS):
         middle = (low + high) / 2
         variance = scale_variance(precisions, ceilings[:, None], np.exp(middle)).sum(axis=0)
         low, high = (middle, high) if np.average(variance, weights=weight) < error else (low, middle)

@@ -8,7 +8,9 @@ from cfgeo._core.arrays import Array
 from cfgeo._core.threads import Pool
 from cfgeo._core.types import Estimate, Inputs, Problem
 
-_BATCHES, _DRAWS, _WAVES = 16, 32, 128
+_BATCHES = 16
+_DRAWS = 32  # in a batch, which share their waves
+_WAVES = 128  # enough for their sum to be normal
 
 
 def link_draws(
@@ -25,9 +27,11 @@ def link_draws(
 
     The field is a sum of random waves, new in each batch, whose frequencies follow that correlation's spectrum.
     """
-    rng, scales = np.random.default_rng(seed), estimate.scales
+    rng = np.random.default_rng(seed)
+    scales = estimate.scales
     reach = np.median(scales.bandwidth[scales.accepted]) if scales.accepted.any() else np.inf
-    sd, centred = np.empty(len(xy)), xy - problem.xy[0]
+    sd = np.empty(len(xy))
+    centred = xy - problem.xy[0]
     pool.blocks(lambda rows: np.sqrt(estimate.field.evaluate(xy[rows], ())[1], out=sd[rows]), len(xy), 4096)
     se = np.sqrt(np.diag(estimate.cov))
     values, vectors = np.linalg.eigh(estimate.cov / se / se[:, None])
@@ -36,7 +40,8 @@ def link_draws(
     def batch() -> Array:
         frequencies = rng.normal(size=(2, _WAVES)) / np.abs(rng.normal(size=_WAVES)) / reach
         amplitudes = (rng.normal(size=(2, _WAVES, _DRAWS)) / np.sqrt(_WAVES)).astype(np.float32)
-        betas, draws = root @ rng.normal(size=(len(root), _DRAWS)), np.empty((len(xy), _DRAWS))
+        betas = root @ rng.normal(size=(len(root), _DRAWS))
+        draws = np.empty((len(xy), _DRAWS))
 
         def block(rows: slice) -> None:
             phase = (centred[rows] @ frequencies).astype(np.float32)

@@ -27,7 +27,8 @@ class HoldoutField:
     floor: float  # the error variance of the overall level
 
     def evaluate(self, xy: Array, breaks: Sequence[float]) -> tuple[Array, Array]:
-        components, variance = np.zeros((len(breaks) + 1, len(xy))), np.full(len(xy), self.floor)
+        components = np.zeros((len(breaks) + 1, len(xy)))
+        variance = np.full(len(xy), self.floor)
         for scale, ceiling in zip(self.scales, self.ceilings, strict=True):
             surface, _, precision = scale.at(xy)
             components[sum(scale.bandwidth < edge for edge in breaks)] += surface

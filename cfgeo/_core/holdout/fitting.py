@@ -28,7 +28,8 @@ _MAX_STEP = 2.0  # the largest local mean under a curved link
 def estimate(problem: Problem, sites: Sites, glm: Glm, options: Options, pool: Pool, progress: Progress) -> Estimate:
     """Fit by the published algorithm. Rows at one site stay on one side of the split."""
     problem, unit = _with_unit_weights(replace(problem, family=glm.family), glm)
-    rng, count = np.random.default_rng(options.seed), len(sites.xy)
+    rng = np.random.default_rng(options.seed)
+    count = len(sites.xy)
     local = LocalMeans(options.kernel == "gaussian", np.inf if glm.family.is_linear else _MAX_STEP, pool)
     trial = Sweep(problem, sites, _split(problem, sites, glm, rng), local, pool)
     core = without_strays(sites.xy)
@@ -44,7 +45,8 @@ def estimate(problem: Problem, sites: Sites, glm: Glm, options: Options, pool: P
 
     selected, losses = trial.select(trial.start(glm.beta), bandwidths, knots_of)
     whole = Sweep(problem, sites, np.ones(count, bool), local, pool)
-    final, tried = Stage(glm.beta, np.zeros(count)), bandwidths[: len(placed)]
+    final = Stage(glm.beta, np.zeros(count))
+    tried = bandwidths[: len(placed)]
     accepted = np.diff(losses) < 0
     for index in np.flatnonzero(accepted):
         progress(0.55 + 0.35 * len(final.scales) / accepted.sum())
@@ -78,13 +80,17 @@ def _with_unit_weights(problem: Problem, glm: Glm) -> tuple[Problem, float]:
 def _with_uncertainty(
     trial: Sweep, selected: Stage, whole: Sweep, final: Stage, glm: Glm, table: ScaleTable, glm_loss: float, unit: float
 ) -> Estimate:
-    problem, sites, pool = whole.fitted, whole.sites, whole.pool
+    problem = whole.fitted
+    sites = whole.sites
+    pool = whole.pool
     eta = stage_link(problem, final, sites.of_row)
-    (residual, weight), in_sample = working(problem, eta), calibration.fitted_noise(problem, eta)
+    (residual, weight) = working(problem, eta)
+    in_sample = calibration.fitted_noise(problem, eta)
     floor = (in_sample if problem.family.has_dispersion else 1.0) / float(weight.sum())
     error = calibration.error_variance(trial, selected)
     held_field = calibration.calibrated_field(trial, selected, error, floor)
-    field, cov = held_field, glm.cov
+    field = held_field
+    cov = glm.cov
     if final.scales:
         field = replace(held_field, scales=final.scales, ceilings=calibration.scale_ceilings(final, error))
         field_sd = np.sqrt(_variance(field, sites.xy, pool))
@@ -99,7 +105,8 @@ def _with_uncertainty(
     family, noise = calibration.held_out_noise(trial.held, oof_link[held], variance, in_sample)
     noise = replace(noise, dispersion=noise.dispersion * unit)
     if not final.scales:
-        family, noise = glm.family, Noise(glm.dispersion, noise.nugget)
+        family = glm.family
+        noise = Noise(glm.dispersion, noise.nugget)
     precision = weight * unit / noise.dispersion
     return Estimate(family, final.beta, cov, noise, field, table, glm_loss, oof_link, oof_sd, precision)
 

@@ -53,7 +53,8 @@ def _first_from(values: Array, low: int, high: int, target: float) -> int:
 
 @inline
 def _nearby_strips(points: Strips, y: float) -> tuple[int, int]:
-    own, count = np.floor(y / points.reach), len(points.strips)
+    own = np.floor(y / points.reach)
+    count = len(points.strips)
     first = _first_from(points.strips, 0, count, own - 1)
     return first, _first_from(points.strips, first, min(first + 3, count), own + 2)
 
@@ -105,7 +106,11 @@ def gather(sites: Strips, totals: Array, knots: Array, bandwidth: float, gaussia
                 s0 += k2 * totals[1, i]
                 s1 += k2 * totals[2, i]
                 s2 += k2 * totals[3, i]
-        out[c, 0], out[c, 1], out[c, 2], out[c, 3], out[c, 4] = rows, mass, s0, s1, s2
+        out[c, 0] = rows
+        out[c, 1] = mass
+        out[c, 2] = s0
+        out[c, 3] = s1
+        out[c, 4] = s2
 
 
 @kernel
@@ -127,7 +132,9 @@ def blend(knots: Strips, models: Array, sites: Array, bandwidth: float, gaussian
                 cover += k
                 precision += share
                 total += share * models[0, c]
-        out[i, 0], out[i, 1], out[i, 2] = cover, precision, total
+        out[i, 0] = cover
+        out[i, 1] = precision
+        out[i, 2] = total
 
 
 @kernel

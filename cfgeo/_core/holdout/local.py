@@ -9,7 +9,7 @@ from cfgeo._core.arrays import Array
 from cfgeo._core.holdout import kernels
 from cfgeo._core.threads import SERIAL, Pool
 
-_MIN_ROWS = 5
+_MIN_ROWS = 5  # near a knot: fewer give no usable local variance
 _FLOOR = 0.5  # on a local variance, as a share of what noise alone gives; a lower one costs accuracy on strong fields
 _FADE = 1.0  # the sum of kernel values at which a scale has half its strength; among data it is about 8
 
@@ -61,7 +61,8 @@ class LocalMeans:
         `totals` holds, for each training site, the number of rows and their sums of `w`, `w r` and `w r**2`.
         """
         sites, order = kernels.into_strips(xy, kernels.reach_of(bandwidth, self.gaussian))
-        totals, sums = totals.take(order, axis=1), np.empty((len(knots), 5))
+        totals = totals.take(order, axis=1)
+        sums = np.empty((len(knots), 5))
         self.pool.blocks(
             lambda part: kernels.gather(sites, totals, knots[part], bandwidth, self.gaussian, sums[part]),
             len(knots),

@@ -12,7 +12,7 @@ from cfgeo._core.threads import Pool
 Labels = NDArray[np.int64]
 
 _MAX_BINS = 20  # along each side of a block
-_MAX_LEVERAGE = 0.95
+_MAX_LEVERAGE = 0.95  # at 1, a leave-one-out residual is infinite
 
 
 def coefficient_covariance(
@@ -55,7 +55,8 @@ def correlated_meat(xy: Array, loadings: Array, reach: float) -> Array:
     spread = np.bincount(label, ((xy - centre[label]) ** 2).sum(axis=1)) / np.maximum(count - 1, 1)
     squared = (centre[:, None, 0] - centre[:, 0]) ** 2 + (centre[:, None, 1] - centre[:, 1]) ** 2
     np.fill_diagonal(squared, 1.6 * spread)  # the squared mean distance between two sites of one bin
-    correlation, binned = np.exp(-np.sqrt(squared) / reach), _totals(loadings, label)
+    correlation = np.exp(-np.sqrt(squared) / reach)
+    binned = _totals(loadings, label)
     with_itself = (loadings.T * (1 - np.diag(correlation))[label]) @ loadings
     return binned.T @ correlation @ binned + with_itself
 
@@ -67,7 +68,8 @@ def field_leverage(sites: Sites, bandwidths: Array, pool: Pool) -> Array:
     def own_share(bandwidth: float) -> Array:
         label, _, centre = _bins(sites.xy, bandwidth / 2)
         points, order = kernels.into_strips(centre, 7 * bandwidth)
-        counts, total = np.bincount(label, rows)[order], np.empty(len(centre))
+        counts = np.bincount(label, rows)[order]
+        total = np.empty(len(centre))
         pool.blocks(lambda p: kernels.crowding(points, counts, centre[p], bandwidth, total[p]), len(centre), 4096)
         return 1 / total[label]
 

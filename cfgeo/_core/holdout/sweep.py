@@ -32,11 +32,15 @@ class Sweep:
     """Adds scales to a model that is fitted on the sites marked in `training`."""
 
     def __init__(self, problem: Problem, sites: Sites, training: NDArray[np.bool_], local: LocalMeans, pool: Pool):
-        self.sites, self.training, self.local, self.pool = sites, training, local, pool
+        self.sites = sites
+        self.training = training
+        self.local = local
+        self.pool = pool
         rows = training[sites.of_row]
         self.fitted = problem if rows.all() else problem.take(np.flatnonzero(rows))
         self.held = problem.take(np.flatnonzero(~rows))
-        self.fitted_site, self.held_site = sites.of_row[rows], sites.of_row[~rows]
+        self.fitted_site = sites.of_row[rows]
+        self.held_site = sites.of_row[~rows]
 
     def start(self, beta: Array) -> Stage:
         return Stage(fit_glm(self.fitted, beta, self.pool).beta, np.zeros(len(self.training)))
@@ -67,11 +71,13 @@ class Sweep:
 
     def select(self, stage: Stage, bandwidths: Array, knots_of: Callable[[int], Array]) -> tuple[Stage, Array]:
         """Keep each scale that lowers the held-out loss. Also returns the loss before, and after each scale tried."""
-        losses, rejections = [self.held_loss(stage)], 0
+        losses = [self.held_loss(stage)]
+        rejections = 0
         for index, bandwidth in enumerate(bandwidths):
             trial = self.add_scale(stage, knots_of(index), bandwidth)
             if trial is not None and (loss := self.held_loss(trial)) < losses[-1] * (1 - 1e-9):
-                stage, rejections = trial, 0
+                stage = trial
+                rejections = 0
                 losses.append(loss)
             else:
                 losses.append(losses[-1])

@@ -113,7 +113,7 @@ class LatticeField:
 
     def to_state(self) -> State:
         own = {name: getattr(self, name) for name in ("centre", "unresolved", "design_mean", "local_cov")}
-        return self.scales.to_state() | own | {"error_share": self.scales.error_share}
+        return self.scales.to_state() | own
 
     @classmethod
     def from_state(cls, state: State) -> Self:

@@ -47,7 +47,8 @@ def normalised_square(weights: Any) -> Any:
 @kernel
 def _weigh(xy: Array, first: int, density: float, sharp: bool, squared: bool, within: Floats, out: Lanes) -> None:
     """Fill `out` with the weights of the block of rows that starts at `first`. `xy` is flat."""
-    count, start = np.uint64(min(2 * BLOCK, len(xy) - 2 * first)), np.uint64(2 * first)
+    count = np.uint64(min(2 * BLOCK, len(xy) - 2 * first))
+    start = np.uint64(2 * first)
     for j in range(count):
         position = xy[start + j] * density
         within[j] = position - np.floor(position)
@@ -141,10 +142,12 @@ def merge_copies(knots: Lanes, copies: Ints, owners: Ints) -> None:
 @kernel
 def find_runs(xy: Array, density: float, cells: Ints, rows: NDArray[np.uint32]) -> int:
     """Write each run's first row and its cell's key, with the chunk in the top bits. Returns the number of runs."""
-    count, last = 0, np.int64(-1)
+    count = 0
+    last = np.int64(-1)
     for i in range(len(xy) // 2):
         cell = (((i // CHUNK << BITS) + np.int64(xy[2 * i + 1] * density)) << BITS) + np.int64(xy[2 * i] * density)
-        cells[count], rows[count] = cell, i
+        cells[count] = cell
+        rows[count] = i
         count += (cell != last) | (i % BLOCK == 0)
         last = cell
     rows[count] = len(xy) // 2
@@ -158,12 +161,15 @@ def place_knots(cells: Ints, runs: Ints, at: Ints, run_slots: NDArray[np.int32],
     `cells` ends in a sentinel, `runs` says whose cell each is, and `at` starts as four zeros. Writes the slot at
     which each row of each run's patch starts, and returns the number of slots.
     """
-    count, last = 0, -1
+    count = 0
+    last = -1
     for _ in range(4 * len(runs)):
-        row, key = 0, cells[at[0]]
+        row = 0
+        key = cells[at[0]]
         for other in range(1, 4):
             if cells[at[other]] + other * ROW < key:
-                row, key = other, cells[at[other]] + other * ROW
+                row = other
+                key = cells[at[other]] + other * ROW
         for new in range(key if key > last else last + 1, key + 4):
             keys[count] = new
             count += 1

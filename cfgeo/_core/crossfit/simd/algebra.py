@@ -20,7 +20,9 @@ Bytes = NDArray[np.uint8]
 def products(start: int, stop: int, left: Lanes, right: Lanes, columns: Floats, out: Floats) -> None:
     """Per chunk: `left . right` into `out[chunk, 0]`, then each of the `(p, n)` columns dotted with `right`."""
     for first in range(start, stop, CHUNK):
-        begin, end, sums = np.uint64(first), np.uint64(min(first + CHUNK, stop)), out[first // CHUNK]
+        begin = np.uint64(first)
+        end = np.uint64(min(first + CHUNK, stop))
+        sums = out[first // CHUNK]
         total = splat(0.0)
         for i in range(begin, end):
             total = total + load(left, i) * load(right, i)

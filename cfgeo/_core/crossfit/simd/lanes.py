@@ -23,7 +23,8 @@ Lanes = NDArray[np.float32]
 
 intrinsic: Any = extending.intrinsic  # its own type hints count the typing context as an argument
 
-_FLOAT, _INT = ir.FloatType(), ir.IntType(32)
+_FLOAT = ir.FloatType()
+_INT = ir.IntType(32)
 _VECTOR = ir.VectorType(_FLOAT, LANES)
 _FLAGS = ("contract",)
 

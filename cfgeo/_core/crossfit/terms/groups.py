@@ -112,7 +112,8 @@ class GroupTerm:
         power = np.float32(-1 / 4 if self.crossed else -1 / 2)  # a mean keeps the share (1 + s)^power
         gain = np.expm1(power * log_ratio) / np.maximum(total, np.finfo(np.float32).tiny)
         left = weight if self.crossed else weight * np.exp(-log_ratio[groups.codes, 0])
-        return _ShrunkenMeans(groups, gain, weight, mask, left, self._kept)
+        shares = (total / total.sum(axis=0, dtype=float)).astype(np.float32) if self.crossed else None
+        return _ShrunkenMeans(groups, gain, shares, weight, mask, left, self._kept)
 
     def add_errors(self, errors: Errors, work: Lanes) -> None:
         groups = self._groups
@@ -145,8 +146,11 @@ class GroupTerm:
 
 @dataclass(frozen=True)
 class _ShrunkenMeans:
+    """Crossed groups leave the overall mean alone: were each term to shrink it, single precision would lose it."""
+
     groups: Grouping
     gain: Floats  # from a group's weighted sum to minus its shrunken mean
+    shares: Floats | None  # of the whole weight, for crossed groups
     weight: Floats
     mask: Lanes
     weight_left: Floats
@@ -154,6 +158,8 @@ class _ShrunkenMeans:
 
     def down(self, values: Lanes, keep: bool = False) -> None:
         self.groups.gather(values, self.weight, self.mask)
+        if self.shares is not None:
+            self.groups.buffer[:] -= self.shares * self.groups.buffer.sum(axis=0, dtype=float).astype(np.float32)
         algebra.multiply(self.groups.buffer, self.gain)
         if keep:
             self.kept[:] -= self.groups.buffer[:, 0]
@@ -162,4 +168,6 @@ class _ShrunkenMeans:
     def up(self, values: Lanes) -> None:
         self.groups.gather(values)
         algebra.multiply(self.groups.buffer, self.gain)
+        if self.shares is not None:
+            self.groups.buffer[:] -= (self.shares * self.groups.buffer).sum(axis=0, dtype=float).astype(np.float32)
         self.groups.blend(values, 1.0, self.weight, self.mask)
