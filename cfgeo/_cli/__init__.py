@@ -12,7 +12,7 @@ from typing import Any, NoReturn
 from cfgeo._cli import demo, fit, predict, summary
 from cfgeo._cli.wording import shell_wording
 from cfgeo._version import __version__
-from cfgeo.errors import CfgeoError, CfgeoWarning
+from cfgeo.errors import CfgeoError, CfgeoWarning, in_shell, message_of
 
 _VERBS = {"fit": fit, "predict": predict, "summary": summary, "demo": demo}
 _EXAMPLES = """examples:
@@ -72,7 +72,7 @@ def _run(options: argparse.Namespace) -> None:
     notes: list[str] = []
 
     def show(message: Warning | str, *details: Any, **more: Any) -> None:
-        if (note := shell_wording(str(message))) not in notes:
+        if (note := shell_wording(in_shell(message_of(message)))) not in notes:
             notes.append(note)
             print(f"cfgeo: warning: {note}", file=sys.stderr)
 
@@ -87,5 +87,5 @@ def _explain(error: Exception) -> str:
     if isinstance(error, MemoryError):
         return "There is not enough memory. Use fewer rows or larger cells."
     if isinstance(error, CfgeoError | OSError):
-        return shell_wording(str(error))
+        return shell_wording(in_shell(message_of(error)))
     return f"{type(error).__name__}: {' '.join(str(error).split())} (unexpected; --debug shows where)"

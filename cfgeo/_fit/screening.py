@@ -9,8 +9,7 @@ import pandas as pd
 from cfgeo._core.arrays import Array
 from cfgeo._core.sites import distance_from_centre, strays
 from cfgeo._core.threads import SERIAL
-from cfgeo._formula.evaluate import name_rows
-from cfgeo.errors import InputError, some, warn
+from cfgeo.errors import InputError, name_rows, some, warn
 
 _RANK_TOLERANCE = 1e-7  # as in R's lm
 _PARTNER_SHARE = 1e-6  # a term that makes up less of a collinear one is there by rounding

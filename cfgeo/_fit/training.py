@@ -14,8 +14,8 @@ from cfgeo._core.types import Problem
 from cfgeo._formula import FittedFormula, Formula, columns, response
 from cfgeo._formula.columns import Level
 from cfgeo._formula.design import total_offset
-from cfgeo._formula.evaluate import name_rows, require_finite
-from cfgeo.errors import InputError, warn
+from cfgeo._formula.evaluate import require_finite
+from cfgeo.errors import InputError, name_rows, warn
 
 Flags = NDArray[np.bool_]
 

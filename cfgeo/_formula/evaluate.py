@@ -10,7 +10,7 @@ import pandas as pd
 from cfgeo._formula import columns
 from cfgeo._formula.functions import FUNCTIONS, LEARNING, Array
 from cfgeo._formula.syntax import Call, Column, Constant, Expression, Node
-from cfgeo.errors import InputError, some
+from cfgeo.errors import InputError, name_rows
 
 _ARITHMETIC: dict[str, Callable[..., Any]] = {
     "+": np.add, "-": np.subtract, "*": np.multiply, "/": np.divide, "^": np.power, "%": np.mod,
@@ -41,16 +41,6 @@ def require_finite(values: Array, text: str, index: pd.Index) -> None:
     bad = ~np.isfinite(values.reshape(len(index), -1)).all(axis=1)
     cure = "For the log of a column with zeros, use log1p()." if "log" in text else "Correct or remove those rows."
     raise InputError(f"{text} is infinite or undefined in {name_rows(index, bad)}. {cure}")
-
-
-def name_rows(index: pd.Index, chosen: Any) -> str:
-    """Name rows for a message, by their labels.
-
-    >>> name_rows(pd.Index([9, 3, 7]), [True, False, True])
-    'rows 9, 7'
-    """
-    labels = index[chosen]
-    return f"row {labels[0]}" if len(labels) == 1 else f"rows {some(labels)}"
 
 
 class _Evaluator:

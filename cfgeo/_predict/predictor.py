@@ -15,9 +15,8 @@ from cfgeo._core.predict import FIELD_COLUMNS, check_breaks, predict
 from cfgeo._fit.fitted import Fitted
 from cfgeo._formula import FittedFormula, response
 from cfgeo._formula.columns import numbers, require
-from cfgeo._formula.evaluate import name_rows
 from cfgeo._geo.coordinates import site_coordinates
-from cfgeo.errors import warn
+from cfgeo.errors import name_rows, warn
 
 Unseen = Literal["raise", "nodata"]
 

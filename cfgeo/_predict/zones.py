@@ -17,7 +17,6 @@ from cfgeo._fit.fitted import Fitted
 from cfgeo._fit.inputs import spatial_table
 from cfgeo._formula import response
 from cfgeo._formula.columns import numbers
-from cfgeo._formula.evaluate import name_rows
 from cfgeo._geo.coordinates import crs_of, site_coordinates
 from cfgeo._geo.masks import polygons_of
 from cfgeo._geo.shares import zone_shares
@@ -25,7 +24,7 @@ from cfgeo._io.write.gpkg import free_name
 from cfgeo._predict.predictor import Predictor
 from cfgeo._predict.rows import rows_to_predict
 from cfgeo._predict.zone_draws import ZoneRows, draw_sums
-from cfgeo.errors import InputError, some, warn
+from cfgeo.errors import InputError, name_rows, some, warn
 
 MAX_VALUES = 50_000_000  # zones times draws: 400 MB
 

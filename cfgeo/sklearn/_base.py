@@ -22,10 +22,9 @@ from cfgeo._core.glm import fit_glm
 from cfgeo._core.types import Options, Problem
 from cfgeo._fit.screening import independent_columns
 from cfgeo._fit.training import check_response
-from cfgeo._formula.evaluate import name_rows
 from cfgeo._geo.coordinates import site_coordinates
 from cfgeo._geo.crs import choose_crs, parse_crs
-from cfgeo.errors import InputError, some, warn
+from cfgeo.errors import InputError, name_rows, some, warn
 
 _MAX_SEED = np.iinfo(np.int32).max  # the most that `randint` takes on every platform
 
