@@ -50,6 +50,15 @@ class Fitted:
         x, y = self.problem.xy.T
         return float(x.min()), float(y.min()), float(x.max()), float(y.max())
 
+    @cached_property
+    def response_range(self) -> tuple[float, float]:
+        """The least and greatest response; under a log link, per unit of exposure."""
+        y = self.problem.y
+        if self.formula.has_offset and self.family.link_name == "log":
+            with np.errstate(all="ignore"):  # an offset that was not logged overflows
+                y = y * np.exp(-self.problem.offset)
+        return float(y.min()), float(y.max())
+
     def by_input_row(self, columns: dict[str, Any]) -> GeoDataFrame:
         """Spread values of the fitted rows over the training data: NaN, or False, in the rows that were left out."""
         spread = {}

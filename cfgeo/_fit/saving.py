@@ -65,7 +65,7 @@ def _fitted(state: State) -> Fitted:
     weights_column = None if state["weights_column"] is None else str(state["weights_column"])
     return Fitted(
         fit=fit,
-        formula=formula,
+        formula=formula.with_ranges(table.loc[used, formula.variables]),
         problem=problem,
         data=table,
         used=used,

@@ -11,6 +11,7 @@ from cfgeo._core.arrays import Array
 from cfgeo._core.degenerate import MIN_ROWS, check_rows
 from cfgeo._core.families import Family
 from cfgeo._core.types import Problem
+from cfgeo._fit.slips import class_codes, missing_values, offsets
 from cfgeo._formula import FittedFormula, Formula, columns, response
 from cfgeo._formula.columns import Level
 from cfgeo._formula.design import total_offset
@@ -68,6 +69,8 @@ def prepare(
     rows.leave_out(np.isnan(xy[:, 0]), "no geometry")
     for name in table.columns:
         rows.leave_out(table[name].isna().to_numpy(), f"missing {name}")
+    if not quiet:  # before any refusal that such a code may cause
+        missing_values.warn_of_codes(parsed, table, weights, rows.used)
     if weights is not None:
         rows.leave_out(np.isnan(weights), "missing weight")
         rows.refuse((weights < 0) | np.isinf(weights), "The weight is negative or infinite", "Correct those rows.")
@@ -86,6 +89,8 @@ def prepare(
     check_rows(problem)
     if not quiet:
         _warn_if_fractional(problem, rows.take(trials), parsed, used.index)
+        offsets.warn_of_slips(parsed, used, problem)
+        class_codes.warn_if_numeric(parsed, used, problem)
         if rows.notes:
             warn(f"{(~rows.used).sum():,} of {len(table):,} rows were left out of the fit: {'; '.join(rows.notes)}.")
     return Training(formula, problem, rows.used, rows.left_out)

@@ -3,7 +3,7 @@
 import itertools
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import reduce
 from typing import Any, Self
 
@@ -12,14 +12,16 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from cfgeo._formula import columns, encoding, response
+from cfgeo._formula import columns, encoding, ranges, response
 from cfgeo._formula.columns import Level
 from cfgeo._formula.encoding import Encoding
 from cfgeo._formula.evaluate import evaluate
 from cfgeo._formula.functions import Array
+from cfgeo._formula.notices import warn_once
+from cfgeo._formula.ranges import Range
 from cfgeo._formula.syntax import Column
 from cfgeo._formula.terms import MAX_COLUMNS, Formula, parse
-from cfgeo.errors import InputError, warn
+from cfgeo.errors import InputError
 
 Block = tuple[tuple[int, bool], ...]
 """The factors whose columns are multiplied, each with whether its baseline is left out."""
@@ -34,6 +36,7 @@ class FittedFormula:
     blocks: tuple[Block, ...]
     outcomes: list[Level] | None  # the failure and the success, for a binary response given as categories
     categorical: dict[str, list[Level]]  # the columns that hold categories, with their levels
+    ranges: tuple[Range, ...] = ()  # not in the state: a model file holds the rows that they come from
 
     @classmethod
     def learn(cls, parsed: Formula, table: pd.DataFrame, outcomes: list[Level] | None = None) -> Self:
@@ -48,7 +51,11 @@ class FittedFormula:
         categorical |= {e.source.text: e.levels for e in encodings if e.levels and isinstance(e.source.node, Column)}
         fitted = cls(parsed, encodings, _blocks(parsed, encodings), outcomes, categorical)
         fitted._check_columns()
-        return fitted
+        return fitted.with_ranges(table)
+
+    def with_ranges(self, table: pd.DataFrame) -> Self:
+        """The formula with the ranges of its columns and terms over the fitted rows."""
+        return replace(self, ranges=ranges.learn(self.parsed, self.encodings, table))
 
     @property
     def variables(self) -> list[str]:
@@ -175,7 +182,7 @@ def _row_products(left: NDArray[Any], right: NDArray[Any]) -> NDArray[Any]:
 def _not_finite(factor: Encoding, values: Array, table: pd.DataFrame, excused: NDArray[np.bool_]) -> NDArray[np.bool_]:
     bad = np.asarray(~np.isfinite(values).all(axis=1))
     if bad.any() and table.loc[bad & ~excused, factor.expression.variables].notna().all(axis=1).any():
-        warn(f"{factor.expression.text} is infinite or undefined in some rows. What depends on it is left empty.")
+        warn_once(f"{factor.expression.text} is infinite or undefined in some rows. What depends on it is left empty.")
     return bad
 
 

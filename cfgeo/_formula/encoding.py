@@ -11,9 +11,10 @@ from cfgeo._formula import columns
 from cfgeo._formula.columns import Level
 from cfgeo._formula.evaluate import evaluate, require_finite
 from cfgeo._formula.functions import BASES, Array
+from cfgeo._formula.notices import warn_once
 from cfgeo._formula.syntax import Call, Column, Expression, is_call
 from cfgeo._formula.terms import MAX_COLUMNS
-from cfgeo.errors import InputError, some, warn
+from cfgeo.errors import InputError, some
 
 MAX_IMPLICIT_LEVELS = 50  # text with more values is more likely an identifier than a category
 
@@ -54,7 +55,7 @@ class Encoding:
             if strict:
                 fitted = some([repr(level) for level in self.levels or ()], limit=10)
                 raise InputError(f"{problem} Recode them as one of {fitted}, or set them to missing.")
-            warn(f"{problem} What depends on them is left empty.")
+            warn_once(f"{problem} What depends on them is left empty.", ("unseen", self.source.text))
         return positions
 
 

@@ -12,7 +12,8 @@ from formulaic.transforms import poly as orthogonal_polynomials
 from numpy.typing import NDArray
 from scipy import special
 
-from cfgeo.errors import InputError, warn
+from cfgeo._formula.notices import warn_once
+from cfgeo.errors import InputError
 
 Array = NDArray[np.float64]
 
@@ -116,7 +117,9 @@ def _bs(
     upper = state[-1]
     x = np.where(np.isfinite(x), x, np.nan)
     if ((x < lower) | (x > upper)).any():
-        warn(f"Some values under bs() lie outside the fitted range, {lower:g} to {upper:g}; the nearer end is used.")
+        warn_once(
+            f"Some values under bs() lie outside the fitted range, {lower:g} to {upper:g}; the nearer end is used."
+        )
     learnt = {"lower_bound": lower, "upper_bound": upper, "knots": [lower] * degree + state + [upper] * degree}
     return np.column_stack(list(basis_spline(np.clip(x, lower, upper), degree=degree, _state=learnt).values()))
 

@@ -8,7 +8,7 @@ import formulaic
 from formulaic.errors import FormulaicError
 
 from cfgeo._formula.functions import BASES, LEARNING
-from cfgeo._formula.syntax import Call, Column, Expression, Node, is_call, parse_expression, python_tree
+from cfgeo._formula.syntax import Call, Column, Constant, Expression, Node, is_call, parse_expression, python_tree, walk
 from cfgeo._formula.tokens import Token, closing, tokenize
 from cfgeo.errors import InputError
 
@@ -49,6 +49,16 @@ class Formula:
     @property
     def all_variables(self) -> list[str]:
         return _variables((self.response, *self.factors, *self.offsets))
+
+    @property
+    def compared_numbers(self) -> list[float]:
+        """The numbers that the formula looks for, as in `ifelse(x == -9999, 0, x)`."""
+        nodes = [node for part in (self.response, *self.factors, *self.offsets) for node in walk(part.node)]
+        calls = [node for node in nodes if isinstance(node, Call)]
+        sides = [side for call in calls if call.function in ("==", "!=") for side in call.arguments]
+        values = [side.value for side in sides if isinstance(side, Constant)]
+        values += [value for call in calls if call.function == "in" for value in dict(call.options)["values"]]
+        return [value for value in values if isinstance(value, float)]
 
     @property
     def has_trials(self) -> bool:

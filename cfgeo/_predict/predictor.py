@@ -1,7 +1,7 @@
 """Predictions from coordinates and a table, without the training rows."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, Literal, Self
 
 import numpy as np
@@ -15,7 +15,9 @@ from cfgeo._core.predict import FIELD_COLUMNS, check_breaks, predict
 from cfgeo._fit.fitted import Fitted
 from cfgeo._formula import FittedFormula, response
 from cfgeo._formula.columns import numbers, require
+from cfgeo._formula.notices import Notices, warn_once
 from cfgeo._geo.coordinates import site_coordinates
+from cfgeo._predict import doubts
 from cfgeo.errors import name_rows, warn
 
 Unseen = Literal["raise", "nodata"]
@@ -33,15 +35,16 @@ class Predictor:
     crs: CRS
     bounds: tuple[float, float, float, float]  # of the training sites
     weights_column: str | None
+    response_range: tuple[float, float]
+    notices: Notices = field(default_factory=Notices)  # a predictor serves one call, however many tiles that has
 
     @classmethod
     def of(cls, fitted: Fitted) -> Self:
         """The fitted state less everything that has a value per training row."""
         nothing = np.empty(0)
         estimate = replace(fitted.fit.estimate, oof_link=nothing, oof_sd=nothing, working_weight=nothing)
-        return cls(
-            replace(fitted.fit, estimate=estimate), fitted.formula, fitted.crs, fitted.bounds, fitted.weights_column
-        )
+        fit = replace(fitted.fit, estimate=estimate)
+        return cls(fit, fitted.formula, fitted.crs, fitted.bounds, fitted.weights_column, fitted.response_range)
 
     def __call__(
         self,
@@ -55,11 +58,16 @@ class Predictor:
         threads: int | None = None,
         unseen: Unseen = "raise",
         weights: Array | None = None,
+        labels: pd.Index | None = None,
     ) -> dict[str, Array]:
-        """The prediction columns at sites in the model's CRS. Without a table, only those of the field."""
+        """The prediction columns at sites in the model's CRS. Without a table, only those of the field.
+
+        Warnings name rows by their `labels`; without those, the sites are the cells of a grid.
+        """
         design = offset = None
         if table is not None and not (columns is not None and set(columns) <= set(FIELD_COLUMNS)):
             design, offset = self.inputs(table, unseen)
+            self.warn_if_outside(table, labels)
             weights = self._observation_weights(table, weights)
         values = predict(
             self.fit,
@@ -73,6 +81,8 @@ class Predictor:
             columns=columns,
             threads=threads,
         )
+        if "p_exceed" in values:
+            self.warn_if_impossible(exceed)
         if offset is not None and (unexposed := offset == -np.inf).any():
             for name in values.keys() & _ZERO_WITHOUT_EXPOSURE:  # even if a term, such as log(pop), is undefined
                 values[name][unexposed & ~np.isnan(xy[:, 0])] = 0.0
@@ -81,6 +91,10 @@ class Predictor:
     def inputs(self, table: pd.DataFrame, unseen: Unseen = "raise") -> tuple[Array, Array | None]:
         """The design and the offset of new rows."""
         require(table, self.formula.variables, "The formula needs it: add the column, or supply it with covariates=.")
+        with self.notices.kept():
+            return self._inputs(table, unseen)
+
+    def _inputs(self, table: pd.DataFrame, unseen: Unseen) -> tuple[Array, Array | None]:
         offset = self.formula.offset(table)
         unexposed = np.zeros(len(table), dtype=bool)
         if offset is not None:
@@ -88,18 +102,29 @@ class Predictor:
                 unexposed = offset == -np.inf
             undefined = ~np.isfinite(offset) & ~unexposed
             if undefined.any() and table.loc[undefined, self.formula.offset_variables].notna().all(axis=1).any():
-                warn("The offset is infinite or undefined in some rows. What depends on it is left empty.")
+                warn_once("The offset is infinite or undefined in some rows. What depends on it is left empty.")
             offset[undefined] = np.nan
         return self.formula.design(table, unseen == "raise", excused=unexposed), offset
 
     def frame(self, data: GeoDataFrame, **keywords: Any) -> GeoDataFrame:
         """The prediction columns with the index, geometry and CRS of `data`."""
         xy = site_coordinates(data.geometry, self.crs)
-        values = self(xy, data, **keywords)
+        values = self(xy, data, labels=data.index, **keywords)
         self.warn_if_far(xy, data.index)
         name = data.active_geometry_name if data.active_geometry_name not in values else "geometry"
         table = pd.DataFrame({**values, name: data.geometry.array.copy()}, index=data.index.copy(), copy=False)
         return GeoDataFrame(table, geometry=name, copy=False)
+
+    def warn_if_outside(self, table: pd.DataFrame, labels: pd.Index | None) -> None:
+        """Warn of covariates far outside the fitted range, and of missing-value codes."""
+        with self.notices.kept():
+            doubts.warn_if_outside(self.formula, table, labels)
+
+    def warn_if_impossible(self, exceed: float | None, is_total: bool = False) -> None:
+        """Warn of a threshold that no prediction, or no total of predictions, can lie on both sides of."""
+        with self.notices.kept():
+            seen = None if is_total else self.response_range
+            doubts.warn_if_impossible(exceed, self.fit.estimate.family, self.formula, seen)
 
     def warn_if_empty_band(self, breaks: Sequence[float] | None) -> None:
         """A break in kilometres, or beyond the fitted scales, gives a component that is 0 everywhere."""

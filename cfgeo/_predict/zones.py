@@ -68,6 +68,7 @@ def aggregate(
             f"A total of {fitted.formula.response_name} needs the trials of each row. Add their columns to the data, "
             "or use statistic='mean' for the mean probability."
         )
+    Predictor.of(fitted).warn_if_impossible(exceed, is_total=statistic == "total" and rows.exposure is None)
     columns = _columns(fitted, rows, statistic, level, exceed, int(draws), seed, progress)
     if (empty := columns["rows"] == 0).any():
         warn(
@@ -119,6 +120,7 @@ def _rows(fitted: Fitted, table: GeoDataFrame, zones: GeoDataFrame | None, is_tr
     if not used.any():
         raise InputError("No row with a prediction lies in any zone. Check the CRS of the zones and of the data.")
     _report_coverage(coverage[known], table.index[known])
+    Predictor.of(fitted).warn_if_outside(table if used.all() else table[used], table.index[used])
     Predictor.of(fitted).warn_if_far(xy[used], table.index[used])
     arrays = (xy, design, values["link"], values["link_sd"], values["pred"], trials, exposure)
     return ZoneRows(*(a if a is None or used.all() else a[used] for a in arrays), shares[:, used])  # type: ignore[call-arg, arg-type]

@@ -1,0 +1,76 @@
+"""Warnings about what a prediction was asked for: covariates and thresholds that cannot be meant."""
+
+import numpy as np
+import pandas as pd
+
+from cfgeo._core.families import Family
+from cfgeo._formula import FittedFormula
+from cfgeo._formula.missing_codes import is_code, show
+from cfgeo._formula.notices import is_new, warn_once
+from cfgeo._formula.ranges import Excess, excesses
+from cfgeo.errors import name_rows, option, warn
+
+_EXCEED_MARGIN = 10.0  # ranges of the response; a threshold farther from it than this is in another unit
+_PER_CENT = 100
+
+
+def warn_if_outside(formula: FittedFormula, table: pd.DataFrame, labels: pd.Index | None) -> None:
+    """One warning for all the columns that lie far outside the fitted range. Without `labels` the rows are cells."""
+    found = excesses(formula.ranges, table, formula.parsed.compared_numbers)
+    # Each variable is claimed, so that another tile cannot blame a term of a column that has been named.
+    found = [one for one in found if sum(is_new(("range", name)) for name in one.range.expression.variables)]
+    if not found:
+        return
+    if any(is_code(excess.farthest) for excess in found):
+        cure = "If that marks missing data, set it to NaN, or declare it as the raster's nodata value."
+    else:
+        cure = "Check that the units are those of the fit, and set any missing-value code to NaN."
+    places = "; ".join(_describe(excess, labels) for excess in found)
+    warn(f"Some values lie far outside the fitted range, so their predictions cannot be trusted: {places}. {cure}")
+
+
+def _describe(excess: Excess, labels: pd.Index | None) -> str:
+    fitted = excess.range
+    where = "some cells" if labels is None else name_rows(labels, excess.rows)
+    return (
+        f"{fitted.expression.text} reaches {show(excess.farthest)} in {where}, and was fitted from {fitted.low:.4g} "
+        f"to {fitted.high:.4g}"
+    )
+
+
+def warn_if_impossible(
+    exceed: float | None, family: Family, formula: FittedFormula, seen: tuple[float, float] | None
+) -> None:
+    """Warn if `p_exceed` is bound to be all 0 or all 1. `seen` is the response's range, or None for a total."""
+    if exceed is None:
+        return
+    name = formula.response_name
+    given = option("exceed", _as_typed(exceed))
+    is_rate = formula.has_offset and family.link_name == "log"
+    subject = "rate" if is_rate else "probability" if family.is_proportion else "mean"
+    if not family.is_linear and exceed <= 0:
+        warn_once(
+            given + f" makes p_exceed 1 everywhere: it is compared with the {subject}, which is always above "
+            "0, and not with a new observation. Give a threshold above 0."
+        )
+    elif seen is None:
+        return
+    elif exceed >= family.mean_range[1]:
+        warn_once(
+            given + f" makes p_exceed 0 everywhere: it is compared with the {subject}, which is always below "
+            f"1. For {exceed:g} %, give " + option("exceed", _as_typed(exceed / _PER_CENT)) + "."
+        )
+    elif _is_remote(exceed, *seen) and not family.is_proportion and not (formula.has_offset and family.is_linear):
+        what = f"{name} per unit of exposure" if is_rate else name
+        warn_once(
+            given + f" lies far outside the fitted data, in which {what} runs from {seen[0]:.4g} to "
+            f"{seen[1]:.4g}, so p_exceed tells no places apart. Give the threshold on that scale."
+        )
+
+
+def _as_typed(value: float) -> float:
+    return int(value) if float(value).is_integer() else float(show(value))
+
+
+def _is_remote(threshold: float, low: float, high: float) -> bool:
+    return bool(np.maximum(low - threshold, threshold - high) > _EXCEED_MARGIN * (high - low))
