@@ -25,6 +25,7 @@ from cfgeo._fit.training import check_response
 from cfgeo._geo.coordinates import site_coordinates
 from cfgeo._geo.crs import choose_crs, parse_crs
 from cfgeo.errors import InputError, name_rows, some, warn
+from cfgeo.sklearn._kinds import check_same_kind, geometry_position, warn_if_elsewhere
 
 _MAX_SEED = np.iinfo(np.int32).max  # the most that `randint` takes on every platform
 
@@ -89,29 +90,42 @@ class SpatialEstimator(BaseEstimator):
     def _new_inputs(self, X: Any) -> tuple[Array, Array]:
         check_is_fitted(self, "coef_")
         xy, design = self._inputs(X, reset=False)
+        warn_if_elsewhere(xy, self._box)
         return xy, design[:, self._terms]
 
     def _inputs(self, X: Any, reset: bool) -> tuple[Array, Array]:
         """The sites, in metres, and an intercept followed by the other columns."""
-        X = X.to_frame() if isinstance(X, GeoSeries) else X
-        is_geometry = [isinstance(dtype, GeometryDtype) for dtype in X.dtypes] if isinstance(X, pd.DataFrame) else []
-        if self.coordinates is None and any(is_geometry):
-            validate_data(self, X, reset=reset, skip_check_array=True)
-            located = [is_geometry.index(True)]
-            others = X.iloc[:, [j for j in range(X.shape[1]) if j != located[0]]]
-            covariates = check_array(others, dtype=np.float64) if others.shape[1] else np.empty((len(X), 0))
-            xy = self._sites(GeoSeries(X.iloc[:, located[0]]), reset)
-        else:
-            values = validate_data(self, X, reset=reset, dtype=np.float64, ensure_min_features=2 if reset else 1)
-            located = self._coordinate_positions()
-            xy = np.ascontiguousarray(values[:, located])
-            covariates = np.delete(values, located, axis=1)
-            if self.crs is not None:
-                xy = self._sites(GeoSeries.from_xy(xy[:, 0], xy[:, 1], crs=parse_crs(self.crs)), reset)
+        X = X.to_frame() if isinstance(X, pd.Series) and isinstance(X.dtype, GeometryDtype) else X
+        position = geometry_position(X)
+        if reset and position is not None and self.coordinates is not None:
+            raise InputError("X has a geometry column, and coordinates= names other sites. Leave one of them out.")
+        if reset:
+            self._geometry_position = position
+        check_same_kind(self._geometry_position, position)
+        xy, covariates = self._from_numbers(X, reset) if position is None else self._from_geometry(X, position, reset)
         if reset:
             names = getattr(self, "feature_names_in_", range(self.n_features_in_))
-            self._covariates = [name for j, name in enumerate(names) if j not in located]
+            self._covariates = [name for j, name in enumerate(names) if j not in self._located]
+            self._box = np.array([xy.min(axis=0), xy.max(axis=0)])
         return xy, np.column_stack([np.ones(len(xy)), covariates])
+
+    def _from_geometry(self, X: pd.DataFrame, position: int, reset: bool) -> tuple[Array, Array]:
+        validate_data(self, X, reset=reset, skip_check_array=True)
+        if reset:
+            self._located = [position]
+        others = X.iloc[:, [j for j in range(X.shape[1]) if j != position]]
+        covariates = check_array(others, dtype=np.float64) if others.shape[1] else np.empty((len(X), 0))
+        return self._sites(GeoSeries(X.iloc[:, position]), reset), covariates
+
+    def _from_numbers(self, X: Any, reset: bool) -> tuple[Array, Array]:
+        values = validate_data(self, X, reset=reset, dtype=np.float64, ensure_min_features=2 if reset else 1)
+        if reset:  # kept, so that `set_params` cannot change what a fitted estimator takes its columns for
+            self._located = self._coordinate_positions()
+            self._given_crs = None if self.crs is None else parse_crs(self.crs)
+        xy = np.ascontiguousarray(values[:, self._located])
+        if self._given_crs is not None:
+            xy = self._sites(GeoSeries.from_xy(xy[:, 0], xy[:, 1], crs=self._given_crs), reset)
+        return xy, np.delete(values, self._located, axis=1)
 
     def _sites(self, geometry: GeoSeries, reset: bool) -> Array:
         if reset:

@@ -109,3 +109,35 @@ def test_bad_settings(data):
     ):
         with pytest.raises(InputError, match=message):
             getattr(estimator, "fit_transform", estimator.fit)(X, data.y)
+
+
+@pytest.mark.parametrize("kind", [SpatialRegressor, SpatialClassifier, ScaleFeatures])
+def test_another_kind_of_x_than_was_fitted_is_refused(data, kind):
+    data = data.head(80)
+    y = data["label" if kind is SpatialClassifier else "y"]
+    shapes = data[["x1", "x2", "geometry"]]
+    numbers = data[["east", "north", "x1"]]
+    others = {
+        "has no geometry column": (shapes, [numbers, numbers.to_numpy(), numbers.to_numpy().tolist()]),
+        "has a geometry column": (numbers.to_numpy(), [shapes, data.geometry, pd.Series(data.geometry.array)]),
+        "was column 2": (shapes.set_axis(range(3), axis=1), [pd.DataFrame(shapes).iloc[:, ::-1]]),
+        "have no CRS": (shapes, [shapes.to_numpy(), shapes.to_numpy().tolist(), pd.DataFrame(shapes.to_numpy())]),
+        "several geometry columns": (shapes, [shapes.assign(x2=data.geometry)]),
+    }
+    for message, (fitted, given) in others.items():
+        estimator = kind().fit(fitted, y)
+        for X in given:
+            with pytest.raises(InputError, match=message):
+                getattr(estimator, "transform" if kind is ScaleFeatures else "predict")(X)
+    with pytest.raises(InputError, match="coordinates= names other sites"):
+        kind(coordinates=("x1", "x2")).fit(shapes, y)
+
+
+def test_a_fit_keeps_the_meaning_of_its_columns_and_notices_other_units(data):
+    X = data[["east", "north", "x1"]].to_numpy()[:80]
+    regressor = SpatialRegressor().fit(X, data["y"][:80])
+    expected = regressor.predict(X)
+    assert_allclose(regressor.set_params(coordinates=(1, 2), crs=4326).predict(X), expected)
+    for wrong in (X / [1000, 1000, 1], X[:, [1, 0, 2]]):
+        with pytest.warns(CfgeoWarning, match="same columns, units and CRS"):
+            regressor.predict(wrong)
