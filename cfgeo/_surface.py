@@ -119,7 +119,8 @@ class Surface:
     def to_geotiff(self, path: PathLike, layers: Layers = None, *, client: Any = None) -> Path:
         """Write a cloud-optimised GeoTIFF with a named float32 band per layer, and beside it a `.qml` for QGIS.
 
-        A lazy surface is streamed by tile. An older file is replaced only once the new one is complete.
+        A lazy surface is streamed by tile. Older files are replaced together, once the new ones are complete. A CRS
+        that a GeoTIFF cannot hold goes into an `.aux.xml` file beside it, with a warning.
 
         Args:
             path: A name that ends in `.tif`.
@@ -131,7 +132,8 @@ class Surface:
             The path of the GeoTIFF.
 
         Raises:
-            InputError: If a layer is unknown, the path cannot be used, or `client` is not an open client.
+            InputError: If a layer is unknown, the path cannot be used or is read-only, the CRS cannot be kept, or
+                `client` is not an open client.
             CfgeoError: If writing fails. Any older file is unchanged.
         """
         return grid_exports.to_geotiff(self._values, path, layers, client)
@@ -145,8 +147,8 @@ class Surface:
             The path of the file.
 
         Raises:
-            InputError: If a layer is unknown, the path or the name `layer` cannot be used, the file is open in another
-                program, or there are too many cells for polygons.
+            InputError: If a layer is unknown, the path or the name `layer` cannot be used, the file is read-only or
+                open in another program, the CRS cannot be kept, or there are too many cells for polygons.
             CfgeoError: If writing fails. Any older file is unchanged.
         """
         return grid_exports.to_gpkg(self._values, path, layers, layer)
@@ -154,16 +156,17 @@ class Surface:
     def export(self, folder: PathLike, layers: Layers = None, *, client: Any = None) -> Path:
         """Write a styled GeoTIFF per layer, `cells.gpkg`, and `project.qgs`, a QGIS project that opens them all.
 
-        The folder is made if need be and can be moved afterwards. Files of the same names are replaced once all the
-        new ones are complete. `layers` and `client` are as in `to_geotiff`.
+        The folder is made if need be and can be moved afterwards. Files of the same names are replaced all together or
+        not at all. Other layers of an earlier export stay, and a warning names them.
+        `layers` and `client` are as in `to_geotiff`.
 
         Returns:
             The path of the project.
 
         Raises:
-            InputError: If a layer is unknown, the folder or one of its files cannot be written to, or `client` is not
-                an open client.
-            CfgeoError: If writing fails.
+            InputError: If a layer is unknown, the folder or one of its files cannot be written to, the CRS cannot be
+                kept, or `client` is not an open client.
+            CfgeoError: If writing fails. The folder is unchanged.
         """
         return grid_exports.to_folder(self._values, folder, layers, client)
 

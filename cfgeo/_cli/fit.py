@@ -1,7 +1,6 @@
 """`cfgeo fit`."""
 
 import argparse
-from pathlib import Path
 
 from cfgeo._cli import options as shared
 from cfgeo._cli.folder import check_folder, write_results
@@ -21,7 +20,9 @@ _PASSED_ON = ("link", "power", "weights", "method", "kernel", "decay", "seed", "
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("input", metavar="INPUT", help="a .gpkg, .shp, .zip, .geojson, .parquet, .csv or .xlsx file")
     parser.add_argument("formula", metavar="FORMULA", help='in R style and in quotes, such as "cases ~ pop + com"')
-    parser.add_argument("--out", type=Path, metavar="DIR", help="the folder to write to (default: only print)")
+    parser.add_argument(
+        "--out", type=shared.output_path, metavar="DIR", help="the folder to write to (default: only print)"
+    )
     add = parser.add_argument_group("model").add_argument
     add(
         "--family",

@@ -2,24 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from cfgeo._cli.options import refuse_to_replace
-from cfgeo.errors import InputError, some, warn
+from cfgeo.errors import InputError
 
 if TYPE_CHECKING:
     from cfgeo._model import Model
     from cfgeo._surface import Surface
 
 _MODEL_FILES = ("model.cfgeo", "summary.txt", "predictions.gpkg", "overview.png")
-
-
-def grid_files(folder: Path, layers: Iterable[str]) -> list[Path]:
-    """What `Surface.export` writes."""
-    rasters = [f"{layer}.{ending}" for layer in layers for ending in ("tif", "qml")]
-    return [folder / name for name in (*rasters, "cells.gpkg", "project.qgs")]
 
 
 def check_folder(folder: Path, overwrite: bool) -> None:
@@ -32,23 +25,26 @@ def check_folder(folder: Path, overwrite: bool) -> None:
 def write_results(
     folder: Path, model: Model, surface: Surface | None, keywords: dict[str, Any], overwrite: bool
 ) -> list[Path]:
-    from cfgeo._io.atomic import atomic_write
+    """Every file is written, or none. Returns their paths."""
+    from cfgeo._io.atomic import all_or_nothing
+    from cfgeo._io.write import export, leftovers
 
     files = [folder / name for name in _MODEL_FILES]
     saved, summary, predictions, picture = files
     if surface is not None:
-        files += grid_files(folder, surface.layers)
+        files += export.folder_files(folder, surface.layers)
     refuse_to_replace(files, overwrite)
-    folder.mkdir(parents=True, exist_ok=True)
-    model.save(saved)
-    with atomic_write(summary) as temporary:
-        temporary.write_text(f"{model.summary()}\n", "utf-8")
-    model.to_gpkg(predictions, **keywords)
-    with atomic_write(picture) as temporary:
-        _draw(model, keywords["breaks"], temporary)
-    if surface is not None:
-        surface.export(folder)
-    _warn_of_leftovers(folder, files)
+    with all_or_nothing() as batch:
+        batch.folder(folder)
+        model.save(saved)
+        batch.new(summary).write_text(f"{model.summary()}\n", "utf-8")
+        model.to_gpkg(predictions, **keywords)
+        _draw(model, keywords["breaks"], batch.new(picture))
+        if surface is not None:
+            surface.export(folder)
+    if surface is None:
+        others = [name for name in (export.GPKG, export.PROJECT) if (folder / name).exists()]
+        leftovers.warn_of(folder, leftovers.old_rasters(folder, ()) + others)
     return files
 
 
@@ -61,11 +57,3 @@ def _draw(model: Model, breaks: Any, path: Path) -> None:
     figure = overview(model, breaks=breaks)
     figure.savefig(path, dpi=150)
     plt.close(figure)
-
-
-def _warn_of_leftovers(folder: Path, written: list[Path]) -> None:
-    from cfgeo._io.write.styles import TITLES
-
-    old = [file for file in grid_files(folder, TITLES) if file.suffix != ".qml" and file not in written]
-    if names := [file.name for file in old if file.exists()]:
-        warn(f"{folder} still holds {some(names, limit=3)} from an earlier run. They do not belong to this model.")

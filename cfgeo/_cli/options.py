@@ -122,9 +122,20 @@ def covariate_sources(entries: Sequence[str], without: Iterable[str] = ()) -> li
     return sources or None
 
 
+def output_path(text: str) -> Path:
+    """The shell leaves the `~` of `--out=~/maps` alone, and the writers would not."""
+    return Path(os.path.expanduser(text))
+
+
 def refuse_to_replace(paths: Iterable[Path], overwrite: bool) -> None:
-    if not overwrite and (existing := [path for path in paths if path.exists()]):
+    """Refuse files that exist, unless told to replace them; and then still those that are read-only."""
+    from cfgeo._io.atomic import destination
+
+    existing = [path for path in paths if os.path.exists(path)]
+    if existing and not overwrite:
         raise InputError(f"This would replace {some(existing, limit=3)}. Add --overwrite, or choose another --out.")
+    for path in existing:
+        destination(path)
 
 
 def _source(text: str) -> Any:

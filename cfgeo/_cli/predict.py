@@ -5,10 +5,9 @@ from __future__ import annotations
 import argparse
 from collections.abc import Callable
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, BinaryIO
 
 from cfgeo._cli import options as shared
-from cfgeo._cli.folder import grid_files
 from cfgeo._cli.printout import Printout, with_files
 from cfgeo.errors import InputError
 
@@ -30,7 +29,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("input", metavar="INPUT", nargs="?", help="the rows to predict (default: the training rows)")
     parser.add_argument(
         "--out",
-        type=Path,
+        type=shared.output_path,
         required=True,
         metavar="PATH",
         help="for rows, a .gpkg, .parquet or .csv file; for a grid, a .tif or .gpkg file, or a folder for QGIS",
@@ -52,6 +51,8 @@ def run(options: argparse.Namespace) -> Printout:
 
 
 def _on_grid(model: Model, options: argparse.Namespace) -> Printout:
+    from cfgeo._io.write.export import folder_files
+
     out = options.out
     surface = shared.lazy_surface(model, options)
     kind = "" if out.is_dir() else out.suffix.lower()
@@ -64,7 +65,7 @@ def _on_grid(model: Model, options: argparse.Namespace) -> Printout:
         files = [out]
     elif not kind:
         write = surface.export
-        files = grid_files(out, surface.layers)
+        files = folder_files(out, surface.layers)
     else:
         raise InputError(f"A grid goes to a .tif or .gpkg file, or to a folder; not to {out.name}.")
     shared.refuse_to_replace(files, options.overwrite)
@@ -96,12 +97,12 @@ def _at_rows(model: Model, options: argparse.Namespace) -> Printout:
         metadata = output_metadata(fitted, **keywords)
         gpkg.write_gpkg(out, "predictions", features, list(results), result_tables(fitted), metadata)
     else:
-        with atomic_write(out) as temporary:
-            (_write_csv if kind == ".csv" else type(features).to_parquet)(features, temporary)
+        with atomic_write(out) as temporary, temporary.open("wb") as file:  # pyarrow cannot open every path
+            (_write_csv if kind == ".csv" else type(features).to_parquet)(features, file)
     return with_files(Printout("", {"rows": len(features), "columns": list(results)}), [out])
 
 
-def _write_csv(features: GeoDataFrame, path: Path) -> None:
+def _write_csv(features: GeoDataFrame, file: BinaryIO) -> None:
     """Text that a spreadsheet would take for a formula gets the apostrophe that marks it as text."""
 
     def as_text(value: object) -> object:
@@ -110,4 +111,4 @@ def _write_csv(features: GeoDataFrame, path: Path) -> None:
     table = features.to_wkt(rounding_precision=-1)
     for name in features.select_dtypes(exclude=["number", "bool", "geometry"]):
         table[name] = table[name].map(as_text)
-    table.rename(columns=as_text).to_csv(path, index=False, encoding="utf-8-sig")
+    table.rename(columns=as_text).to_csv(file, index=False, encoding="utf-8-sig")

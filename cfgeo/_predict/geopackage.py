@@ -6,7 +6,7 @@ from pathlib import Path
 import pandas as pd
 
 from cfgeo._fit.fitted import Fitted
-from cfgeo._io.atomic import PathLike
+from cfgeo._io.atomic import PathLike, expanded
 from cfgeo._io.write import gpkg
 from cfgeo._predict.rows import predict_rows
 from cfgeo._report.tables import output_metadata, result_tables
@@ -32,4 +32,4 @@ def write_predictions(
     gpkg.write_gpkg(
         path, layer, features, list(results.columns), tables, output_metadata(fitted, level, breaks, exceed)
     )
-    return Path(path)
+    return expanded(path)

@@ -9,12 +9,12 @@ from geopandas import GeoDataFrame
 
 from cfgeo._core.threads import available
 from cfgeo._geo.cells import CellTable
-from cfgeo._io.atomic import PathLike
+from cfgeo._io.atomic import PathLike, expanded
 from cfgeo._io.write import gpkg
 from cfgeo._predict import cluster
 from cfgeo._predict.grid_values import GridValues
 from cfgeo._predict.layer_names import Layers, choose_layers
-from cfgeo.errors import InputError
+from cfgeo.errors import InputError, either
 
 MAX_POLYGONS = 5_000_000  # a polygon takes some hundreds of bytes, so more would take several GB
 
@@ -26,7 +26,7 @@ def to_geotiff(values: GridValues, path: PathLike, layers: Layers, client: Any) 
     with closing(values.stream(names, client)) as stream:
         threads = values.threads or available()
         write_geotiff(path, values.grid, names, stream, values.metadata, threads, values.progress)
-    return Path(path)
+    return expanded(path)
 
 
 def to_gpkg(values: GridValues, path: PathLike, layers: Layers, layer: str) -> Path:
@@ -34,7 +34,7 @@ def to_gpkg(values: GridValues, path: PathLike, layers: Layers, layer: str) -> P
     names = choose_layers(layers, values.names)
     tables = gpkg.table_names(layer, "cells", values.tables)
     gpkg.write_gpkg(path, layer, to_geodataframe(values, names), names, tables, values.metadata)
-    return Path(path)
+    return expanded(path)
 
 
 def to_folder(values: GridValues, folder: PathLike, layers: Layers, client: Any) -> Path:
@@ -53,7 +53,8 @@ def to_geodataframe(values: GridValues, layers: Layers) -> GeoDataFrame:
     table = CellTable(values.grid, names, MAX_POLYGONS)
     with closing(values.stream(names, None)) as stream:
         if any(table.overflowed for _ in table.watch(stream)):
-            raise InputError(f"Over {MAX_POLYGONS:,} cells are too many for polygons. Use to_geotiff() instead.")
+            cure = either("Use to_geotiff() instead.", "Give --out a .tif file or a folder instead.")
+            raise InputError(f"Over {MAX_POLYGONS:,} cells are too many for polygons. " + cure)
     return gpkg.with_geometry(*table.result(), values.grid.crs)
 
 

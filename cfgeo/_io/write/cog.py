@@ -8,8 +8,10 @@ from rasterio.enums import Resampling
 
 CACHE_BYTES = 64 * 2**20  # GDAL's default is 5 % of the machine's memory
 
+_FLOAT_PREDICTOR = 3  # TIFF's code for the one that suits floating-point values
 
-def convert(scratch: str, target: str, threads: int) -> None:
+
+def convert(scratch: str, target: str, threads: int, esri_text: bool) -> None:
     """The overviews are built in the scratch file: the COG driver would take several times the time and memory."""
     with rasterio.open(scratch) as dataset:
         block = dataset.block_shapes[0][0]
@@ -18,5 +20,10 @@ def convert(scratch: str, target: str, threads: int) -> None:
         if levels > 0:
             with rasterio.open(scratch, "r+") as dataset:
                 dataset.build_overviews([2**level for level in range(1, levels + 1)], Resampling.average)
-        compression = {"COMPRESS": "DEFLATE", "LEVEL": 1, "PREDICTOR": "YES", "NUM_THREADS": threads}
-        rasterio.shutil.copy(scratch, target, driver="COG", BLOCKSIZE=block, BIGTIFF="IF_SAFER", **compression)
+        shared = {"COMPRESS": "DEFLATE", "NUM_THREADS": threads, "BIGTIFF": "IF_SAFER"}
+        if esri_text:  # the COG driver cannot write a CRS in that way; these options give the same layout
+            layout = {"TILED": "YES", "BLOCKXSIZE": block, "BLOCKYSIZE": block, "COPY_SRC_OVERVIEWS": "YES"}
+            packing = {"ZLEVEL": 1, "PREDICTOR": _FLOAT_PREDICTOR, "INTERLEAVE": "PIXEL"}
+            rasterio.shutil.copy(scratch, target, "GTiff", GEOTIFF_KEYS_FLAVOR="ESRI_PE", **layout, **packing, **shared)
+        else:
+            rasterio.shutil.copy(scratch, target, "COG", BLOCKSIZE=block, LEVEL=1, PREDICTOR="YES", **shared)

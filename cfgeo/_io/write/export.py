@@ -2,25 +2,25 @@
 
 import re
 from collections.abc import Iterable, Mapping, Sequence
-from contextlib import ExitStack
 from pathlib import Path
 
 import pandas as pd
 
 from cfgeo._geo.cells import CellTable
 from cfgeo._geo.grid import Grid, Tile
-from cfgeo._io.atomic import PathLike, atomic_write, destination
-from cfgeo._io.write import geotiff, gpkg, qml
+from cfgeo._io.atomic import PathLike, all_or_nothing, destination, expanded
+from cfgeo._io.write import gpkg, leftovers, qml
 from cfgeo._io.write.qgis_project import ProjectLayer, project_file
+from cfgeo._io.write.rasters import write_rasters
 from cfgeo._io.write.styles import Style, main_layer
-from cfgeo._progress import bar
 from cfgeo.errors import InputError, warn
 
 CELLS = "cells"
 MAX_EXPORTED_CELLS = 1_000_000  # more polygons are slow to write and to draw, and the GeoTIFFs hold the same values
+GPKG = "cells.gpkg"
+PROJECT = "project.qgs"
 
-_GPKG = "cells.gpkg"
-_PROJECT = "project.qgs"
+_OUR_TABLES = (CELLS, "coefficients", "scales")  # any other layer of the GeoPackage was put there by its owner
 _NOT_IN_FILE_NAMES = re.compile(r'[\x00-\x1f<>:"/\\|?*]|^\.|^(?=(con|prn|aux|nul|com\d|lpt\d)(\.|$))', re.IGNORECASE)
 _MAX_STEM = 60  # characters; at four bytes each, a name stays within the usual 255 bytes
 
@@ -35,15 +35,11 @@ def write_geotiff(
     progress: bool | None,
 ) -> None:
     """One file with a band per layer, and beside it a `.qml` that shows the main one."""
-    path = Path(path).expanduser()
+    path = expanded(path)
     if path.suffix.lower() not in (".tif", ".tiff"):
         raise InputError(f"The name of a GeoTIFF must end in .tif or .tiff, and {path.name!r} does not.")
-    with atomic_write(path.with_suffix(".qml")) as style, atomic_write(path) as raster:
-        styles = geotiff.stage({raster: names}, grid, tiles, metadata)
-        _compress([raster], threads, progress)
-        shown = main_layer(names)
-        style.write_text(qml.style_file(qml.raster_renderer(styles[shown], names.index(shown) + 1)), "utf-8")
-    geotiff.remove_stale_sidecars(path)
+    with all_or_nothing() as batch:
+        write_rasters(batch, {path: names}, grid, tiles, metadata, threads, progress)
 
 
 def write_folder(
@@ -57,50 +53,42 @@ def write_folder(
     progress: bool | None,
 ) -> Path:
     """Returns the project's path."""
-    folder = _made(folder)
-    gpkg.check_target(folder / _GPKG, CELLS)
     stems = _file_stems(names)
     cells = CellTable(grid, names, MAX_EXPORTED_CELLS)
-    with ExitStack() as stack:
-
-        def new(file: str) -> Path:
-            return stack.enter_context(atomic_write(folder / file))
-
-        project = new(_PROJECT)
-        rasters = {name: new(f"{stems[name]}.tif") for name in names}
-        styles = geotiff.stage({path: [name] for name, path in rasters.items()}, grid, cells.watch(tiles), metadata)
-        _compress(list(rasters.values()), threads, progress)
-        for name, stem in stems.items():
-            new(f"{stem}.qml").write_text(qml.style_file(qml.raster_renderer(styles[name])), "utf-8")
+    with all_or_nothing() as batch:
+        folder = batch.folder(folder)
+        gpkg.check_target(folder / GPKG, CELLS)
+        project = batch.new(folder / PROJECT)
+        rasters = {folder / f"{stem}.tif": [name] for name, stem in stems.items()}
+        styles = write_rasters(batch, rasters, grid, cells.watch(tiles), metadata, threads, progress)
         layers = _raster_layers(stems, styles)
         features = None if cells.overflowed else gpkg.with_geometry(*cells.result(), grid.crs)
         if features is None:
-            older = " Any that it has are from an earlier export." if (folder / _GPKG).exists() else ""
-            warn(f"{_GPKG} gets no layer of cells, as there are over {MAX_EXPORTED_CELLS:,}. Use the GeoTIFFs.{older}")
+            warn(f"{GPKG} gets no layer of cells, as there are over {MAX_EXPORTED_CELLS:,}. Use the GeoTIFFs.")
         else:
-            layers.append(ProjectLayer(CELLS, _GPKG, gpkg.renderers(features, styles)[main_layer(names)], CELLS))
+            layers.append(ProjectLayer(CELLS, GPKG, gpkg.renderers(features, styles)[main_layer(names)], CELLS))
+        old = leftovers.old_rasters(folder, rasters)
         if features is not None or tables:
-            gpkg.fill(new(_GPKG), destination(folder / _GPKG), CELLS, features, styles, tables, metadata)
-        layers += [ProjectLayer(name, _GPKG, table=name) for name in tables]
+            package = batch.new(folder / GPKG)
+            gpkg.fill(package, destination(folder / GPKG), CELLS, features, styles, tables, metadata)
+            old += _old_tables(package, [*tables] if features is None else [CELLS, *tables])
+        elif (folder / GPKG).exists():
+            old.append(GPKG)
+        layers += [ProjectLayer(name, GPKG, table=name) for name in tables]
         project.write_text(project_file(metadata.get("formula", "cfgeo"), layers, grid), "utf-8")
-    for stem in stems.values():
-        geotiff.remove_stale_sidecars(folder / f"{stem}.tif")
-    return folder / _PROJECT
+    leftovers.warn_of(folder, old)
+    return folder / PROJECT
 
 
-def _compress(paths: Sequence[Path], threads: int, progress: bool | None) -> None:
-    with bar(len(paths), "Compressing", progress) as advance:
-        for path in paths:
-            geotiff.compress(path, threads, advance)
+def folder_files(folder: Path, names: Sequence[str]) -> list[Path]:
+    """What `write_folder` writes for these layers, apart from any sidecars."""
+    rasters = [f"{stem}.{ending}" for stem in _file_stems(names).values() for ending in ("tif", "qml")]
+    return [folder / name for name in (*rasters, GPKG, PROJECT)]
 
 
-def _made(folder: PathLike) -> Path:
-    path = Path(folder).expanduser()
-    try:
-        path.mkdir(parents=True, exist_ok=True)
-    except OSError as error:
-        raise InputError(f"Cannot make the folder {path}: {error.strerror}. Choose another name.") from None
-    return path
+def _old_tables(package: Path, written: Sequence[str]) -> list[str]:
+    present = gpkg.layer_names(package)
+    return [f"the layer {name} of {GPKG}" for name in _OUR_TABLES if name in present and name not in written]
 
 
 def _file_stems(names: Sequence[str]) -> dict[str, str]:

@@ -15,7 +15,8 @@ import numpy as np
 import rasterio
 
 from cfgeo._geo.grid import TILE, Grid, Tile
-from cfgeo._io.write import cog
+from cfgeo._io.write import cog, geotiff_crs
+from cfgeo._io.write.geotiff_crs import Storage
 from cfgeo._io.write.styles import Style, choose_style, sample_step, thin
 from cfgeo.errors import CfgeoError
 
@@ -31,13 +32,20 @@ _TILE_BYTES = TILE * TILE * 4  # of one float32 band
 
 
 def stage(
-    files: Mapping[Path, Sequence[str]], grid: Grid, tiles: Iterable[Tile], metadata: Mapping[str, str]
+    files: Mapping[Path, Sequence[str]],
+    grid: Grid,
+    tiles: Iterable[Tile],
+    metadata: Mapping[str, str],
+    storage: Storage,
 ) -> dict[str, Style]:
     """Write the named layers to each file's scratch copy in one pass, and choose their styles on the way."""
     samples: dict[str, list[Any]] = {name: [np.empty(0)] for names in files.values() for name in names}
     blocks = dict.fromkeys(files, 0)
     with rasterio.Env(GDAL_CACHEMAX=cog.CACHE_BYTES), ExitStack() as stack:
-        datasets = {path: stack.enter_context(_create(_scratch(path), grid, files[path], metadata)) for path in files}
+        datasets = {
+            path: stack.enter_context(_create(_scratch(path), grid, names, metadata, storage))
+            for path, names in files.items()
+        }
         for window, values in tiles:
             for path, dataset in datasets.items() if values else ():
                 with np.errstate(over="ignore"):
@@ -49,30 +57,31 @@ def stage(
                 samples[name].append(thin(array, sample_step(grid.size)))
     for path in files:  # GDAL does not report a block that it fails to flush on closing
         if _scratch(path).stat().st_size < blocks[path] * _TILE_BYTES:
-            raise _failure(path, "its scratch copy is incomplete")
+            raise _failure("its scratch copy is incomplete")
     return {name: choose_style(name, np.concatenate(parts)) for name, parts in samples.items()}
 
 
-def compress(path: Path, threads: int, advance: Callable[[float], object]) -> None:
+def compress(path: Path, storage: Storage, threads: int, advance: Callable[[float], object]) -> None:
     """Turn a file's scratch copy into the COG at `path`, with averaged overviews. `advance` is given 1 in all."""
     scratch = _scratch(path)
     with rasterio.open(scratch) as dataset:
         size = dataset.count * dataset.height * dataset.width
+    task = (str(scratch), str(path), threads, storage.esri_text)
     if size > _QUICK_COPY and Path(sys.executable or "").name.lower().startswith("python"):  # not so inside QGIS
-        _copy_apart(scratch, path, threads, advance)
+        _copy_apart(scratch, path, task, advance)
     else:
         try:
-            cog.convert(str(scratch), str(path), threads)
+            cog.convert(*task)
         except Exception as error:  # rasterio lets GDAL's own, private, error classes through
-            raise _failure(path, error) from error
+            raise _failure(error) from error
         advance(1)
     _check_whole(path)
     scratch.unlink()
 
 
-def _copy_apart(scratch: Path, path: Path, threads: int, advance: Callable[[float], object]) -> None:
+def _copy_apart(scratch: Path, path: Path, task: Sequence[object], advance: Callable[[float], object]) -> None:
     """Progress is judged from the size of the file, which ends up a little smaller than the scratch copy."""
-    request: bytes | None = json.dumps([sys.path, [scratch, path, threads]], default=str).encode()
+    request: bytes | None = json.dumps([sys.path, task], default=str).encode()
     done = 0.0
     pipe = subprocess.PIPE
     with subprocess.Popen([sys.executable, "-P", "-c", _COPY], stdin=pipe, stderr=pipe) as process:
@@ -89,22 +98,16 @@ def _copy_apart(scratch: Path, path: Path, threads: int, advance: Callable[[floa
             process.kill()
             process.wait()
     if process.returncode:
-        raise _failure(path, errors.decode(errors="replace").strip().rpartition("\n")[2])
+        raise _failure(errors.decode(errors="replace").strip().rpartition("\n")[2])
     advance(1 - done)
 
 
-def remove_stale_sidecars(path: Path) -> None:
-    """GDAL and QGIS would go on using the range, overviews and mask that they stored for the old file."""
-    for ending in (".aux.xml", ".ovr", ".msk"):
-        path.with_name(path.name + ending).unlink(missing_ok=True)
-
-
 def _scratch(path: Path) -> Path:
-    return path.with_name("scratch" if path.name != "scratch" else "scratch-2")
+    return path.with_suffix(".scratch")
 
 
-def _create(path: Path, grid: Grid, names: Sequence[str], metadata: Mapping[str, str]) -> Any:
-    place = {"width": grid.width, "height": grid.height, "crs": grid.crs.to_wkt(), "transform": grid.transform}
+def _create(path: Path, grid: Grid, names: Sequence[str], metadata: Mapping[str, str], storage: Storage) -> Any:
+    place = {"width": grid.width, "height": grid.height, **geotiff_crs.placement(grid, storage)}
     layout = {"tiled": True, "blockxsize": TILE, "blockysize": TILE, "interleave": "band", "sparse_ok": True}
     dataset = rasterio.open(
         path, "w", "GTiff", count=len(names), dtype="float32", nodata=np.nan, bigtiff="YES", **place, **layout
@@ -118,7 +121,7 @@ def _write(dataset: Any, bands: Any, window: list[tuple[int, int]]) -> None:
     try:
         dataset.write(bands, window=tuple(window))
     except rasterio.errors.RasterioError as error:
-        raise CfgeoError(f"Writing a GeoTIFF failed ({error.__cause__ or error}). Is the disk full?") from error
+        raise _failure(error.__cause__ or error) from error
 
 
 def _check_whole(path: Path) -> None:
@@ -129,8 +132,8 @@ def _check_whole(path: Path) -> None:
             rows, columns = dataset.block_shapes[0]
             dataset.block_size(1, (dataset.height - 1) // rows, (dataset.width - 1) // columns)
     except rasterio.errors.RasterioError as error:
-        raise _failure(path, error) from error
+        raise _failure(error) from error
 
 
-def _failure(path: Path, cause: object) -> CfgeoError:
-    return CfgeoError(f"Writing {path.name} failed ({cause}). Is the disk full? Any older file is unchanged.")
+def _failure(cause: object) -> CfgeoError:
+    return CfgeoError(f"Writing a GeoTIFF failed ({cause}). Is the disk full? Any older file is unchanged.")

@@ -1,5 +1,6 @@
 """Write styled layers into a new or an existing GeoPackage."""
 
+import os
 import sqlite3
 import string
 from collections.abc import Collection, Iterable, Mapping
@@ -15,9 +16,10 @@ from geopandas import GeoDataFrame, GeoSeries
 from shapely import GeometryType
 
 from cfgeo._io.atomic import PathLike, atomic_write, destination
-from cfgeo._io.write import qml
+from cfgeo._io.write import gpkg_crs, qml
+from cfgeo._io.write.plain_paths import plain_path, suits_pyogrio
 from cfgeo._io.write.styles import Style, choose_style, main_layer
-from cfgeo.errors import CfgeoError, InputError, some, warn
+from cfgeo.errors import CfgeoError, InputError, either, some, warn
 
 MAX_COLUMNS = 1_990  # SQLite's limit is 2,000
 
@@ -82,11 +84,13 @@ def fill(
     try:
         if _holds_data(existing):
             _copy(existing, temporary, [layer, *tables])
-        if features is not None:
-            geometry_column = _write_features(temporary, layer, features, metadata)
-            _write_styles(temporary, layer, geometry_column, renderers(features, styles))
-        for name, table in tables.items():
-            pyogrio.write_dataframe(table, temporary, name, "GPKG", dataset_options=_OLDEST_COMMON)
+        _refuse_if_open(existing)
+        with plain_path(temporary, suits_pyogrio) as path:
+            if features is not None:
+                geometry_column = _write_features(path, layer, features, metadata)
+                _write_styles(path, layer, geometry_column, renderers(features, styles))
+            for name, table in tables.items():
+                pyogrio.write_dataframe(table, path, name, "GPKG", dataset_options=_OLDEST_COMMON)
     except (sqlite3.Error, pyogrio.errors.DataSourceError, pyogrio.errors.DataLayerError) as error:
         raise CfgeoError(f"Writing {existing.name} failed ({error}). Any older file is unchanged.") from error
 
@@ -152,8 +156,14 @@ def free_name(name: str, taken: Iterable[str]) -> str:
     return next(candidate for candidate in candidates if candidate.lower() not in lowered)
 
 
+def layer_names(path: Path) -> list[str]:
+    """The layers and tables of a GeoPackage that is whole and not in use."""
+    with closing(sqlite3.connect(path)) as database:
+        return [name for (name,) in database.execute("SELECT table_name FROM gpkg_contents")]
+
+
 def _holds_data(path: Path) -> bool:
-    return path.exists() and path.stat().st_size > 0
+    return os.path.exists(path) and path.stat().st_size > 0
 
 
 def _copy(existing: Path, temporary: Path, replaced: list[str]) -> None:
@@ -162,13 +172,17 @@ def _copy(existing: Path, temporary: Path, replaced: list[str]) -> None:
         source.backup(target)
         target.execute("PRAGMA journal_mode = DELETE")
         kinds = dict(target.execute("SELECT table_name, data_type FROM gpkg_contents"))
-    # Closing the last connection removes the log. One that is still there would be applied to the new file.
-    if any(_holds_data(Path(f"{existing}{ending}")) for ending in ("-wal", "-shm", "-journal")):
-        raise InputError(f"{existing} is open in another program, such as QGIS. Close it there, or use another name.")
     for name in replaced:
         for other, kind in kinds.items():
             if other.lower() == name.lower() and (other != name or kind not in ("features", "attributes")):
-                raise InputError(f"{existing.name} has a layer {other!r} that {name!r} would destroy. Set layer=.")
+                cure = either("Set layer=, or choose another file.", "Choose another --out.")
+                raise InputError(f"{existing.name} has a layer {other!r} that {name!r} would destroy. " + cure)
+
+
+def _refuse_if_open(existing: Path) -> None:
+    """Closing the last connection removes the log. One that is still there would be applied to the new file."""
+    if any(_holds_data(Path(f"{existing}{ending}")) for ending in ("-wal", "-shm", "-journal")):
+        raise InputError(f"{existing} is open in another program, such as QGIS. Close it there, or use another name.")
 
 
 def _write_features(path: Path, layer: str, features: GeoDataFrame, metadata: Mapping[str, str]) -> str:
@@ -179,17 +193,19 @@ def _write_features(path: Path, layer: str, features: GeoDataFrame, metadata: Ma
         shapes[rings] = shapely.from_wkb(shapely.to_wkb(shapes[rings]))
         features = features.assign(**{features.active_geometry_name: GeoSeries(shapes, features.index, features.crs)})
     kinds = set(np.unique(shapely.get_type_id(shapes))) - {GeometryType.MISSING}
+    described, file_options = gpkg_crs.for_writing(features, path.with_name(f"trial-{path.name}"))
     pyogrio.write_dataframe(
-        features,
+        described,
         path,
         layer,
         "GPKG",
         promote_to_multi=kinds in _SINGLE_AND_MULTI,
         geometry_type=None if kinds else "Polygon",
         layer_metadata=dict(metadata) or None,
-        dataset_options=_OLDEST_COMMON,
+        dataset_options=_OLDEST_COMMON | file_options,
         layer_options=options,
     )
+    gpkg_crs.check_written(path, layer, features)
     return options["GEOMETRY_NAME"]
 
 
