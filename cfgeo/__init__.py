@@ -10,6 +10,7 @@ if TYPE_CHECKING:
     from cfgeo import datasets, plot, sklearn
     from cfgeo._api.count_events import count_events
     from cfgeo._api.fit import fit
+    from cfgeo._api.join import join
     from cfgeo._api.load import load
     from cfgeo._api.simulate import simulate
     from cfgeo._io.read.files import read
@@ -28,6 +29,7 @@ __all__ = [
     "cross_validate",
     "datasets",
     "fit",
+    "join",
     "load",
     "plot",
     "read",
@@ -43,6 +45,7 @@ _HOMES = {
     "count_events": "_api.count_events",
     "cross_validate": "validation",
     "fit": "_api.fit",
+    "join": "_api.join",
     "load": "_api.load",
     "read": "_io.read.files",
     "simulate": "_api.simulate",

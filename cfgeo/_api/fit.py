@@ -10,10 +10,12 @@ from cfgeo._core import engine
 from cfgeo._core.families import get_family
 from cfgeo._core.types import Options
 from cfgeo._fit.fitting import fit_table
-from cfgeo._fit.inputs import spatial_table, with_covariates
+from cfgeo._fit.inputs import with_covariates
+from cfgeo._fit.opening import opened
 from cfgeo._fit.training import prior_weights
 from cfgeo._formula import columns, parse
 from cfgeo._geo.crs import choose_crs
+from cfgeo._io.read.contradictions import warn_if_contradicted
 from cfgeo._model import Model
 
 
@@ -91,9 +93,10 @@ def fit(
     distribution = get_family(family, link, power)
     options = engine.resolve(Options(method, kernel, decay, seed, threads))
     weights_column = weights if isinstance(weights, str) else None
-    table = spatial_table(data, parsed.all_variables + ([weights_column] if weights_column else []), layer)
-    metric = choose_crs(table.geometry, crs)
-    table = with_covariates(table.copy(), covariates, parsed.variables, parsed.factor_variables)
-    columns.require(table, parsed.all_variables, "" if covariates is None else "Nor does covariates= supply it.")
-    prior = prior_weights(table, weights)
-    return Model(fit_table(table, parsed, distribution, prior, weights_column, metric, options, progress))
+    with opened(data, parsed.all_variables + ([weights_column] if weights_column else []), layer) as table:
+        metric = choose_crs(table.geometry, crs)
+        warn_if_contradicted(table)
+        table = with_covariates(table.copy(), covariates, parsed.variables, parsed.factor_variables)
+        columns.require(table, parsed.all_variables, "" if covariates is None else "Nor does covariates= supply it.")
+        prior = prior_weights(table, weights)
+        return Model(fit_table(table, parsed, distribution, prior, weights_column, metric, options, progress))

@@ -37,7 +37,7 @@ def fit_table(
     names = training.formula.term_names
     screening.require_full_rank(problem.design, names)
     if not quiet:
-        screening.warn_if_remote(problem.xy, table.index[training.used])
+        screening.warn_if_misplaced(problem.xy, table.index[training.used], crs, table.crs)
     return Fitted(
         fit=_run(problem, names, options, progress),
         formula=training.formula,

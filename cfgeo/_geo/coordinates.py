@@ -11,7 +11,7 @@ from pyproj import CRS, Transformer
 from pyproj.exceptions import ProjError
 from shapely import GeometryType
 
-from cfgeo.errors import InputError
+from cfgeo.errors import InputError, either, read_option
 
 Array = NDArray[np.float64]
 Shapes = NDArray[Any]
@@ -137,11 +137,15 @@ def check_range(xy: Array, crs: CRS) -> None:
     if x <= 90 and y <= 360:
         raise InputError(
             f"Latitudes reach {y:g} degrees, beyond 90: latitude and longitude look swapped. "
-            "x must be the longitude, as in geopandas.points_from_xy(longitude, latitude)."
+            "x must be the longitude, as in "
+            + either("geopandas.points_from_xy(longitude, latitude).", "--x LONGITUDE --y LATITUDE.")
         )
     raise InputError(
         f"The CRS ({crs.name}) is in degrees, but coordinates reach {max(x, y):,.0f}: they look like metres or feet. "
-        "State the projected CRS that they are in with data.set_crs(..., allow_override=True)."
+        "State the projected CRS that they are in with "
+        + either("data.set_crs(..., allow_override=True) or ", "")
+        + read_option(crs="CODE")
+        + "."
     )
 
 

@@ -5,13 +5,14 @@ from typing import Any
 import numpy as np
 import shapely
 from geopandas import GeoSeries
+from numpy.typing import NDArray
 from pyproj import CRS
 from pyproj.crs import ProjectedCRS
 from pyproj.crs.coordinate_operation import AzimuthalEquidistantConversion
 from pyproj.exceptions import CRSError
 
 from cfgeo._geo.coordinates import WGS84, Array, check_range, crs_of, degrees_per_unit, expressible, move
-from cfgeo.errors import InputError, warn
+from cfgeo.errors import InputError, either, option, read_option, warn
 
 SMALL_ERROR = 0.01
 """A CRS in metres that distorts distances by less than this is kept."""
@@ -30,6 +31,15 @@ _UTM_NORTH = 32601  # the EPSG code of zone 1; the other zones follow it
 _UTM_SOUTH = 32701
 _UTM_WIDTH = 6  # degrees
 _UTM_ZONES = 60
+_DEGREE_LIMITS = (360, 90)  # of longitude and latitude
+_KILOMETRE = 1000
+_MAX_KILOMETRES = 65_000  # the easting of a Gauss-Kruger zone may start with its number, up to 64
+_AREA_MARGIN = 4.0  # degrees by which countries stretch a zone beyond its stated area
+_HALF_THE_WORLD = 180  # degrees of longitude
+_MOSTLY_INSIDE = 0.9  # of the sites
+
+_WORKING_CRS = option("crs", flag="--model-crs")
+_STATE_CRS = either("data.set_crs(CODE, allow_override=True) or ", "") + read_option(crs="CODE")
 
 
 def choose_crs(geometry: GeoSeries, requested: Any = None) -> CRS:
@@ -40,20 +50,29 @@ def choose_crs(geometry: GeoSeries, requested: Any = None) -> CRS:
     """
     source = crs_of(geometry)
     xy = _sample(geometry)
+    check_defined(geometry)
     check_range(xy, source)
-    _warn_if_degrees(xy, source)
+    _warn_of_unit(xy, source)
     if requested is None:
         crs, error = _best(xy, source)
     else:
         crs = parse_crs(requested)
         if not in_metres(crs):
-            raise InputError(f"crs= must be a projected CRS in metres, and {crs.name!r} is not. Leave it out.")
+            raise InputError(
+                _WORKING_CRS + f" must be a projected CRS in metres, and {crs.name!r} is not. Leave it out."
+            )
         error = scale_error(move(xy, source, crs), crs)
         if not np.isfinite(error):
-            raise InputError(f"The data lie outside the area that crs={crs.name!r} can map. Leave crs= out.")
+            raise InputError(
+                f"The data lie outside the area that {crs.name!r} can map. Leave " + _WORKING_CRS + " out."
+            )
     if error > LARGE_ERROR:
-        cure = "Fit smaller regions separately" if requested is None else "Leave crs= out to have one chosen"
-        warn(f"Distances in {crs.name} are off by up to {error:.0%} over the data. {cure}.")
+        cure = (
+            "Fit smaller regions separately"
+            if requested is None
+            else "Leave " + _WORKING_CRS + " out to have one chosen"
+        )
+        warn(f"Distances in {crs.name} are off by up to {error:.0%} over the data. " + cure + ".")
     return crs
 
 
@@ -63,6 +82,23 @@ def parse_crs(value: Any) -> CRS:
         return _flat(CRS.from_user_input(value))
     except CRSError:
         raise InputError(f"{value!r} is not a known CRS. Give an EPSG code such as 'EPSG:32654'.") from None
+
+
+def is_undefined(crs: CRS) -> bool:
+    """Whether `crs` is what GDAL makes of a GeoPackage's `srs_id` -1 or 0, which say that no CRS is known."""
+    return crs.name.lower().replace("_", " ").removeprefix("gcs ").startswith("undefined")
+
+
+def check_defined(geometry: GeoSeries) -> None:
+    """Warn of what an undefined CRS is taken for, or refuse it where degrees would pass for metres."""
+    crs = geometry.crs
+    if not is_undefined(crs):
+        return
+    problem = f"The CRS of the data is undefined ({crs.name})"
+    cure = "State it with " + _STATE_CRS + ", such as EPSG:4326 for longitude and latitude."
+    if not crs.is_geographic and (np.abs(_sample(geometry)) <= _DEGREE_LIMITS).all():
+        raise InputError(f"{problem}, and the coordinates could be degrees. " + cure)
+    warn(f"{problem}, so the coordinates are taken as {'degrees' if crs.is_geographic else 'metres'}. " + cure)
 
 
 def _flat(crs: CRS) -> CRS:
@@ -115,7 +151,7 @@ def _best(xy: Array, source: CRS) -> tuple[CRS, float]:
     if not expressible(lonlat).all():
         raise InputError(
             f"Some coordinates are not on the Earth in the stated CRS ({source.name}). "
-            "State the right one with data.set_crs(..., allow_override=True)."
+            "State the right one with " + _STATE_CRS + "."
         )
     lon, lat = _centre(lonlat)
     if _UTM_LATITUDES[0] <= lat <= _UTM_LATITUDES[1]:
@@ -142,13 +178,40 @@ def _centred(lon: float, lat: float) -> CRS:
     return CRS(ProjectedCRS(AzimuthalEquidistantConversion(lat, lon), name=name, geodetic_crs=WGS84).to_wkt())
 
 
-def _warn_if_degrees(xy: Array, crs: CRS) -> None:
-    """Degrees labelled as metres: tiny coordinates, which lie outside the region that the CRS is meant for."""
-    if not crs.is_projected or (np.abs(xy) > [360, 90]).any() or (area := crs.area_of_use) is None:
+def _warn_of_unit(xy: Array, crs: CRS) -> None:
+    """Degrees or kilometres labelled as metres: small coordinates, judged by the region that the CRS is meant for."""
+    xy = xy[xy.any(axis=1)]  # (0, 0) has a warning of its own
+    if not crs.is_projected or not len(xy) or np.abs(xy).max() > _MAX_KILOMETRES or (area := _area(crs)) is None:
         return
-    lon, lat = move(xy[:1], crs, WGS84)[0]
-    if not (area.south <= lat <= area.north and (lon - area.west) % 360 <= ((area.east - area.west) % 360 or 360)):
+    is_outside = not _inside(xy[:1], crs, area, 0.0).all()
+    is_regional = _width(area) < _HALF_THE_WORLD
+    could_be_degrees = (np.abs(xy) <= _DEGREE_LIMITS).all()
+    degrees = "If they are longitude and latitude, say so with " + either(
+        "data.set_crs(4326, allow_override=True).", "--crs EPSG:4326."
+    )
+    if (is_outside or is_regional) and _inside(xy * _KILOMETRE, crs, area, _AREA_MARGIN).mean() >= _MOSTLY_INSIDE:
         warn(
-            f"The CRS ({crs.name}) is projected, but the coordinates look like degrees. "
-            "If they are longitude and latitude, say so with data.set_crs(4326, allow_override=True)."
+            f"The coordinates reach only {np.abs(xy).max():,.0f}, so in {crs.name} they look like "
+            f"{'degrees or ' * bool(could_be_degrees)}kilometres. If they are kilometres, multiply them by 1,000"
+            + either(", as with data.set_geometry(data.scale(1000, 1000, origin=(0, 0))).", ".")
+            + (" " + degrees if could_be_degrees else "")
         )
+    elif could_be_degrees and is_outside:
+        warn(f"The CRS ({crs.name}) is projected, but the coordinates look like degrees. " + degrees)
+
+
+def _area(crs: CRS) -> Any:
+    """A CRS from a .prj file or a PROJ string has no area of its own, but its entry in the registry has."""
+    if crs.area_of_use is None and (code := crs.to_authority()) is not None:
+        return CRS.from_authority(*code).area_of_use
+    return crs.area_of_use
+
+
+def _width(area: Any) -> float:
+    return (area.east - area.west) % 360 or 360
+
+
+def _inside(xy: Array, crs: CRS, area: Any, margin: float) -> NDArray[np.bool_]:
+    lon, lat = move(xy, crs, WGS84).T
+    within_longitudes = (lon - area.west + margin) % 360 <= _width(area) + 2 * margin
+    return (area.south - margin <= lat) & (lat <= area.north + margin) & within_longitudes

@@ -218,7 +218,7 @@ def test_workbook_with_a_title_a_margin_and_numbers_as_text(xlsx):
 def test_workbook_limits(xlsx, monkeypatch):
     with pytest.raises(InputError, match="limit is 2,000"):
         read(xlsx(data=[HEADER, ROWS[0], {"XFD": 1}]))
-    monkeypatch.setattr("cfgeo._io.read.files.MAX_UNZIPPED_BYTES", 100)
+    monkeypatch.setattr("cfgeo._io.read.archives.MAX_UNZIPPED_BYTES", 100)
     with pytest.raises(InputError, match="Save it as CSV"):
         read(xlsx(data=[HEADER, *ROWS]))
 

@@ -110,6 +110,6 @@ def test_paths_that_are_no_data(tmp_path):
 
 def test_an_archive_past_the_limit_is_not_unpacked(tmp_path, monkeypatch):
     WARDS.to_file(tmp_path / "wards.shp")
-    monkeypatch.setattr("cfgeo._io.read.files.MAX_UNZIPPED_BYTES", 100)
+    monkeypatch.setattr("cfgeo._io.read.archives.MAX_UNZIPPED_BYTES", 100)
     with pytest.raises(InputError, match="Unzip it yourself"):
         read(zipped(tmp_path))

@@ -12,7 +12,7 @@ import pyproj
 import shapely
 
 from cfgeo._geo.crs import parse_crs
-from cfgeo.errors import InputError, some
+from cfgeo.errors import LONG_LIST, InputError, either, name_file_rows, read_option, some
 
 # Names are compared in lower case, without punctuation, spaces or a unit in brackets.
 _WKT = ("wkt", "geometry", "geom", "thegeom", "wktgeom", "geomwkt", "geometrywkt", "wktgeometry")
@@ -43,7 +43,13 @@ _GRIDS = (
     ),
     (("x",), ("y",)),
 )
-_ASK_FOR_CRS = "Name it with cfgeo.read(..., crs=CODE), such as EPSG:27700, or EPSG:4326 for longitude and latitude."
+_LONGITUDES = (-180, 360)  # both conventions
+_MAX_LATITUDE = 90
+_SHOWN = 40  # characters of a header or cell in a message
+_NAME_COLUMNS = read_option(x="COLUMN", y="COLUMN") + " or " + read_option(wkt="COLUMN")
+_JOIN = "If its rows are areas known by a code, join it to their boundaries with " + either(
+    "cfgeo.join(table, boundaries, on=COLUMN)", "--boundaries FILE --on COLUMN"
+)
 
 
 def tidy(name: object) -> str:
@@ -60,6 +66,18 @@ def _bare(name: object) -> str:
     return re.sub(r"[(\[].*[)\]]|[\W_]", "", fold(name))
 
 
+def degree_columns(header: Iterable[object]) -> tuple[str, ...]:
+    """The columns of longitude and latitude, if there is just one of each."""
+    names = [name for name in header if isinstance(name, str)]
+    matches = [[name for name in names if _bare(name) in usual] for usual in _DEGREES]
+    return tuple(found[0] for found in matches) if all(len(found) == 1 for found in matches) else ()
+
+
+def are_degrees(xy: np.ndarray) -> np.ndarray:
+    """Which pairs can be a longitude and a latitude."""
+    return (xy[:, 0] >= _LONGITUDES[0]) & (xy[:, 0] <= _LONGITUDES[1]) & (np.abs(xy[:, 1]) <= _MAX_LATITUDE)
+
+
 @dataclass(frozen=True)
 class Locator:
     """What the caller said about the location columns. The usual names stand in for what was not said."""
@@ -68,11 +86,16 @@ class Locator:
     y: str | None = None
     wkt: str | None = None
     crs: pyproj.CRS | None = None
+    keys: tuple[str, ...] = ()  # the columns of an area code, which stand in for all the others
+
+    @property
+    def asked(self) -> list[str]:
+        return [name for name in (self.x, self.y, self.wkt, *self.keys) if name is not None]
 
     def find(self, header: Iterable[str]) -> tuple[str, ...]:
         """The WKT column, or the x and y columns, or nothing."""
         names = list(header)
-        if asked := [name for name in (self.x, self.y, self.wkt) if name is not None]:
+        if asked := self.asked:
             folded = {fold(name): name for name in names}
             found = tuple(name if name in names else folded.get(fold(name), "") for name in asked)
             return found if all(found) else ()
@@ -84,19 +107,20 @@ class Locator:
         return ()
 
     def not_found(self, header: Iterable[str], source: str) -> InputError:
-        asked = " and ".join(repr(name) for name in (self.x, self.y, self.wkt) if name is not None)
+        asked = " and ".join(map(repr, self.asked))
+        cure = "Name the column of codes as the file does" if self.keys else "Name them with " + _NAME_COLUMNS
         return InputError(
             f"{source} has no {f'header with {asked}' if asked else 'coordinate columns with the usual names'}. "
-            f"Its columns seem to be: {some([name[:30] for name in header if name], 12) or 'none'}. "
-            "Name them with cfgeo.read(..., x=COLUMN, y=COLUMN) or cfgeo.read(..., wkt=COLUMN)."
+            f"Its columns seem to be: {some([name[:_SHOWN] for name in header if name], LONG_LIST) or 'none'}. "
+            + (cure if asked else cure + ". " + _JOIN)
+            + "."
         )
 
 
 def _only(candidates: list[str]) -> str:
     if len(set(candidates)) > 1:
         raise InputError(
-            f"The columns {some(candidates)} could each hold the location. "
-            "Choose with cfgeo.read(..., x=COLUMN, y=COLUMN) or cfgeo.read(..., wkt=COLUMN)."
+            f"The columns {some(candidates)} could each hold the location. Choose with " + _NAME_COLUMNS + "."
         )
     return candidates[0]
 
@@ -104,7 +128,7 @@ def _only(candidates: list[str]) -> str:
 def with_geometry(
     table: pd.DataFrame, columns: tuple[str, ...], crs: pyproj.CRS | None, source: str
 ) -> gpd.GeoDataFrame:
-    """The table with geometry from `columns`. Its index numbers the rows in messages, and is then reset."""
+    """The table with geometry from `columns`. Its index holds the numbers of the rows in the file."""
     if len(columns) == 1:
         geometry, crs = _from_wkt(table[columns[0]], crs, source)
         table = table.drop(columns=columns[0])
@@ -112,11 +136,15 @@ def with_geometry(
         geometry, crs = _from_coordinates(table[columns[0]], table[columns[1]], crs, source)
     if "geometry" in table:
         raise InputError(f"{source} has a column 'geometry' that is not its location. Rename that column.")
-    return gpd.GeoDataFrame(table.reset_index(drop=True), geometry=gpd.GeoSeries(geometry, crs=crs))
+    return gpd.GeoDataFrame(table, geometry=gpd.GeoSeries(geometry, table.index, crs=crs))
 
 
 def missing_crs(source: str) -> InputError:
-    return InputError(f"{source} does not say which CRS its coordinates are in. {_ASK_FOR_CRS}")
+    return InputError(
+        f"{source} does not say which CRS its coordinates are in. Name it with "
+        + read_option(crs="CODE")
+        + ", such as EPSG:27700, or EPSG:4326 for longitude and latitude."
+    )
 
 
 def _from_coordinates(x: pd.Series, y: pd.Series, crs: pyproj.CRS | None, source: str) -> tuple[np.ndarray, pyproj.CRS]:
@@ -127,7 +155,7 @@ def _from_coordinates(x: pd.Series, y: pd.Series, crs: pyproj.CRS | None, source
     located = np.isfinite(xy).all(axis=1)
     if not located.any():
         raise InputError(f"The columns {x.name!r} and {y.name!r} of {source} are empty. Save it with their values.")
-    beyond = located & ((np.abs(xy[:, 0] - 90) > 270) | (np.abs(xy[:, 1]) > 90))
+    beyond = located & ~are_degrees(xy)
     named_degrees = _bare(x.name) in _DEGREES[0] and _bare(y.name) in _DEGREES[1]
     if crs is None and not named_degrees:
         raise missing_crs(source)
@@ -137,9 +165,10 @@ def _from_coordinates(x: pd.Series, y: pd.Series, crs: pyproj.CRS | None, source
     elif beyond.any():
         first = beyond.argmax()
         raise InputError(
-            f"Row {x.index[first]:,} of {source} has {x.name} {xy[first, 0]:.10g} and {y.name} {xy[first, 1]:.10g}, "
+            f"Row {x.index[first]} of {source} has {x.name} {xy[first, 0]:.10g} and {y.name} {xy[first, 1]:.10g}, "
             "which is no longitude and latitude. Correct that row, swap the columns, or name the projected CRS with "
-            "cfgeo.read(..., crs=CODE)."
+            + read_option(crs="CODE")
+            + "."
         )
     points = np.full(len(xy), None)
     points[located] = shapely.points(xy[located])
@@ -158,8 +187,10 @@ def _from_wkt(column: pd.Series, crs: pyproj.CRS | None, source: str) -> tuple[n
     broken = text[shapely.is_missing(geometry) & text.notna().to_numpy()]
     if len(broken):
         raise InputError(
-            f"Column {column.name!r} of {source} holds {broken.iloc[0][:40]!r} in row {broken.index[0]:,}, which is "
-            "not whole WKT. Correct that cell, or name other columns with cfgeo.read(..., x=COLUMN, y=COLUMN)."
+            f"Column {column.name!r} holds {broken.iloc[0][:_SHOWN]!r} in {name_file_rows(broken.index[:1], source)}, "
+            "which is not whole WKT. Correct that cell, or name other columns with "
+            + read_option(x="COLUMN", y="COLUMN")
+            + "."
         )
     if crs is None:
         raise missing_crs(source)

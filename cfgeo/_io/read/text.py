@@ -4,7 +4,7 @@ import codecs
 import re
 from collections.abc import Sequence
 
-from cfgeo.errors import InputError, warn
+from cfgeo.errors import InputError, read_option, warn
 
 # UTF-32's little-endian mark begins with UTF-16's, so it comes first.
 _MARKS = (
@@ -14,7 +14,13 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
     (codecs.BOM_UTF8, "utf-8"),
 )
-_SAMPLE = 2000  # words
+_SAMPLE = 2000  # words: enough to tell code pages apart
+_START = 4096  # bytes in which UTF-16 shows its zeros
+_ZERO_SHARE = 1 / 8  # of those bytes; Latin text has a half, and a table in another script still has its digits
+_WORD = 30  # bytes or characters of a word that are looked at, or shown
+_EVERYDAY = (b"\x81", b"\x99")  # the first bytes of Shift-JIS's symbols, kana and first-level kanji
+_EVERYDAY_SHARE = 0.6  # of the characters; Chinese and Cyrillic code pages give fewer when read as Shift-JIS
+_RUN_SHARE = 0.3  # of the characters; Western accents give lone ones
 _NOT_ASCII = re.compile(rb"[\x80-\xff]")
 _SEPARATOR = re.compile(rb"[\x00-\x2c;]")  # none of these is the second byte of a Shift-JIS character
 _JAPANESE_RUN = re.compile("[\u3000-\u30ff\u4e00-\u9fff\uff01-\uff5e]{2,}")
@@ -31,7 +37,7 @@ def decode(content: bytes, encoding: str | None, source: str) -> str:
         line = content.count(b"\n", 0, getattr(error, "start", 0)) + 1
         raise InputError(
             f"Line {line:,} of {source} is not {encoding} text. Save the file as UTF-8, "
-            "or name its encoding with cfgeo.read(..., encoding=NAME)."
+            "or name its encoding with " + read_option(encoding="NAME") + "."
         ) from None
 
 
@@ -53,13 +59,14 @@ def guess_encoding(content: bytes, source: str) -> str:
         text = _decoded(words, encoding)
         if text is not None and plausible(text):
             warn(
-                f"{source} does not state its encoding and was read as {label}, which gives {text[0][:30]!r}. "
-                f"To confirm or change that, use cfgeo.read(..., encoding={encoding!r})."
+                f"{source} does not state its encoding and was read as {label}, which gives {text[0][:_WORD]!r}. "
+                "To confirm or change that, use " + read_option(encoding=encoding) + "."
             )
             return encoding
     raise InputError(
-        f"{source} is not UTF-8 and does not state its encoding (it holds {misfits[0][:20]!r}). Name it with "
-        "cfgeo.read(..., encoding=NAME): for instance cp1252, cp1251, cp932, gbk or mac-roman."
+        f"{source} is not UTF-8 and does not state its encoding (it holds {misfits[0][:_WORD]!r}). Name it with "
+        + read_option(encoding="NAME")
+        + ": for instance cp1252, cp1251, cp932, gbk or mac-roman."
     )
 
 
@@ -68,9 +75,9 @@ def _declared(content: bytes) -> str | None:
         if content.startswith(mark):
             return encoding
     # Digits and separators in UTF-16 have a zero in every other byte.
-    start = content[:4096]
+    start = content[:_START]
     even, odd = start[::2].count(0), start[1::2].count(0)
-    if abs(even - odd) > len(start) / 8:
+    if abs(even - odd) > _ZERO_SHARE * len(start):
         return "utf-16-le" if odd > even else "utf-16-be"
     return None
 
@@ -80,7 +87,7 @@ def _foreign_words(content: bytes) -> list[bytes]:
     words: list[bytes] = []
     position = len(content) if content.isascii() else 0
     while len(words) < _SAMPLE and (found := _NOT_ASCII.search(content, position)):
-        before = _SEPARATOR.split(content[max(position, found.start() - 30) : found.start()])[-1]
+        before = _SEPARATOR.split(content[max(position, found.start() - _WORD) : found.start()])[-1]
         end = _SEPARATOR.search(content, found.end())
         position = end.start() if end else len(content)
         words.append(before + content[found.start() : position])
@@ -99,9 +106,9 @@ def _decoded(words: Sequence[bytes], encoding: str) -> list[str] | None:
 def _is_japanese(words: Sequence[str]) -> bool:
     """Most characters are kana or everyday kanji, and they come in runs. Other code pages give rare or lone ones."""
     foreign = [character for word in words for character in word if not character.isascii()]
-    everyday = sum(b"\x81" <= character.encode("cp932", "replace") < b"\x99" for character in foreign)
+    everyday = sum(_EVERYDAY[0] <= character.encode("cp932", "replace") < _EVERYDAY[1] for character in foreign)
     in_runs = sum(len(run) for word in words for run in _JAPANESE_RUN.findall(word))
-    return everyday > 0.6 * len(foreign) and in_runs > 0.3 * len(foreign)
+    return everyday > _EVERYDAY_SHARE * len(foreign) and in_runs > _RUN_SHARE * len(foreign)
 
 
 def _is_western(words: Sequence[str]) -> bool:

@@ -6,15 +6,20 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from cfgeo._io.read.identifiers import EXACT_INTEGERS
 from cfgeo._io.read.location import fold
-from cfgeo.errors import InputError, warn
+from cfgeo.errors import InputError, name_file_rows, read_option, warn
 
 TEXT = "string[pyarrow]"
 
 _MISSING = ("", "na", "n/a", "#n/a", "nan", "null", "<na>", "\\n")
 _MISSING_NUMBER = (*_MISSING, "none", "n.a.", "-", "--", "–", "—", ".", "..", "...", "…", "?", "#div/0!", "#value!")
 _PLAIN_CHARACTERS = str.maketrans("０１２３４５６７８９．，＋－−–％\xa0\u202f\u2009’", "0123456789.,+---%   '")
-_MAX_CATEGORIES = 200
+_MAX_CATEGORIES = 200  # text with more values is names or remarks, in which twins are no slip
+_LONGEST = 40  # characters of a number, and of a cell in a message
+_CODE = "0[0-9]+|-?[0-9]{16,}"  # a number would lose the leading zeros, or the last digits
+_MOSTLY = 0.5  # of the cells; a column with so many numbers was meant to be numeric
+_PER_CENT = 100
 _CURRENCY = "[$€£¥￥₹]"
 
 
@@ -47,11 +52,13 @@ class _Numerals:
     marks: frozenset[str]
 
 
-def typed_columns(cells: Cells, decimal: str | None, coordinates: Collection[str]) -> pd.DataFrame:
-    """Numbers, booleans and text. Codes with leading zeros stay text; `coordinates` must be numbers."""
+def typed_columns(
+    cells: Cells, decimal: str | None, coordinates: Collection[str], keys: Collection[str] = ()
+) -> pd.DataFrame:
+    """Numbers, booleans and text. `keys` and codes with leading zeros stay text; `coordinates` must be numbers."""
     numeric = {}
     for name in cells.text:
-        if (numerals := _numerals(cells, name, name in coordinates)) is not None:
+        if name not in keys and (numerals := _numerals(cells, name, name in coordinates)) is not None:
             numeric[name] = numerals
     proven = {mark for numerals in numeric.values() if len(numerals.marks) == 1 for mark in numerals.marks}
     columns = {}
@@ -59,6 +66,8 @@ def typed_columns(cells: Cells, decimal: str | None, coordinates: Collection[str
         if name in numeric:
             mark = _decimal_mark(cells, name, numeric[name], {decimal} if decimal else proven)
             columns[name] = _numbers(cells, name, numeric.pop(name).text, mark)
+        elif name in keys:
+            columns[name] = cells.text[name].astype(str).mask((cells.text[name] == "").astype(bool))
         else:
             columns[name] = _labels(cells.text[name], cells.source)
     return pd.DataFrame(columns, copy=False)
@@ -75,24 +84,24 @@ def _numerals(cells: Cells, name: str, required: bool) -> _Numerals | None:
     fits = {mark: text.str.fullmatch(_NUMBER[mark]) for mark in ".,"}
     marks = frozenset(mark for mark, fit in fits.items() if fit.all())
     if marks:
-        is_code = not required and text.str.fullmatch("0[0-9]+|[0-9]{16,}").any()
-        return None if is_code and text.str.fullmatch("[0-9]+").all() else _Numerals(text, marks)
+        is_code = not required and text.str.fullmatch(_CODE).any()
+        return None if is_code and text.str.fullmatch("-?[0-9]+").all() else _Numerals(text, marks)
 
     best = max(fits.values(), key=lambda fit: fit.sum())
     row = best.index[~best][0]
-    fault = f"Column {name!r} of {cells.source} holds {cells.text[name][row][:40]!r} in row {row:,}"
+    fault = f"Column {name!r} holds {cells.text[name][row][:_LONGEST]!r} in {name_file_rows([row], cells.source)}"
     if text.str.fullmatch(f"(?:{_NUMBER['.']}|{_NUMBER[',']})").all():
         fault += ", whose decimal mark is not that of the other rows"
     if required:
         raise InputError(f"{fault}. Coordinates must be plain numbers (decimal degrees, or metres); correct that cell.")
-    if best.sum() + stored >= 0.5 * (len(text) + stored):
+    if best.sum() + stored >= _MOSTLY * (len(text) + stored):
         warn(f"{fault}, so it was read as text. If it is meant to be numbers, correct or empty such cells.")
     return None
 
 
 def _plain(text: pd.Series) -> pd.Series:
     """Rewrite full-width digits, typographic signs, currency and accountants' negatives."""
-    odd = text.str.contains("[^ -~]|[$(]| %|-$") & text.str.fullmatch("[^A-DF-Za-df-z]{1,40}")
+    odd = text.str.contains("[^ -~]|[$(]| %|-$") & text.str.fullmatch(f"[^A-DF-Za-df-z]{{1,{_LONGEST}}}")
     if not odd.any():
         return text
     plain = text[odd].str.translate(_PLAIN_CHARACTERS).str.replace(f" ?{_CURRENCY} ?", "", regex=True)
@@ -109,20 +118,23 @@ def _decimal_mark(cells: Cells, name: str, numerals: _Numerals, proven: set[str]
     if doubtful.empty:
         return "."
     raise InputError(
-        f"Column {name!r} of {cells.source} holds {doubtful.iloc[0]!r} in row {doubtful.index[0]:,}, where the mark "
-        "could separate thousands or decimals. Name the decimal mark with cfgeo.read(..., decimal='.') or "
-        "cfgeo.read(..., decimal=',')."
+        f"Column {name!r} holds {doubtful.iloc[0]!r} in {name_file_rows(doubtful.index[:1], cells.source)}, where the "
+        "mark could separate thousands or decimals. Name the decimal mark with "
+        + read_option(decimal=".")
+        + " or "
+        + read_option(decimal=",")
+        + "."
     )
 
 
 def _numbers(cells: Cells, name: str, text: pd.Series, mark: str) -> pd.Series:
     percent = text.str.endswith("%").to_numpy(bool)
     digits = text.str.replace("^[+]|[ '%,]" if mark == "." else "^[+]|[ '%.]", "", regex=True).str.replace(",", ".")
-    parsed = digits.astype("float64[pyarrow]").to_numpy(float) / np.where(percent, 100, 1)
+    parsed = digits.astype("float64[pyarrow]").to_numpy(float) / np.where(percent, _PER_CENT, 1)
     values = pd.Series(parsed, text.index).reindex(cells.text.index)
     if cells.numbers is not None:
         values = values.fillna(cells.numbers[name])
-    whole = (values.abs() < 2**53).all() and (values == values.round()).all()
+    whole = (values.abs() < EXACT_INTEGERS).all() and (values == values.round()).all()
     return values.astype("int64") if whole else values
 
 
