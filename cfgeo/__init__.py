@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from cfgeo._api.join import join
     from cfgeo._api.load import load
     from cfgeo._api.simulate import simulate
+    from cfgeo._api.summed import summed
     from cfgeo._io.read.files import read
     from cfgeo._model import Model
     from cfgeo._surface import Surface
@@ -35,6 +36,7 @@ __all__ = [
     "read",
     "simulate",
     "sklearn",
+    "summed",
 ]
 
 # Imported on first use, so that `import cfgeo` and `cfgeo --help` cost nothing.
@@ -49,6 +51,7 @@ _HOMES = {
     "load": "_api.load",
     "read": "_io.read.files",
     "simulate": "_api.simulate",
+    "summed": "_api.summed",
 }
 
 

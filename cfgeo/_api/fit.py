@@ -10,7 +10,7 @@ from cfgeo._core import engine
 from cfgeo._core.families import get_family
 from cfgeo._core.types import Options
 from cfgeo._fit.fitting import fit_table
-from cfgeo._fit.inputs import with_covariates
+from cfgeo._fit.inputs import with_training_covariates
 from cfgeo._fit.opening import opened
 from cfgeo._fit.training import prior_weights
 from cfgeo._formula import columns, parse
@@ -96,7 +96,7 @@ def fit(
     with opened(data, parsed.all_variables + ([weights_column] if weights_column else []), layer) as table:
         metric = choose_crs(table.geometry, crs)
         warn_if_contradicted(table)
-        table = with_covariates(table.copy(), covariates, parsed.variables, parsed.factor_variables)
+        table = with_training_covariates(table.copy(), covariates, parsed)
         columns.require(table, parsed.all_variables, "" if covariates is None else "Nor does covariates= supply it.")
         prior = prior_weights(table, weights)
         return Model(fit_table(table, parsed, distribution, prior, weights_column, metric, options, progress))

@@ -38,7 +38,7 @@ class Spans:
         runs = first + np.flatnonzero((self.start[first:last] < right) & (self.stop[first:last] > left))
         start = np.maximum(self.start[runs], left)
         stop = np.minimum(self.stop[runs], right)
-        run, cell = _expand((self.row[runs] - window.rows.start) * (right - left) + start - left, stop - start)
+        run, cell = expand_runs((self.row[runs] - window.rows.start) * (right - left) + start - left, stop - start)
         return cell, self.owner[runs][run].astype(np.int64)
 
     def owners(self, window: Window) -> Ints:
@@ -94,7 +94,7 @@ def _scan(shapes: Shapes, first_owner: int, inverse: Affine, shape: tuple[int, i
     upper = edge + (v[edge] > v[edge + 1])
     lower = 2 * edge + 1 - upper
     top, bottom = (np.ceil(v[end]).clip(0, shape[0]).astype(np.int64) for end in (upper, lower))
-    crossing, row = _expand(top, bottom - top)
+    crossing, row = expand_runs(top, bottom - top)
     upper = upper[crossing]
     lower = lower[crossing]
     column = np.ceil(u[upper] + (row - v[upper]) / (v[lower] - v[upper]) * (u[lower] - u[upper])).clip(0, shape[1])
@@ -112,7 +112,7 @@ def to_pixels(inverse: Affine, xy: NDArray[np.float64]) -> tuple[NDArray[np.floa
     return inverse.a * x + inverse.b * y + inverse.c, inverse.d * x + inverse.e * y + inverse.f
 
 
-def _expand(start: NDArray[np.integer], length: NDArray[np.integer]) -> tuple[Ints, Ints]:
+def expand_runs(start: NDArray[np.integer], length: NDArray[np.integer]) -> tuple[Ints, Ints]:
     """Unroll runs of consecutive integers: the run of each element, and its value."""
     run = np.repeat(np.arange(len(start)), length)
     return run, np.arange(len(run)) + (start - (np.cumsum(length) - length))[run]

@@ -15,7 +15,7 @@ from cfgeo._geo.crs import parse_crs
 from cfgeo._geo.grid import Grid, Tile
 from cfgeo._predict import cluster, tiles
 from cfgeo._predict.layer_names import Layers, choose_layers
-from cfgeo._predict.memory import require_memory
+from cfgeo._predict.memory import free_memory, require_memory, too_large
 from cfgeo._progress import bar
 from cfgeo.errors import InputError
 
@@ -57,8 +57,11 @@ class GridValues:
             arrays = {name: self.arrays[name] for name in names}
         else:
             require_memory(self.grid, len(names))
-            with closing(self.stream(names, client)) as stream:
-                arrays = dict(zip(names, tiles.assemble(self.grid.whole, names, stream), strict=True))
+            try:
+                with closing(self.stream(names, client)) as stream:
+                    arrays = dict(zip(names, tiles.assemble(self.grid.whole, names, stream), strict=True))
+            except MemoryError:  # a limit that could not be seen, or memory that was taken meanwhile
+                raise too_large(self.grid, len(names), free_memory()) from None
         held = self.of_arrays(arrays, self.grid.transform, self.grid.crs, self.metadata)
         return replace(held, tables=self.tables, threads=self.threads, progress=self.progress)
 

@@ -10,19 +10,24 @@ from typing import Any
 
 import numpy as np
 import shapely
+from affine import Affine
 from pyproj import CRS
 
 from cfgeo._core.engine import check_threads
 from cfgeo._core.predict import FIELD_COLUMNS, check_breaks, check_exceed, check_level, column_names
+from cfgeo._covariates.axes import AxisSampler, coordinate_columns
+from cfgeo._covariates.cells import Sampler, grid_samplers, polygon_sampler
+from cfgeo._covariates.exposure import summed_advice
+from cfgeo._covariates.features import Attribute, is_areal
+from cfgeo._covariates.rasters import is_raster, read_bands
+from cfgeo._covariates.roles import Roles
+from cfgeo._covariates.sources import Source, find_sources
 from cfgeo._fit.fitted import Fitted
 from cfgeo._geo.alignment import aligned_grid
 from cfgeo._geo.coordinates import Shapes, expressible, has_geometry, move, site_coordinates
-from cfgeo._geo.covariates import Sampler, grid_samplers, is_areal, polygon_sampler
 from cfgeo._geo.crs import parse_crs
 from cfgeo._geo.grid import MAX_CELLS, Grid, check_length, regular_grid
 from cfgeo._geo.masks import Mask, Region, are_polygons, data_region, polygons_of, spans_on
-from cfgeo._geo.rasters import read_bands
-from cfgeo._geo.sources import Attribute, Source, find_sources, raster_path
 from cfgeo._geo.spans import Spans
 from cfgeo._predict.grid_values import GridValues
 from cfgeo._predict.layer_names import choose_layers
@@ -30,7 +35,7 @@ from cfgeo._predict.memory import require_memory
 from cfgeo._predict.predictor import Predictor
 from cfgeo._predict.tiles import TileJob
 from cfgeo._report.tables import output_metadata, result_tables
-from cfgeo.errors import LONG_LIST, InputError, some, warn
+from cfgeo.errors import LONG_LIST, InputError, either, option, some, warn
 
 _WITHOUT_OFFSET = {"rate", "p_exceed", "link_sd", *FIELD_COLUMNS}
 _SAME_SIZE = 1e-3  # relative; a cell size that was typed in may be rounded
@@ -78,9 +83,12 @@ def predict_grid(
     data = _Located.of(fitted)
     names = choose_layers(layers, column_names(formula.has_offset, breaks, exceed))
     needed = _variables_for(fitted, names)
-    sources = find_sources(covariates, formula.variables, formula.categorical)
+    roles = Roles.of(formula.parsed, formula.categorical)
+    sources = find_sources(covariates, roles)
     sources = {name: source for name, source in sources.items() if name in needed}
-    own = [name for name in needed if name not in sources]
+    lacking = [name for name in needed if name not in sources]
+    axes = coordinate_columns(fitted.data, [name for name in lacking if name not in roles.categorical], fitted.crs)
+    own = [name for name in lacking if name not in {axis.name for axis in axes}]
     if own and not data.areal:
         raise _missing(own)
     predictor = Predictor.of(fitted)
@@ -94,7 +102,9 @@ def predict_grid(
     cells = Mask(grid, fitted.crs) if mask is None or mask is False else region.on(grid)
     _check_place(fitted, cells)
 
-    samplers: list[Sampler] = grid_samplers(sources, formula.categorical, grid, fitted.crs)
+    samplers: list[Sampler] = grid_samplers(sources, roles, grid, fitted.crs)
+    if axes:
+        samplers.append(AxisSampler(axes, grid.crs))
     spans = cells.spans if region.polygons is data.shapes else None
     if own:
         spans = spans or spans_on(grid, data.shapes, data.crs)
@@ -119,13 +129,16 @@ def _variables_for(fitted: Fitted, names: Sequence[str]) -> list[str]:
 
 
 def _missing(names: list[str]) -> InputError:
-    first = names[0]
-    return InputError(
+    problem = (
         f"The grid needs {some([repr(name) for name in names], LONG_LIST)}, and the training rows are not polygons "
-        f"that could supply values for it. Pass covariates={{{first!r}: ...}} with a raster's path, a GeoDataFrame "
-        "or a constant for each. These need no covariates: "
-        "layers=['field', 'field_sd', 'large_scale', 'small_scale']."
+        "that could supply values for it. "
     )
+    cure = either(
+        f"Pass covariates={{{names[0]!r}: ...}} with a raster's path, a GeoDataFrame or a constant for each.",
+        f'Pass --covariates "{names[0]}=..." with a raster, a vector file or a constant for each.',
+    )
+    free = option("layers", ["field", "field_sd", "large_scale", "small_scale"])
+    return InputError(problem + cure + " These need no covariates: " + free + ".")
 
 
 def _map_crs(value: Any) -> CRS:
@@ -138,11 +151,11 @@ def _map_crs(value: Any) -> CRS:
 def _grid_like(like: Any, cell_size: float | None, crs: Any) -> Grid:
     if isinstance(like, Grid):
         grid = like
-    elif (path := raster_path(like)) is not None:
-        band = read_bands(path)[0]
-        grid = Grid.from_transform(band.transform, band.shape, band.crs)
+    elif is_raster(like):
+        grid = _grid_of_raster(like)
     else:
-        raise InputError(f"like= must be the path of a raster, or a Surface; not a {type(like).__name__}.")
+        kinds = "the path of a raster, a rasterio or xarray dataset, or a Surface"
+        raise InputError(f"like= must be {kinds}; not a {type(like).__name__}.")
     if cell_size is not None and not np.allclose(grid.cell_metres, cell_size, rtol=_SAME_SIZE):
         raise InputError(f"like= has cells of {grid.cell_metres[0]:g} metres, not {cell_size:g}. Leave cell_size out.")
     if crs is not None and not parse_crs(crs).equals(grid.crs, ignore_axis_order=True):
@@ -150,6 +163,17 @@ def _grid_like(like: Any, cell_size: float | None, crs: Any) -> Grid:
     if grid.size > MAX_CELLS:
         raise InputError(f"like= has {grid.size:,} cells; the limit is {MAX_CELLS:,}.")
     return grid
+
+
+def _grid_of_raster(raster: Any) -> Grid:
+    """The same cells, with north at the top even if the raster's rows run northwards, as xarray's often do."""
+    first, *others = (band.frame for band in read_bands(raster))
+    if any(frame != first for frame in others):
+        cure = "rasters.zip/dem.tif or netcdf:climate.nc:rain"
+        raise InputError(option("like") + " holds rasters on different grids. Name one, as in " + cure + ".")
+    a, b, c, d, e, f = first.transform[:6]
+    transform = Affine(a, b, c, d, -e, f + e * first.shape[0]) if e > 0 else first.transform
+    return Grid.from_transform(transform, first.shape, first.crs)
 
 
 def _region(fitted: Fitted, data: _Located, mask: Any, cell_size: float) -> Region:
@@ -216,8 +240,8 @@ def _count_note(
     if "pred" not in names or not (family.is_count or (formula.has_offset and family.link_name == "log")):
         return {}
     given = [source for name in formula.offset_variables if (source := sources.get(name)) is not None]
-    candidates = [(np.asarray(s.features.geometry.array), s.features.crs) for s in given if isinstance(s, Attribute)]
-    covers = [spans_on(grid, shapes, crs) for shapes, crs in candidates if is_areal(shapes)]
+    copied = [source for source in given if isinstance(source, Attribute) and not source.summed]
+    covers = [spans_on(grid, source.shapes, source.features.crs) for source in copied if is_areal(source.shapes)]
     if data.areal and (not formula.has_offset or len(given) < len(formula.offset_variables)):
         covers.append(spans or spans_on(grid, data.shapes, data.crs))
     if not any(map(_spreads, covers)):
@@ -226,7 +250,8 @@ def _count_note(
     if not formula.has_offset:
         return {"note": note}
     note += " Map `rate`, which does not depend on a polygon's size."
-    warn(f"{note} For counts per pixel, give {some(formula.offset_variables)} per pixel with covariates=.")
+    names_of_offset = some(formula.offset_variables)
+    warn(f"{note} For counts per pixel, share {names_of_offset} by area: " + summed_advice(formula.offset_variables[0]))
     return {"note": note}
 
 

@@ -1,33 +1,83 @@
 """Refuse a grid that is too large for memory, before any of it is computed."""
 
+from collections.abc import Iterator
 from contextlib import suppress
-from pathlib import Path
+from pathlib import Path, PurePosixPath
+from typing import Any
 
 from cfgeo._geo.grid import Grid
-from cfgeo.errors import InputError
+from cfgeo.errors import InputError, either
 
 _MEMORY_SHARE = 0.8  # of what is free; the rest is for the tiles in flight
 _BYTES_PER_VALUE = 8  # float64
 
+_OWN_GROUPS = Path("/proc/self/cgroup")
+_GROUPS = Path("/sys/fs/cgroup")
+# By controller, which is "" in version 2: the files of the limit and the use, and the statistics of the file cache.
+_GROUP_FILES = {
+    "": ("memory.max", "memory.current", ("inactive_file", "active_file")),
+    "memory": ("memory.limit_in_bytes", "memory.usage_in_bytes", ("total_inactive_file", "total_active_file")),
+}
+
 
 def require_memory(grid: Grid, layers: int) -> None:
     """Refuse a grid whose layers would not fit in memory."""
-    needed = _BYTES_PER_VALUE * layers * grid.size
     free = free_memory()
-    if needed > _MEMORY_SHARE * free:
-        raise InputError(
-            f"Cells of {grid.cell_metres[0]:g} metres make a grid of {grid.size:,} cells, which needs "
-            f"{needed / 1e9:,.1f} GB for {layers} layer(s); {free / 1e9:,.1f} GB are free. cell_size is in metres. "
-            "If that size is meant, stream it to disk: model.predict_grid(..., lazy=True).to_geotiff(path)."
-        )
+    if _BYTES_PER_VALUE * layers * grid.size > _MEMORY_SHARE * free:
+        raise too_large(grid, layers, free)
+
+
+def too_large(grid: Grid, layers: int, free: int) -> InputError:
+    needed = _BYTES_PER_VALUE * layers * grid.size
+    problem = (
+        f"Cells of {grid.cell_metres[0]:g} metres make a grid of {grid.size:,} cells, which needs "
+        f"{needed / 1e9:,.1f} GB for {layers} layer(s); {free / 1e9:,.1f} GB are free. "
+    )
+    cure = either("model.predict_grid(..., lazy=True).to_geotiff(path)", "give --out a .tif file or a folder")
+    size = either("cell_size", "--cell-size")
+    return InputError(problem + size + " is in metres. If that size is meant, stream it to disk: " + cure + ".")
 
 
 def free_memory() -> int:
-    """Bytes that this process could still take, within its container's limit if it has one."""
+    """Bytes that this process could still take: of the machine, under `ulimit`, and in its container or batch job."""
     import psutil
 
-    free = int(psutil.virtual_memory().available)
-    for file in ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"):
-        with suppress(OSError, ValueError):
-            free = min(free, int(Path(file).read_text()) - psutil.Process().memory_info().rss)
-    return free
+    used = psutil.Process().memory_info()
+    rooms = [int(psutil.virtual_memory().available), *_under_ulimit(used), *_in_groups(used.rss)]
+    return max(0, min(rooms))
+
+
+def _under_ulimit(used: Any) -> Iterator[int]:
+    """`ulimit -v` and `-d` count address space, whether or not it is filled. Only Linux enforces them."""
+    if not hasattr(used, "data"):
+        return
+    import resource
+
+    for kind, taken in ((resource.RLIMIT_AS, used.vms), (resource.RLIMIT_DATA, used.data)):
+        limit, _ = resource.getrlimit(kind)
+        if limit != resource.RLIM_INFINITY:
+            yield limit - taken
+
+
+def _in_groups(own: int) -> Iterator[int]:
+    """The room in the process's control group and in each above it, any of which may set a limit."""
+    paths = dict.fromkeys(_GROUP_FILES, "/")
+    with suppress(OSError, ValueError):
+        for line in _OWN_GROUPS.read_text().splitlines():
+            _, controllers, path = line.split(":", 2)
+            paths |= {name: path for name in controllers.split(",") if name in paths}
+    for controller, path in paths.items():
+        group = PurePosixPath(path.lstrip("/"))
+        for level in (group, *group.parents):
+            with suppress(OSError, ValueError):  # no such group here, or the limit is "max"
+                yield _room(_GROUPS / controller / level, *_GROUP_FILES[controller], own)
+
+
+def _room(folder: Path, limit_file: str, usage_file: str, cache_keys: tuple[str, ...], own: int) -> int:
+    """Other processes of the group count too. The file cache does not, since the kernel gives it up."""
+    limit = int((folder / limit_file).read_text())
+    used = own
+    with suppress(OSError, ValueError):
+        statistics = dict(line.split() for line in (folder / "memory.stat").read_text().splitlines())
+        used = int((folder / usage_file).read_text()) - sum(int(statistics.get(key, 0)) for key in cache_keys)
+    return limit - used

@@ -1,20 +1,25 @@
 """Predictions for the partitions of a Dask frame."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from geopandas import GeoDataFrame
 
+from cfgeo._covariates.roles import Roles
+from cfgeo._covariates.sources import Source, find_sources
 from cfgeo._fit.fitted import Fitted
-from cfgeo._fit.inputs import spatial_table, with_covariates
+from cfgeo._fit.inputs import spatial_table, with_sources
 from cfgeo._predict import cluster
+from cfgeo._predict.notes import PerProcess
 from cfgeo._predict.predictor import Predictor
 
 
 def predict_partitions(fitted: Fitted, frame: Any, *, covariates: Any = None, **keywords: Any) -> Any:
     """`Model.predict` for each partition of a dask-geopandas frame, lazily. The model is in the graph once."""
     keywords["threads"] = keywords.get("threads") or 1  # Dask's own threads share the cores
-    job = _PartitionJob(Predictor.of(fitted), covariates, keywords)
+    roles = Roles.of(fitted.formula.parsed, fitted.formula.categorical)
+    predictor = replace(Predictor.of(fitted), notices=PerProcess())
+    job = _PartitionJob(predictor, find_sources(covariates, roles), roles, keywords)
     empty = cluster.optional("dask.dataframe.utils").make_meta(frame)
     meta = job(empty)  # no rows, but it finds a missing column or a bad keyword now
     predicted = frame.map_partitions(_predict_partition, cluster.shared(job), meta=meta)
@@ -25,12 +30,14 @@ def predict_partitions(fitted: Fitted, frame: Any, *, covariates: Any = None, **
 @dataclass(frozen=True, eq=False)
 class _PartitionJob:
     predictor: Predictor
-    covariates: Any
+    sources: dict[str, Source]
+    roles: Roles
     keywords: dict[str, Any]
 
     def __call__(self, rows: GeoDataFrame) -> GeoDataFrame:
-        formula = self.predictor.formula
-        rows = with_covariates(spatial_table(rows), self.covariates, formula.variables, formula.categorical)
+        rows = spatial_table(rows)
+        if self.sources:  # distances are measured in the model's CRS, so that they do not depend on the partition
+            rows = with_sources(rows, self.sources, self.roles, self.predictor.notices, self.predictor.crs)
         return self.predictor.frame(rows, **self.keywords)
 
 

@@ -1,10 +1,10 @@
 """Predict a grid tile by tile. Arrays in memory, streamed files and Dask all take this one path."""
 
 from collections import Counter, deque
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -12,53 +12,93 @@ import pandas as pd
 
 from cfgeo._core.predict import FIELD_COLUMNS
 from cfgeo._core.threads import available
+from cfgeo._covariates.cells import Sampler
+from cfgeo._formula.notices import Notices
 from cfgeo._geo.coordinates import Array
-from cfgeo._geo.covariates import Sampler
 from cfgeo._geo.grid import TILE, Tile, Window
 from cfgeo._geo.masks import Mask
 from cfgeo._predict import cluster
+from cfgeo._predict.notes import Muted, PerProcess
 from cfgeo._predict.predictor import Predictor
 from cfgeo._progress import bar
 from cfgeo.errors import warn
 
 _MAX_THREADS = 16  # each holds a tile's design and results; more than this would only wait for the writer
 
-TileResult = tuple[dict[str, Array], Counter[str | None]]
-"""A tile's layers, and its number of cells without a prediction: in all (under None) and by missing variable."""
+
+@dataclass(frozen=True, eq=False)
+class _Doubts:
+    """What a tile would have warned of: its samplers' messages, and the predictor's topics with the cells at fault."""
+
+    messages: list[str]
+    topics: set[Hashable]
+    inputs: tuple[Array, pd.DataFrame | None] | None
+
+
+Findings = Counter[str | _Doubts | None]
+"""The number of cells without a prediction, in all (under None) and by missing variable; and any doubts."""
+
+TileResult = tuple[dict[str, Array], Findings]
 
 
 @dataclass(frozen=True, eq=False)
 class TileJob:
-    """All that it takes to predict any tile. It holds no training rows and no open files, and can be pickled."""
+    """All that it takes to predict any tile. It holds no training rows and no open files, and can be pickled.
+
+    A tile gives no warning itself, since it may run on a worker that no one watches. See `voice`.
+    """
 
     predictor: Predictor
     mask: Mask
     samplers: Sequence[Sampler]
     keywords: Mapping[str, Any]  # level, breaks and exceed
+    chunk_notices: Notices = field(default_factory=PerProcess)
 
     def __call__(self, window: Window, names: Sequence[str], threads: int = 1) -> TileResult:
         cells = self.mask.select(window)
         if not len(cells.index):
             return {}, Counter()
         table = None
+        messages: list[str] = []
         if not set(names) <= set(FIELD_COLUMNS):
-            columns = {name: values for sampler in self.samplers for name, values in sampler(cells).items()}
+            sampled = [sampler(cells, messages.append) for sampler in self.samplers]
+            columns = {name: values for part in sampled for name, values in part.items()}
             blank = dict.fromkeys(self.predictor.formula.offset_variables, np.nan)  # `rate` does without them
             table = pd.DataFrame(blank | columns, index=pd.RangeIndex(len(cells.index)), copy=False)
-        values = self.predictor(cells.xy, table, columns=names, threads=threads, unseen="nodata", **self.keywords)
-        gaps = Counter() if table is None else _gaps(values, columns)
-        return {name: _spread(values[name], cells.index, window) for name in names}, gaps
+        muted = Muted()
+        values = self._predict(cells.xy, table, names, threads, muted)
+        findings = Findings() if table is None else _gaps(values, columns)
+        if messages or muted.topics:
+            findings[_Doubts(messages, muted.topics, (cells.xy, table) if muted.topics else None)] = 1
+        return {name: _spread(values[name], cells.index, window) for name in names}, findings
+
+    def voice(self, findings: Findings, names: Sequence[str], notices: Notices) -> Findings:
+        """Give those of a tile's warnings that are new to `notices`, and return its counts of gaps."""
+        for doubts in (key for key in findings if isinstance(key, _Doubts)):
+            for message in doubts.messages:
+                if notices.claim(message):
+                    warn(message)
+            unheard = [topic for topic in doubts.topics if notices.claim(("tile", topic))]
+            if unheard and doubts.inputs is not None:
+                self._predict(*doubts.inputs, names, 1, notices)
+        return Findings({key: count for key, count in findings.items() if not isinstance(key, _Doubts)})
 
     def block(self, window: Window, names: Sequence[str]) -> Array:
         """`(layers, rows, columns)` for a window that starts on the corner of a tile."""
         results = [(tile, *self(tile, names)) for tile in window.tiles()]
-        gaps = sum((lacking for _, _, lacking in results), Counter[str | None]())
-        if gaps.pop(None, 0):  # no counts, so that Python shows the warning once and not for every chunk
+        gaps = sum((self.voice(findings, names, self.chunk_notices) for _, _, findings in results), Findings())
+        if gaps.pop(None, 0) and sum(self.chunk_notices.claim(("gaps", name)) for name in list(gaps) or [None]):
             _warn_of_gaps("Some", ", ".join(f"{name!r} is missing" for name in gaps))
         return assemble(window, names, ((tile, values) for tile, values, _ in results))
 
+    def _predict(
+        self, xy: Array, table: pd.DataFrame | None, names: Sequence[str], threads: int, notices: Notices
+    ) -> dict[str, Array]:
+        predictor = replace(self.predictor, notices=notices)
+        return predictor(xy, table, columns=names, threads=threads, unseen="nodata", **self.keywords)
 
-def _gaps(values: Mapping[str, Array], columns: Mapping[str, Any]) -> Counter[str | None]:
+
+def _gaps(values: Mapping[str, Array], columns: Mapping[str, Any]) -> Findings:
     empty = np.any([np.isnan(array) for name, array in values.items() if name != "pred_cv"], axis=0)
     if not empty.any():
         return Counter()
@@ -76,11 +116,12 @@ def _spread(values: Array, index: Any, window: Window) -> Array:
 def run(job: TileJob, names: Sequence[str], threads: int | None, client: Any, progress: bool | None) -> Iterator[Tile]:
     """Every tile in order, computed a few ahead on threads or on a Dask client. Closing the iterator stops the work."""
     grid = job.mask.grid
-    gaps: Counter[str | None] = Counter()
+    gaps = Findings()
+    notices = Notices()
     workers = _on_threads(job, threads) if client is None else cluster.on_client(job, client)
     with workers as (submit, ahead), bar(grid.size, "Predicting", progress) as advance:
-        for window, (values, lacking) in _in_order(lambda window: submit(window, names), grid.whole.tiles(), ahead):
-            gaps += lacking
+        for window, (values, found) in _in_order(lambda window: submit(window, names), grid.whole.tiles(), ahead):
+            gaps += job.voice(found, names, notices)
             yield window, values
             advance(window.shape[0] * window.shape[1])
     if total := gaps.pop(None, 0):

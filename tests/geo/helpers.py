@@ -1,5 +1,6 @@
 """Small simulated data and models for the tests of grids and their output."""
 
+from contextlib import contextmanager
 from functools import cache
 
 import geopandas as gpd
@@ -8,6 +9,12 @@ import rasterio
 import shapely
 
 import cfgeo
+from cfgeo._covariates.cells import grid_samplers
+from cfgeo._covariates.roles import Roles
+from cfgeo._covariates.sources import find_sources
+from cfgeo._fit.inputs import with_covariates
+from cfgeo._geo.masks import Mask
+from cfgeo.errors import warn
 
 WEST, SOUTH, CRS = 380_000, 390_000, 27700
 
@@ -62,11 +69,40 @@ def centres(surface):
     return gpd.GeoSeries.from_xy(*rasterio.transform.xy(surface.transform, rows, columns), crs=surface.crs)
 
 
-def write_raster(path, bands, transform, crs=CRS, nodata=None, dtype="float64"):
+def sample_covariates(geometry, covariates, names, categorical=()):
+    """The sampled columns alone, by position."""
+    table = with_covariates(gpd.GeoDataFrame(geometry=geometry), covariates, names, dict.fromkeys(categorical, ()))
+    return table.drop(columns="geometry").reset_index(drop=True)
+
+
+def on_cells(grid, source, categorical=False):
+    """What each cell of a `Grid` gets from the source, row by row."""
+    roles = Roles(["x"], {"x": ()} if categorical else {})
+    (sampler,) = grid_samplers(find_sources({"x": source}, roles), roles, grid, grid.crs)
+    values = np.empty(grid.shape)
+    for tile in grid.whole.tiles():
+        values[tile] = sampler(Mask(grid, grid.crs).select(tile), warn)["x"].reshape(tile.shape)
+    return values.ravel()
+
+
+def cells_as_polygons(grid):
+    return gpd.GeoSeries(grid.boxes(*np.indices(grid.shape).reshape(2, -1)), crs=grid.crs)
+
+
+@contextmanager
+def in_memory(values, transform, crs=CRS):
+    """An open dataset that has no file."""
+    with rasterio.MemoryFile() as file:
+        write_raster(file.name, {None: values}, transform, crs)
+        with rasterio.open(file.name) as dataset:
+            yield dataset
+
+
+def write_raster(path, bands, transform, crs=CRS, nodata=None, dtype="float64", **options):
     """`bands` maps names to arrays; a name of None leaves its band unnamed."""
     stack = np.array(list(bands.values()), dtype)
     count, height, width = stack.shape
-    with rasterio.open(path, "w", "GTiff", width, height, count, crs, transform, dtype, nodata) as raster:
+    with rasterio.open(path, "w", "GTiff", width, height, count, crs, transform, dtype, nodata, **options) as raster:
         raster.write(stack)
         raster.descriptions = tuple(bands)
     return path

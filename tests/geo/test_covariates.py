@@ -8,8 +8,18 @@ from affine import Affine
 
 import cfgeo
 from cfgeo import CfgeoWarning, InputError
-from cfgeo._geo.covariates import sample_covariates
-from tests.geo.helpers import CRS, SOUTH, WEST, centres, point_model, points, scatter, squares, write_raster
+from tests.geo.helpers import (
+    CRS,
+    SOUTH,
+    WEST,
+    centres,
+    point_model,
+    points,
+    sample_covariates,
+    scatter,
+    squares,
+    write_raster,
+)
 
 pytestmark = pytest.mark.filterwarnings("error::cfgeo.CfgeoWarning")
 
@@ -135,10 +145,10 @@ def test_every_way_to_name_a_band(tmp_path):
 
 
 def test_vector_covariates_come_from_the_holding_polygon_or_the_nearest_feature():
-    zones = gpd.GeoDataFrame({"x": np.arange(15.0)}, geometry=squares(5, 3, 2000))
+    zones = gpd.GeoDataFrame({"x": np.arange(15.0) / 5}, geometry=squares(5, 3, 2000))
     for features in (zones, zones.set_geometry(zones.centroid), zones.set_geometry(zones.centroid.buffer(1).exterior)):
         x, surface = x_on_grid(500, features.to_crs(4326))
-        np.testing.assert_allclose(x, np.kron(np.arange(15).reshape(3, 5)[::-1], np.ones((4, 4))), atol=1e-9)
+        np.testing.assert_allclose(x, np.kron(np.arange(15).reshape(3, 5)[::-1] / 5, np.ones((4, 4))), atol=1e-9)
         sampled = sample_covariates(centres(surface), {"z": (features.to_crs(3857), "x")}, ["z"], [])
         np.testing.assert_allclose(sampled["z"], x.ravel(), atol=1e-9)
 

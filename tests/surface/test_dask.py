@@ -39,7 +39,7 @@ class Witness:
     folder: Path
     fatal_column: int | None = None
 
-    def __call__(self, cells):
+    def __call__(self, cells, note):
         column = cells.window.columns.start
         (self.folder / f"tile {column} {os.getpid()}").touch()
         if column == self.fatal_column and len(list(self.folder.glob(f"tile {column} *"))) == 1:
