@@ -17,6 +17,7 @@ from cfgeo._formula import columns, parse
 from cfgeo._geo.crs import choose_crs
 from cfgeo._io.read.contradictions import warn_if_contradicted
 from cfgeo._model import Model
+from cfgeo.errors import option
 
 
 def fit(
@@ -97,6 +98,7 @@ def fit(
         metric = choose_crs(table.geometry, crs)
         warn_if_contradicted(table)
         table = with_training_covariates(table.copy(), covariates, parsed)
-        columns.require(table, parsed.all_variables, "" if covariates is None else "Nor does covariates= supply it.")
+        cure = "" if covariates is None else "Nor does " + option("covariates") + " supply it."
+        columns.require(table, parsed.all_variables, cure)
         prior = prior_weights(table, weights)
         return Model(fit_table(table, parsed, distribution, prior, weights_column, metric, options, progress))

@@ -11,7 +11,8 @@ from shapely.errors import ShapelyError
 from cfgeo._core.engine import Fit
 from cfgeo._core.types import Problem, State
 from cfgeo._fit.fitted import Fitted
-from cfgeo._formula import FittedFormula, columns, parse
+from cfgeo._formula import FittedFormula, columns
+from cfgeo._formula.design import saved_formula
 from cfgeo._io.modelfile import DAMAGE, damaged, read_state, write_state
 from cfgeo._io.tablestate import table_from_state, table_to_state
 from cfgeo.errors import InputError
@@ -51,7 +52,7 @@ class _RefusedFormula(Exception):
 
 def _fitted(state: State) -> Fitted:
     try:
-        parse(state["formula"]["text"])
+        saved_formula(state["formula"])
     except InputError as error:
         raise _RefusedFormula(error) from None
     formula = FittedFormula.from_state(state["formula"])

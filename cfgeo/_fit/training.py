@@ -16,7 +16,7 @@ from cfgeo._formula import FittedFormula, Formula, columns, response
 from cfgeo._formula.columns import Level
 from cfgeo._formula.design import total_offset
 from cfgeo._formula.evaluate import require_finite
-from cfgeo.errors import InputError, name_rows, warn
+from cfgeo.errors import InputError, name_rows, option, warn
 
 Flags = NDArray[np.bool_]
 
@@ -63,7 +63,11 @@ def prepare(
 ) -> Training:
     """Choose the usable rows, check the response against the family, and build the design."""
     if parsed.has_trials and not family.is_proportion:
-        raise InputError(f"cbind(successes, failures) needs family='binomial' or 'quasibinomial', not {family.name!r}.")
+        raise InputError(
+            "cbind(successes, failures) needs "
+            + option("family", "binomial")
+            + f" or 'quasibinomial', not {family.name!r}."
+        )
     table = pd.DataFrame(table[parsed.all_variables])
     rows = _Selection(table.index)
     rows.leave_out(np.isnan(xy[:, 0]), "no geometry")
@@ -101,7 +105,7 @@ def prior_weights(table: pd.DataFrame, weights: Any) -> Array | None:
     if weights is None:
         return None
     if isinstance(weights, str):
-        columns.require(table, [weights], "It is named by weights=.")
+        columns.require(table, [weights], "It is to hold the weights.")
         return np.array(columns.numbers(table[weights]))
     if np.shape(weights) != (len(table),):
         raise InputError(f"weights must name a column or hold {len(table):,} values, not shape {np.shape(weights)}.")
@@ -163,7 +167,7 @@ def _warn_if_fractional(problem: Problem, trials: Array, parsed: Formula, index:
     if fractional.any():
         warn(
             f"{parsed.response.text} gives fractional counts in {name_rows(index, fractional)}. They are used as they "
-            f"are; if they are not counts, use family={family.if_fractional!r}."
+            "are; if they are not counts, use " + option("family", family.if_fractional) + "."
         )
 
 

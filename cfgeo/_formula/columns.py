@@ -11,6 +11,7 @@ import pandas as pd
 from numpy.typing import NDArray
 from pandas.api import types
 
+from cfgeo._formula.collation import alphabetical
 from cfgeo._formula.functions import Array
 from cfgeo.errors import LONG_LIST, InputError, some
 
@@ -29,7 +30,8 @@ def require(table: pd.DataFrame, names: Iterable[str], cure: str = "") -> None:
         if columns.count(name) > 1:
             raise InputError(f"The data have {columns.count(name)} columns named {name!r}. Rename all but one.")
         if name not in columns:
-            raise InputError(f"The data have no column {name!r}. {_suggestion(name, columns)} {cure}".strip())
+            problem = f"The data have no column {name!r}. {_suggestion(name, columns)}"
+            raise InputError(problem + " " + cure if cure else problem)
 
 
 def _suggestion(name: str, columns: list[Any]) -> str:
@@ -83,13 +85,22 @@ def check_plain(column: pd.Series) -> None:
 
 
 def categories(values: pd.Series | Array) -> tuple[NDArray[np.intp], list[Level]]:
-    """A code per row (-1 where missing) and the levels that occur, in their natural order."""
+    """A code per row (-1 where missing) and the levels that occur, by value or code point."""
     try:
         codes, found = pd.factorize(values, sort=True)
     except TypeError:
         name = getattr(values, "name", "")
         raise InputError(f"Column {name!r} holds values that cannot be categories. Convert it to text.") from None
     return codes, [_level(value) for value in found.tolist()]
+
+
+def levels(values: pd.Series | Array, follows_r: bool) -> list[Level]:
+    """The levels that occur: numbers by value, a `category` in its own order, and text in alphabetical order."""
+    found = categories(values)[1]
+    if not follows_r or isinstance(values.dtype, pd.CategoricalDtype):
+        return found
+    words = sorted((level for level in found if isinstance(level, str)), key=alphabetical)
+    return [*(level for level in found if not isinstance(level, str)), *words]
 
 
 def _level(value: Any) -> Level:

@@ -7,13 +7,13 @@ from dataclasses import dataclass, replace
 from functools import reduce
 from typing import Any, Self
 
-import formulaic
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from cfgeo._formula import columns, encoding, ranges, response
+from cfgeo._formula import columns, contrasts, encoding, ranges, response
 from cfgeo._formula.columns import Level
+from cfgeo._formula.contrasts import Block
 from cfgeo._formula.encoding import Encoding
 from cfgeo._formula.evaluate import evaluate
 from cfgeo._formula.functions import Array
@@ -22,9 +22,6 @@ from cfgeo._formula.ranges import Range
 from cfgeo._formula.syntax import Column
 from cfgeo._formula.terms import MAX_COLUMNS, Formula, parse
 from cfgeo.errors import InputError
-
-Block = tuple[tuple[int, bool], ...]
-"""The factors whose columns are multiplied, each with whether its baseline is left out."""
 
 
 @dataclass(frozen=True)
@@ -41,10 +38,10 @@ class FittedFormula:
     @classmethod
     def learn(cls, parsed: Formula, table: pd.DataFrame, outcomes: list[Level] | None = None) -> Self:
         """Fit to rows that have no missing values."""
-        encodings = tuple(encoding.learn(factor, table) for factor in parsed.factors)
+        encodings = tuple(encoding.learn(factor, table, parsed.follows_r) for factor in parsed.factors)
         compared = {name for factor in parsed.factors if not factor.calls("as.numeric") for name in factor.variables}
         categorical = {
-            name: columns.categories(table[name])[1]
+            name: columns.levels(table[name], parsed.follows_r)
             for name in parsed.variables
             if name in compared and not columns.holds_numbers(table[name])
         }
@@ -117,6 +114,7 @@ class FittedFormula:
     def to_state(self) -> dict[str, Any]:
         return {
             "text": self.parsed.text,
+            "follows_r": self.parsed.follows_r,
             "factors": [{"states": e.states, "levels": e.levels, "width": e.width} for e in self.encodings],
             "outcomes": self.outcomes,
             "categorical": [[name, levels] for name, levels in self.categorical.items()],
@@ -126,7 +124,7 @@ class FittedFormula:
     @classmethod
     def from_state(cls, state: dict[str, Any]) -> Self:
         """Rebuild from untrusted plain data. The text goes through the allowlist again, and nothing is relearnt."""
-        parsed = parse(state["text"])
+        parsed = saved_formula(state)
         encodings = tuple(
             Encoding(factor, _checked_states(saved["states"]), _checked_levels(saved["levels"]), int(saved["width"]))
             for factor, saved in zip(parsed.factors, state["factors"], strict=True)
@@ -156,23 +154,19 @@ class FittedFormula:
             raise InputError(f"Two terms would both be called {names[names.duplicated()][0]!r}. Rename the column.")
 
 
+def saved_formula(state: dict[str, Any]) -> Formula:
+    """The formula of a state, with the meaning that it was fitted with. Format 1 has no entry for that."""
+    return parse(state["text"], bool(state.get("follows_r", False)))
+
+
 def total_offset(formula: Formula, table: pd.DataFrame) -> Array:
     with np.errstate(all="ignore"):
         return sum((evaluate(offset, table) for offset in formula.offsets), np.zeros(len(table)))
 
 
 def _blocks(formula: Formula, encodings: Sequence[Encoding]) -> tuple[Block, ...]:
-    """Ask formulaic which baselines to leave out for full rank, on a stand-in table of aliases."""
-    if all(e.levels is None for e in encodings):
-        return tuple(tuple((i, False) for i in term) for term in formula.terms)
-    stand_in = {f"f{i}": [0.0, 1.0] if e.levels is None else pd.Categorical([0, 1]) for i, e in enumerate(encodings)}
-    terms = [":".join(f"f{i}" for i in term) or "1" for term in formula.terms]
-    spec = formulaic.model_matrix(terms, pd.DataFrame(stand_in), context={}, output="numpy").model_spec
-    return tuple(
-        tuple((int(part.factor.expr[1:]), bool(part.reduced)) for part in scoped.factors)
-        for term in spec.structure
-        for scoped in term.scoped_terms
-    )
+    categorical = {i for i, factor in enumerate(encodings) if factor.levels is not None}
+    return contrasts.blocks(formula.terms, categorical, formula.follows_r)
 
 
 def _row_products(left: NDArray[Any], right: NDArray[Any]) -> NDArray[Any]:

@@ -59,16 +59,18 @@ class Encoding:
         return positions
 
 
-def learn(expression: Expression, table: pd.DataFrame) -> Encoding:
+def learn(expression: Expression, table: pd.DataFrame, follows_r: bool) -> Encoding:
     """Fit a factor to rows that have no missing values."""
     states: list[list[float]] = []
     node = expression.node
     if isinstance(node, Call) and node.function == "factor":
         values = _values(_source(expression), table, states, learn=True)
-        return Encoding(expression, states, _levels(expression.text, values, **dict(node.options)))
+        return Encoding(
+            expression, states, _levels(expression.text, columns.levels(values, follows_r), **dict(node.options))
+        )
     if isinstance(node, Column) and not columns.holds_numbers(table[node.name]):
         _check_implicit(table[node.name])
-        return Encoding(expression, states, _levels(expression.text, table[node.name]))
+        return Encoding(expression, states, _levels(expression.text, columns.levels(table[node.name], follows_r)))
     numbers = evaluate(expression, table, states, learn=True)
     require_finite(numbers, expression.text, table.index)
     return Encoding(expression, states, width=numbers.size // len(table))
@@ -112,8 +114,7 @@ def _check_implicit(column: pd.Series) -> None:
         )
 
 
-def _levels(text: str, values: Any, ref: Any = None, levels: Any = None) -> list[Level]:
-    distinct = columns.categories(values)[1]
+def _levels(text: str, distinct: list[Level], ref: Any = None, levels: Any = None) -> list[Level]:
     if len(distinct) > MAX_COLUMNS:
         raise InputError(f"{text} has {len(distinct):,} categories; the limit is {MAX_COLUMNS}. Group them.")
     found = {columns.key(level): level for level in distinct}

@@ -21,7 +21,7 @@ def outcome_levels(formula: Formula, table: pd.DataFrame) -> list[Level] | None:
     if node is formula.response.node and columns.holds_numbers(column):
         return None
     columns.check_plain(column)
-    levels = columns.categories(column)[1]
+    levels = columns.levels(column, formula.follows_r)
     if len(levels) != 2:
         raise InputError(
             f"A binomial response given as categories needs exactly two, but {node.name!r} has {len(levels):,}: "

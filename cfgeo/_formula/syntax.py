@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from cfgeo._formula.functions import BASES, FUNCTIONS, SYNONYMS, Array
+from cfgeo._formula.precedence import bracketed
 from cfgeo._formula.tokens import Token
 from cfgeo.errors import InputError
 
@@ -18,12 +19,13 @@ MAX_DEPTH = 100  # of nested operations; well inside Python's recursion limit
 _PARSING = threading.Lock()  # early Python 3.11 keeps one recursion counter for all threads in `ast.parse`
 
 # Python's words for R's logical operators also have R's precedence.
-_PYTHON = {"^": "**", "%%": "%", "%/%": "//", "%in%": "in", "&": "and", "&&": "and", "|": "or", "||": "or", "!": "not"}
+_PYTHON = {"^": "**", "%%": "%", "%/%": "//", "%in%": "@", "&": "and", "&&": "and", "|": "or", "||": "or", "!": "not"}
+_PYTHON_OF_FORMAT_1 = _PYTHON | {"%in%": "in"}  # which binds as a comparison does
 _CONSTANTS = {"TRUE": True, "True": True, "FALSE": False, "False": False, "np.pi": math.pi, "np.e": math.e}
 _OPERATORS: dict[type, str] = {
     ast.Add: "+", ast.Sub: "-", ast.Mult: "*", ast.Div: "/", ast.Pow: "^", ast.Mod: "%", ast.FloorDiv: "//",
     ast.Lt: "<", ast.LtE: "<=", ast.Gt: ">", ast.GtE: ">=", ast.Eq: "==", ast.NotEq: "!=", ast.In: "in",
-    ast.And: "&", ast.Or: "|", ast.Not: "!", ast.USub: "negative", ast.UAdd: "I",
+    ast.And: "&", ast.Or: "|", ast.Not: "!", ast.USub: "negative", ast.UAdd: "I", ast.MatMult: "in",
 }  # fmt: skip
 _CONSTANT_CALLS = ("c", "Treatment", "contr.treatment")
 
@@ -76,9 +78,9 @@ def is_call(node: Node, *functions: str) -> bool:
     return isinstance(node, Call) and node.function in functions
 
 
-def parse_expression(tokens: Sequence[Token], formula: str) -> Expression:
+def parse_expression(tokens: Sequence[Token], formula: str, follows_r: bool) -> Expression:
     text = " ".join(formula[tokens[0].start : tokens[-1].end].split())
-    source, words = _aliased(tokens)
+    source, words = _aliased(bracketed(tokens), _PYTHON) if follows_r else _aliased(tokens, _PYTHON_OF_FORMAT_1)
     try:
         tree = python_tree(source)
     except (SyntaxError, RecursionError, MemoryError):
@@ -95,10 +97,10 @@ def python_tree(source: str) -> ast.expr:
         return ast.parse(source, mode="eval").body
 
 
-def _aliased(tokens: Sequence[Token]) -> tuple[str, dict[str, Token]]:
+def _aliased(tokens: Sequence[Token], python: dict[str, str]) -> tuple[str, dict[str, Token]]:
     """Python source in which every name, number and string is a generated alias."""
     words = {f"w{i}": token for i, token in enumerate(tokens) if token.kind != "operator"}
-    parts = (f"w{i}" if f"w{i}" in words else _PYTHON.get(token.text, token.text) for i, token in enumerate(tokens))
+    parts = (f"w{i}" if f"w{i}" in words else python.get(token.text, token.text) for i, token in enumerate(tokens))
     return " ".join(parts), words
 
 
@@ -173,7 +175,8 @@ class _Reader:
 
     def _call(self, name: str, arguments: list[Node], keywords: dict[str, Node]) -> Node:
         if name in _CONSTANT_CALLS:
-            values = tuple(self._scalar(node) for node in (*arguments, *keywords.values()))
+            parts = [self._constant(node) for node in (*arguments, *keywords.values())]
+            values = tuple(value for part in parts for value in (part if isinstance(part, tuple) else (part,)))
             return Constant(values if name == "c" or len(values) != 1 else values[0])
         if name == "Q" and len(arguments) == 1 and not keywords:
             return Column(str(self._scalar(arguments[0])))
@@ -186,6 +189,8 @@ class _Reader:
             raise InputError(f"In {self.text}: {error}. It takes {name}({', '.join(signature.parameters)}).") from None
         data = [key for key in bound if signature.parameters[key].annotation in (Array, Array | None)]
         options = {key: self._constant(node) for key, node in bound.items() if key not in data}
+        if name == "factor" and len(arguments) == 2 and isinstance(options["ref"], tuple) and "levels" not in options:
+            options = {"levels": options["ref"]}  # the second argument of R's factor()
         first = bound[data[0]]
         if function == "factor" and isinstance(first, Call) and first.function == "factor":  # relevel(factor(g), ...)
             return Call(function, first.arguments, tuple((dict(first.options) | options).items()))

@@ -1,23 +1,17 @@
 """Parse a whole formula into its response, terms and offsets, without looking at any data."""
 
-import ast
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
-import formulaic
-from formulaic.errors import FormulaicError
-
+from cfgeo._formula import algebra, format1
+from cfgeo._formula.algebra import Term, TooManyTerms
 from cfgeo._formula.functions import BASES, LEARNING
-from cfgeo._formula.syntax import Call, Column, Constant, Expression, Node, is_call, parse_expression, python_tree, walk
+from cfgeo._formula.syntax import Call, Column, Constant, Expression, Node, is_call, parse_expression, walk
 from cfgeo._formula.tokens import Token, closing, tokenize
 from cfgeo.errors import InputError
 
 MAX_COLUMNS = 500  # the design is dense, and a fit's time grows with the square of its width
 MAX_ORDER = 6  # variables in one interaction, whose expansion doubles with each
-_MAX_PRODUCTS = 5_000  # formed while the terms are expanded, before duplicates go
-
-Term = tuple[int, ...]
-"""Positions in `Formula.factors`, multiplied together. The intercept is `()`."""
 
 
 @dataclass(frozen=True)
@@ -29,6 +23,7 @@ class Formula:
     factors: tuple[Expression, ...]
     terms: tuple[Term, ...]
     offsets: tuple[Expression, ...]
+    follows_r: bool  # False for a model of format 1, which keeps the meaning that it was fitted with
 
     @property
     def variables(self) -> list[str]:
@@ -65,7 +60,7 @@ class Formula:
         return is_call(self.response.node, "cbind")
 
 
-def parse(text: str) -> Formula:
+def parse(text: str, follows_r: bool = True) -> Formula:
     """Parse an R-style formula. Nothing in it is evaluated.
 
     >>> parse("cases ~ log(`floor area`) * use + offset(log(pop))").variables
@@ -77,9 +72,9 @@ def parse(text: str) -> Formula:
     tildes = [i for i, token in enumerate(tokens) if token.is_operator("~")]
     if len(tildes) != 1 or tildes[0] in (0, len(tokens) - 1):
         raise InputError(f"The formula {text!r} must read 'response ~ terms'. Write 'y ~ 1' for no covariates.")
-    response = parse_expression(tokens[: tildes[0]], text)
-    skeleton, factors = _skeleton(tokens[tildes[0] + 1 :], text)
-    terms = _expand(skeleton, text)
+    response = parse_expression(tokens[: tildes[0]], text, follows_r)
+    skeleton, factors = _skeleton(tokens[tildes[0] + 1 :], text, follows_r)
+    terms = _expand(skeleton, text, follows_r)
     offsets = [i for i, factor in enumerate(factors) if is_call(factor.node, "offset")]
     for i in offsets:
         if [term for term in terms if i in term] != [(i,)]:
@@ -91,6 +86,7 @@ def parse(text: str) -> Formula:
         tuple(factors[i] for i in kept),
         tuple(tuple(kept.index(i) for i in term) for term in terms if not set(term) & set(offsets)),
         tuple(factors[i] for i in offsets),
+        follows_r,
     )
     _check_roles(formula)
     return formula
@@ -100,7 +96,7 @@ def _variables(expressions: Iterable[Expression]) -> list[str]:
     return list(dict.fromkeys(name for expression in expressions for name in expression.variables))
 
 
-def _skeleton(tokens: Sequence[Token], text: str) -> tuple[list[str], list[Expression]]:
+def _skeleton(tokens: Sequence[Token], text: str, follows_r: bool) -> tuple[list[str], list[Expression]]:
     """The right-hand side with an alias `f0`, `f1`, ... for each distinct name or call, and what they stand for."""
     parts: list[str] = []
     factors: list[Expression] = []
@@ -112,7 +108,7 @@ def _skeleton(tokens: Sequence[Token], text: str) -> tuple[list[str], list[Expre
         if token.kind in ("name", "quoted") and token[:2] != ("name", "."):
             if end < len(tokens) and tokens[end].is_operator("("):
                 end = closing(tokens, end) + 1
-            factor = parse_expression(tokens[start:end], text)
+            factor = parse_expression(tokens[start:end], text, follows_r)
             if factor.node not in aliases:
                 aliases[factor.node] = f"f{len(factors)}"
                 factors.append(factor)
@@ -140,40 +136,16 @@ def _term_operator(token: Token, previous: str) -> str:
     )
 
 
-def _expand(skeleton: list[str], text: str) -> list[Term]:
+def _expand(skeleton: list[str], text: str, follows_r: bool) -> list[Term]:
     try:
-        python = " ".join("@" if part in (":", "%in%") else part for part in skeleton)
-        if _products(python_tree(python)) > _MAX_PRODUCTS:
-            raise RecursionError
-        expanded = formulaic.SimpleFormula.from_spec(" ".join(skeleton))
-    except (RecursionError, MemoryError):
+        terms = algebra.expand(skeleton) if follows_r else format1.expand(skeleton)
+    except TooManyTerms:
         raise InputError(f"The formula expands to too many terms; the limit is {MAX_COLUMNS} coefficients.") from None
-    except (SyntaxError, FormulaicError):
+    except SyntaxError:
         raise InputError(f"The terms of {text!r} cannot be read. Check the operators and parentheses.") from None
-    terms = [tuple(int(f.expr[1:]) for f in term.factors if f.expr.startswith("f")) for term in expanded]  # type: ignore[union-attr]
     if len(terms) > MAX_COLUMNS or max(map(len, terms), default=0) > MAX_ORDER:
         raise InputError(f"A formula is limited to {MAX_COLUMNS} terms and to interactions of {MAX_ORDER} variables.")
     return terms
-
-
-def _products(tree: ast.expr) -> int:
-    """An upper bound on the work of expanding the terms, so that `a*b*c*...` is refused at once."""
-    match tree:
-        case ast.Name() | ast.Constant():
-            return 1
-        case ast.UnaryOp(_, operand):
-            return _products(operand)
-        case ast.BinOp(left, ast.Pow(), ast.Constant(int(power))):
-            if isinstance(left, ast.Name):
-                raise InputError("Between terms, '^' makes interactions, so x^2 is just x. Write I(x^2) for a power.")
-            return min(_products(left) ** max(power, 1), _MAX_PRODUCTS + 1)
-        case ast.BinOp(left, ast.Add() | ast.Sub() | ast.Div(), right):
-            return _products(left) + _products(right)
-        case ast.BinOp(left, ast.MatMult(), right):
-            return _products(left) * _products(right)
-        case ast.BinOp(left, ast.Mult(), right):
-            return (_products(left) + 1) * (_products(right) + 1) - 1
-    raise SyntaxError
 
 
 def _check_roles(formula: Formula) -> None:

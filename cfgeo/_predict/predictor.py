@@ -18,7 +18,7 @@ from cfgeo._formula.columns import numbers, require
 from cfgeo._formula.notices import Notices, warn_once
 from cfgeo._geo.coordinates import site_coordinates
 from cfgeo._predict import doubts
-from cfgeo.errors import name_rows, warn
+from cfgeo.errors import name_rows, option, warn
 
 Unseen = Literal["raise", "nodata"]
 
@@ -90,7 +90,8 @@ class Predictor:
 
     def inputs(self, table: pd.DataFrame, unseen: Unseen = "raise") -> tuple[Array, Array | None]:
         """The design and the offset of new rows."""
-        require(table, self.formula.variables, "The formula needs it: add the column, or supply it with covariates=.")
+        cure = "The formula needs it: add the column, or supply it with " + option("covariates") + "."
+        require(table, self.formula.variables, cure)
         with self.notices.kept():
             return self._inputs(table, unseen)
 
