@@ -10,7 +10,7 @@ from pyproj import CRS
 from cfgeo._core.arrays import Array
 from cfgeo._core.sites import distance_from_centre, strays
 from cfgeo._core.threads import SERIAL
-from cfgeo._geo.origin import at_origin
+from cfgeo._geo.origin import warn_if_at_origin
 from cfgeo.errors import InputError, name_rows, some, warn
 
 _RANK_TOLERANCE = 1e-7  # as in R's lm
@@ -20,15 +20,10 @@ _BLOCK = 4_096  # rows to decompose at a time
 
 def warn_if_misplaced(xy: Array, index: pd.Index, crs: CRS, source: CRS) -> None:
     """Warn of sites at (0, 0), and of others that lie far from the rest. `xy` is in `crs`, and came from `source`."""
-    unplaced = at_origin(xy, crs, source)
+    unplaced = warn_if_at_origin(xy, index, crs, source)
     if not unplaced.any():
         _warn_if_remote(xy, index)
-        return
-    warn(
-        f"{unplaced.sum():,} of {len(xy):,} sites lie at (0, 0), which often stands for an unknown position: "
-        f"{name_rows(index, unplaced)}. They are kept, and stretch the field; remove them, or empty their coordinates."
-    )
-    if not unplaced.all():
+    elif not unplaced.all():
         _warn_if_remote(xy[~unplaced], index[~unplaced])
 
 

@@ -1,16 +1,29 @@
 """Sites at (0, 0), where rows without a position are often put."""
 
 import numpy as np
+import pandas as pd
 from numpy.typing import NDArray
 from pyproj import CRS
 
 from cfgeo._geo.coordinates import WGS84, Array, expressible, move
+from cfgeo.errors import name_rows, warn
 
 _SAME_PLACE = 0.01  # metres; well above what a trip through another CRS changes
 _ON_AXIS = 1e-4  # radians from an axis; a datum shift there and back is not exact
 _NEIGHBOURING = 0.5  # of the extent of the other sites: the longest step of a grid
 _AMID = 0.1  # of that extent: a lone site so near to another may be the peg that a survey was measured from
 _CROWDED = 3  # times the rows of the next node of a grid
+
+
+def warn_if_at_origin(xy: Array, index: pd.Index, crs: CRS, source: CRS) -> NDArray[np.bool_]:
+    """Name the rows that `at_origin` finds, and return them."""
+    rows = at_origin(xy, crs, source)
+    if rows.any():
+        warn(
+            f"{rows.sum():,} of {len(xy):,} sites lie at (0, 0), which often stands for an unknown position: "
+            f"{name_rows(index, rows)}. They are taken to be there; remove them, or empty their coordinates."
+        )
+    return rows
 
 
 def at_origin(xy: Array, crs: CRS, source: CRS) -> NDArray[np.bool_]:
@@ -24,11 +37,13 @@ def at_origin(xy: Array, crs: CRS, source: CRS) -> NDArray[np.bool_]:
 def _at_origin_of(system: CRS, xy: Array, crs: CRS) -> NDArray[np.bool_]:
     origin = move(np.zeros((1, 2)), system, crs)
     rows = _at(origin[0], xy)
-    if not rows.any() or rows.all():
+    if not rows.any():
         return rows
     if not expressible(origin)[0]:  # no grid reaches that far
         return rows
-    others = xy[~rows]
+    others = xy[~rows & ~np.isnan(xy[:, 0])]
+    if not len(others):
+        return rows
     distance = np.hypot(*(others - origin).T)
     nearest = others[distance.argmin()]
     step = distance.min() / max(np.ptp(others, axis=0).max(), _SAME_PLACE)

@@ -17,6 +17,8 @@ from cfgeo._formula import FittedFormula, response
 from cfgeo._formula.columns import numbers, require
 from cfgeo._formula.notices import Notices, warn_once
 from cfgeo._geo.coordinates import site_coordinates
+from cfgeo._geo.origin import warn_if_at_origin
+from cfgeo._io.read.contradictions import warn_if_contradicted
 from cfgeo._predict import doubts
 from cfgeo.errors import name_rows, option, warn
 
@@ -107,10 +109,13 @@ class Predictor:
             offset[undefined] = np.nan
         return self.formula.design(table, unseen == "raise", excused=unexposed), offset
 
-    def frame(self, data: GeoDataFrame, **keywords: Any) -> GeoDataFrame:
-        """The prediction columns with the index, geometry and CRS of `data`."""
+    def frame(self, data: GeoDataFrame, check_places: bool = False, **keywords: Any) -> GeoDataFrame:
+        """The prediction columns with the index, geometry and CRS of `data`. `check_places` needs the whole table."""
         xy = site_coordinates(data.geometry, self.crs)
         values = self(xy, data, labels=data.index, **keywords)
+        if check_places:
+            warn_if_contradicted(data)
+            warn_if_at_origin(xy, data.index, self.crs, data.crs)
         self.warn_if_far(xy, data.index)
         name = data.active_geometry_name if data.active_geometry_name not in values else "geometry"
         table = pd.DataFrame({**values, name: data.geometry.array.copy()}, index=data.index.copy(), copy=False)

@@ -7,6 +7,7 @@ from geopandas import GeoDataFrame
 
 from cfgeo._fit.fitted import Fitted
 from cfgeo._fit.inputs import spatial_table, with_covariates
+from cfgeo._fit.opening import opened
 from cfgeo._predict.partitions import predict_partitions
 from cfgeo._predict.predictor import Predictor
 
@@ -30,12 +31,18 @@ def predict_rows(
         return predict_partitions(fitted, data, covariates=covariates, **keywords)
     if data is None:  # a row that was left out may hold a category of its own
         keywords |= {"unseen": "nodata", "weights": fitted.weights}
-    return predictor.frame(rows_to_predict(fitted, data, covariates, layer), **keywords)
+        return predictor.frame(rows_to_predict(fitted, None, covariates), **keywords)
+    with opened(data, _wanted(fitted), layer) as table:
+        return predictor.frame(rows_to_predict(fitted, table, covariates), check_places=True, **keywords)
 
 
-def rows_to_predict(fitted: Fitted, data: Any, covariates: Any, layer: str | None = None) -> GeoDataFrame:
+def rows_to_predict(fitted: Fitted, data: Any, covariates: Any) -> GeoDataFrame:
     """`data`, or else the input rows, with their covariates."""
     formula = fitted.formula
-    optional = formula.parsed.response.variables + ([fitted.weights_column] if fitted.weights_column else [])
-    table = fitted.data if data is None else spatial_table(data, formula.variables + optional, layer)
+    table = fitted.data if data is None else spatial_table(data, _wanted(fitted))
     return with_covariates(table, covariates, formula.variables, formula.categorical)
+
+
+def _wanted(fitted: Fitted) -> list[str]:
+    """The columns that prediction uses if they are there."""
+    return fitted.formula.parsed.all_variables + ([fitted.weights_column] if fitted.weights_column else [])

@@ -221,5 +221,6 @@ def test_no_dependence_on_batch_or_history(model, points):
     first = model.predict(many)
     for count in (0, 1, 40):
         assert_frame_equal(model.predict(many[:count]), first[:count], check_exact=True)
-    model.predict(points.assign(x2=100.0), breaks=[500], level=0.5)
+    with pytest.warns(CfgeoWarning, match="far outside the fitted range"):
+        model.predict(points.assign(x2=100.0), breaks=[500], level=0.5)
     assert_frame_equal(model.predict(many), first, check_exact=True)

@@ -114,3 +114,14 @@ def test_an_undefined_crs(tmp_path):
         cfgeo.fit(tmp_path / "metres.gpkg", "v ~ 1")
     assert len(caught) == 1
     assert cfgeo.read(tmp_path / "degrees.gpkg", crs=4326).crs == 4326
+
+
+def test_new_rows_are_checked_too(tmp_path):
+    model = cfgeo.fit(scatter((-3, 1, 3, 8), 4326), "v ~ 1")
+    new = scatter((-3, 1, 3, 8), 4326, zeros=2)
+    new.loc[5, "geometry"] = None
+    new.to_file(tmp_path / "new.gpkg")
+    with pytest.warns(CfgeoWarning, match=r"\(0, 0\).*rows 1, 2 of new.gpkg"):
+        model.predict(tmp_path / "new.gpkg")
+    with pytest.warns(CfgeoWarning, match="contradict"):
+        model.predict(new[6:].assign(lon=new.geometry.y, lat=new.geometry.x))

@@ -5,9 +5,10 @@ import io
 import zipfile
 
 import geopandas as gpd
+import pyogrio
 import pytest
 
-from cfgeo import InputError, read
+from cfgeo import CfgeoWarning, InputError, read
 
 pytestmark = pytest.mark.filterwarnings("error::cfgeo.CfgeoWarning")
 
@@ -88,6 +89,13 @@ def test_a_prj_file_beside_a_gzip_file(tmp_path, reading):
     assert reading("a.csv.gz", gzip.compress(b"x,y\n500000,5000000\n")).crs == 32632
 
 
+def test_kml_without_the_full_driver(reading, monkeypatch):
+    monkeypatch.setattr(pyogrio, "list_drivers", lambda: {"KML": "rw"})
+    with pytest.warns(CfgeoWarning, match="Upgrade pyogrio"):
+        assert reading("a.kml", KML).geometry.x.tolist() == [10, 11]
+
+
+@pytest.mark.skipif("LIBKML" not in pyogrio.list_drivers(), reason="this pyogrio reads only names and geometry")
 @pytest.mark.parametrize(("name", "content"), [("a.kml", KML), ("a.kmz", packed({"doc.kml": KML}))], ids=["kml", "kmz"])
 def test_kml(reading, name, content):
     sites = reading(name, content)

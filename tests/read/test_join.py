@@ -36,10 +36,10 @@ def test_codes_match_however_they_are_stored(ours, theirs):
 def test_files_with_a_title_notes_and_several_rows_for_an_area(tmp_path):
     areas(name=list("abc"), cases=[7, 8, 9]).to_file(tmp_path / "areas.gpkg")
     rows = "01001;2020;1,5\n01001;2021;2\n01003;2020;3\n37005;2020;4\n99999;2020;5\n"
-    (tmp_path / "t.csv").write_text(f"Cases by county\n\nFIPS;year;cases\n{rows}Source: a register\n")
+    (tmp_path / "t.csv").write_text(f"Cases by county\n\nFIPS;year;cases\n;;people\n{rows}Source: a register\n")
     with pytest.warns(CfgeoWarning) as caught:
         joined = join(tmp_path / "t.csv", tmp_path / "areas.gpkg", on=("fips", "CODE"))
-    assert "row 9 of t.csv" in str(caught[0].message) and "'99999' in row 8 of t.csv" in str(caught[1].message)
+    assert "rows 4, 10 of t.csv" in str(caught[0].message) and "'99999' in row 9 of t.csv" in str(caught[1].message)
     assert list(joined) == ["fips", "year", "cases", "CODE", "name", "cases_boundary", "geometry"]
     assert joined.fips[0] == "01001" and joined.cases[0] == 1.5 and wests(joined) == [10, 10, 11, 12, 0]
 

@@ -126,6 +126,14 @@ def test_the_ids_of_geojson_features(tmp_path, ids):
     assert back.v.tolist() == [0, 1, 2] and back["id"].dropna().tolist() == [id for id in ids if id is not None]
 
 
+def test_a_geojson_feature_is_never_skipped(tmp_path):
+    (tmp_path / "a.json").write_text(SITES.to_json().replace('"Feature"', '"feature "', 1))
+    with pytest.raises(InputError, match="row 1 of a.json"):
+        read(tmp_path / "a.json")
+    (tmp_path / "a.json").write_text('{"type": "Point", "coordinates": [1, 2]}')
+    assert len(read(tmp_path / "a.json")) == 1
+
+
 @pytest.mark.parametrize("name", ["site", None])
 def test_the_index_of_a_parquet_table(tmp_path, name):
     pd.DataFrame({"lon": [1, 2], "lat": [3, 4]}, pd.Index(["a", "b"], name=name)).to_parquet(tmp_path / "a.parquet")

@@ -225,7 +225,7 @@ def _read_typed(source: Source, request: _Request) -> pd.DataFrame:
     if len(table) == 0:
         raise InputError(f"{source.name} has no rows.")
     if source.suffix == ".kml":
-        table = tidy_kml(table, source.name, request.decimal)
+        table = tidy_kml(table, source.path, source.name, request.decimal)
     return table.rename(columns=tidy) if len({tidy(name) for name in table.columns}) == table.shape[1] else table
 
 

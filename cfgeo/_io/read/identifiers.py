@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from cfgeo._io.read.location import fold
+from cfgeo.errors import InputError, name_file_rows
 
 EXACT_INTEGERS = 2**53  # a float holds every whole number below this
 
@@ -27,18 +28,27 @@ def with_key(table: pd.DataFrame, name: str, wanted: Collection[str]) -> pd.Data
     return table
 
 
-def with_json_ids(table: pd.DataFrame, content: bytes, wanted: Collection[str]) -> pd.DataFrame:
-    """Add GeoJSON's whole-number `id`s. GDAL takes them for feature IDs, and renumbers those that repeat."""
+def with_json_ids(table: pd.DataFrame, content: bytes, source: str, wanted: Collection[str]) -> pd.DataFrame:
+    """Add GeoJSON's whole-number `id`s, and refuse a file of which some features were not read.
+
+    GDAL takes such an `id` for the feature's own and renumbers those that repeat. It skips a feature whose `type` is
+    misspelt without a word. The text is parsed again only on a sign of either.
+    """
     is_row_number = np.array_equal(table.index, np.arange(len(table)))
     table = table.reset_index(drop=True)
-    if "id" in table.columns or (is_row_number and "id" not in map(fold, wanted)):
+    lacks_ids = "id" not in table.columns and (not is_row_number or "id" in map(fold, wanted))
+    if not lacks_ids and content.count(b'"geometry"') == len(table):
         return table
     try:
         document = json.loads(content)
-        ids = [feature.get("id") for feature in document.get("features", [document])]
-    except (ValueError, AttributeError):  # GDAL reads more than JSON allows
+        features = document["features"]
+        ids = [feature.get("id") for feature in features]
+    except (ValueError, LookupError, TypeError, AttributeError):  # GDAL reads more than collections in strict JSON
         return table
-    if len(ids) == len(table) and any(value is not None for value in ids):
+    skipped = [number for number, feature in enumerate(features, 1) if feature.get("type") != "Feature"]
+    if skipped and len(features) > len(table):
+        raise InputError(f'The "type" of {name_file_rows(skipped, source)} is not "Feature". Correct that.')
+    if lacks_ids and len(ids) == len(table) and any(value is not None for value in ids):
         column = pd.Series(pd.array(ids))
         table.insert(0, "id", column.astype("int64") if column.dtype == "Int64" and not column.hasnans else column)
     return table

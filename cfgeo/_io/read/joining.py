@@ -35,10 +35,10 @@ def join_by_code(
     _report(table.index, area, [codes[i] for i in np.flatnonzero(area_of_code < 0)], areas, left)
     features = _one_feature_each(boundaries, of_feature, areas, area)
     result = pd.DataFrame(table.drop(columns=table.select_dtypes("geometry").columns))
+    spelt = [code if i < 0 else _with_zeros(code, areas[i]) for code, i in zip(codes, area_of_code, strict=True)]
     for part, name in enumerate(left):
-        _restore_zeros(
-            result, name, of_row, [code[part] for code in codes], [areas[i][part] for i in area_of_code], area_of_code
-        )
+        if any(new[part] != old[part] for new, old in zip(spelt, codes, strict=True)):
+            result[name] = np.where(of_row < 0, result[name], np.array([code[part] for code in spelt], object)[of_row])
     taken = features.reindex(area)
     for name in features.columns:
         if name == features.active_geometry_name or (name in right and left[right.index(name)] == name):
@@ -136,13 +136,7 @@ def _one_feature_each(
     return features
 
 
-def _restore_zeros(
-    result: pd.DataFrame, name: str, of_row: np.ndarray, own: list[str], theirs: list[str], area_of_code: np.ndarray
-) -> None:
-    """Give a key column the leading zeros that only the boundaries have kept."""
-    spelt = [
-        b if i >= 0 and b.isdecimal() and len(b) > len(a) else a
-        for a, b, i in zip(own, theirs, area_of_code, strict=True)
-    ]
-    if spelt != own:
-        result[name] = np.array([*spelt, None], dtype=object)[of_row]
+def _with_zeros(code: Code, area: Code) -> Code:
+    """A code with the leading zeros that only its boundary has kept."""
+    pairs = zip(code, area, strict=True)
+    return tuple(theirs if theirs.isdecimal() and len(theirs) > len(own) else own for own, theirs in pairs)

@@ -60,8 +60,9 @@ def find_table(
 def _notes(text: pd.DataFrame, location: tuple[str, ...], by_code: bool) -> list[int]:
     """Rows that repeat the header, a row of units under it, and remarks or totals under the table."""
     rows = text.index[text[location[-1]] == location[-1]].tolist()
-    for number, row in text.head(0 if by_code else 1).iterrows():  # an area may be known by its name
-        if all(re.fullmatch("[^0-9]+", row[name]) for name in location) and not row.str.match("[-+]?[0-9]").any():
+    for number, row in text.head(1).iterrows():
+        unplaced = "" if by_code else "[^0-9]+"  # an area may be known by its name
+        if all(re.fullmatch(unplaced, row[name]) for name in location) and not row.str.match("[-+]?[0-9]").any():
             rows.append(number)
     # pandas 2.1 loses a row when a reversed slice of Arrow strings reaches past the start.
     for number, row in reversed(list(text.tail(_FOOTER_ROWS).iterrows())):

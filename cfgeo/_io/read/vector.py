@@ -38,7 +38,7 @@ def read_layer(
     """One layer, through GDAL. A layer without geometry gives a plain table. `keys` are columns that are needed."""
     try:
         if path.suffix.lower() in formats.JSON:
-            return _read_json(decode(path.read_bytes(), encoding, source).encode(), keys)
+            return _read_json(decode(path.read_bytes(), encoding, source).encode(), source, keys)
         options: dict[str, Any] = {}
         if path.suffix.lower() == ".shp":
             options["encoding"] = _shapefile_encoding(path, source, encoding)
@@ -55,10 +55,10 @@ def _is_layered(path: Path) -> bool:
     return path.suffix.lower() in formats.LAYERED
 
 
-def _read_json(content: bytes, keys: Collection[str]) -> pd.DataFrame:
+def _read_json(content: bytes, source: str, keys: Collection[str]) -> pd.DataFrame:
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Several features with id")  # the IDs are read from the text itself
-        return with_json_ids(_read(content, {}), content, keys)
+        return with_json_ids(_read(content, {}), content, source, keys)
 
 
 def _read(opened: Path | bytes, options: dict[str, Any]) -> pd.DataFrame:
