@@ -32,7 +32,7 @@ def fit_table(
     quiet: bool = False,
 ) -> Fitted:
     """Fit to a table that the result may keep. `quiet` holds back warnings that a fit to all rows has given."""
-    training = prepare(table, site_coordinates(table.geometry, crs), parsed, family, weights, quiet)
+    training = prepare(table, site_coordinates(table.geometry, crs), parsed, family, weights, quiet, weights_column)
     problem = training.problem
     names = training.formula.term_names
     screening.require_full_rank(problem.design, names)

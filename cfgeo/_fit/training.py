@@ -59,7 +59,13 @@ class _Selection:
 
 
 def prepare(
-    table: pd.DataFrame, xy: Array, parsed: Formula, family: Family, weights: Array | None, quiet: bool = False
+    table: pd.DataFrame,
+    xy: Array,
+    parsed: Formula,
+    family: Family,
+    weights: Array | None,
+    quiet: bool = False,
+    weights_column: str | None = None,
 ) -> Training:
     """Choose the usable rows, check the response against the family, and build the design."""
     if parsed.has_trials and not family.is_proportion:
@@ -74,7 +80,7 @@ def prepare(
     for name in table.columns:
         rows.leave_out(table[name].isna().to_numpy(), f"missing {name}")
     if not quiet:  # before any refusal that such a code may cause
-        missing_values.warn_of_codes(parsed, table, weights, rows.used)
+        missing_values.warn_of_codes(parsed, table, weights, weights_column, rows.used)
     if weights is not None:
         rows.leave_out(np.isnan(weights), "missing weight")
         rows.refuse((weights < 0) | np.isinf(weights), "The weight is negative or infinite", "Correct those rows.")

@@ -47,7 +47,19 @@ def test_malformed_formulas_are_refused(terms):
         parse(f"y ~ {terms}")
 
 
-@pytest.mark.parametrize("terms", ["a^2", "a +", "a < b", "(a + b)^2^2", "*".join("abcdefghijklmn"), "(a + b)**0"])
+@pytest.mark.parametrize(
+    "terms",
+    [
+        "a^2",
+        "a +",
+        "a < b",
+        "(a + b)^2^2",
+        "*".join("abcdefghijklmn"),
+        "(a + b)**0",
+        "(a - a) / b",
+        "-a:b + (c + d)^2 * (e",
+    ],
+)
 def test_and_so_they_are_in_an_old_file(terms):
     with pytest.raises(cfgeo.InputError):
         parse(f"y ~ {terms}", follows_r=False)
@@ -66,3 +78,7 @@ def test_a_model_of_format_1_keeps_its_meaning(name, tmp_path):
     assert_allclose(again.y, fitted.problem.y)
     today = FittedFormula.learn(parse(old.formula), fitted.data).design(fitted.data)
     assert not np.array_equal(today, fitted.problem.design)
+
+
+def test_an_old_file_keeps_its_signs_and_powers():
+    assert parse("y ~ -1 + (a + b)^2", follows_r=False).terms == ((0,), (1,), (0, 1))

@@ -90,6 +90,19 @@ def test_codes_in_weights_text_and_classes(table):
     assert all(part in message for part in ("weight holds 9999 in row 3", "-999 in row 5", "'g' holds -9999 in"))
 
 
+def test_a_column_of_weights_is_named(points):
+    with pytest.warns(CfgeoWarning, match="'w' holds 999 in row 3"):
+        cfgeo.fit(points[:40].assign(w=[1, 2, 1, 999] + [1] * 36), "x1 ~ 1", weights="w")
+
+
+def test_slips_are_found_in_a_sample_of_many_rows(table):
+    many = pd.concat([table] * 70, ignore_index=True)
+    many["v"] = np.resize([1, 2, 3, 4], len(many))
+    many["y"] *= np.resize([1, 5, 1, 5], len(many))
+    (message,) = screened(many, "y ~ v + offset(log(pop))")
+    assert "factor(v)" in message
+
+
 def test_a_code_that_the_formula_deals_with_is_no_slip(table):
     table.loc[:9, "x"] = -9999
     assert screened(table, "y ~ ifelse(x == -9999, 0, x)") == screened(table, "y ~ I(x %in% c(-9999))") == []

@@ -112,11 +112,13 @@ def test_kml(reading, name, content):
         ("a.zip", packed({"a.pdf": "x"}), "only: a.pdf"),
         ("a.zip", packed({"a.csv": ""}), "a.csv in a.zip is empty"),
         ("a.zip", packed({"b.zip": packed({"c.zip": packed({"d.zip": packed({"a.csv": TEXT})})})}), "too many"),
+        ("a.zip", packed({"東.csv": TEXT, "西.csv": TEXT}), "layers: 東, 西"),
+        ("a.zip", packed({"aX.csv": TEXT, "b.csv": TEXT}).replace(b"aX.csv", b"a\x82.csv"), "layers: aé, b"),
         ("a.gz", gzip.compress(TEXT), "table.csv.gz"),
         ("a.csv.gz", gzip.compress(TEXT)[:-9], "damaged"),
         ("a.csv.gz", TEXT, "damaged"),
     ],
-    ids=range(9),
+    ids=range(11),
 )
 def test_refusals(reading, name, content, message):
     with pytest.raises(InputError, match=message):

@@ -13,11 +13,16 @@ from cfgeo._formula.syntax import Call, Column, walk
 from cfgeo.errors import name_rows, some, warn
 
 
-def warn_of_codes(parsed: Formula, table: pd.DataFrame, weights: Array | None, used: NDArray[np.bool_]) -> None:
+def warn_of_codes(
+    parsed: Formula, table: pd.DataFrame, weights: Array | None, weights_column: str | None, used: NDArray[np.bool_]
+) -> None:
     """One warning for the codes in the response, covariates, offsets and weights of the `used` rows."""
     expected = parsed.compared_numbers
     found = []
-    for name, values, are_classes in _numeric_columns(parsed, table, weights):
+    numeric = list(_numeric_columns(parsed, table))
+    if weights is not None and weights_column not in table.columns:
+        numeric.append(("the weight" if weights_column is None else repr(weights_column), weights, False))
+    for name, values, are_classes in numeric:
         codes = suspect_codes(values if used.all() else values[used], expected)
         if are_classes:  # 99 is a usual name for the class "other"
             codes = [code for code in codes if code < -1]
@@ -31,7 +36,7 @@ def warn_of_codes(parsed: Formula, table: pd.DataFrame, weights: Array | None, u
         )
 
 
-def _numeric_columns(parsed: Formula, table: pd.DataFrame, weights: Array | None) -> Iterator[tuple[str, Array, bool]]:
+def _numeric_columns(parsed: Formula, table: pd.DataFrame) -> Iterator[tuple[str, Array, bool]]:
     """Each column's name in a message, its values, and whether they are classes."""
     nodes = {node for part in (parsed.response, *parsed.factors, *parsed.offsets) for node in walk(part.node)}
     for name in table.columns:
@@ -40,5 +45,3 @@ def _numeric_columns(parsed: Formula, table: pd.DataFrame, weights: Array | None
         elif Call("as.numeric", (Column(name),)) in nodes:
             converted = pd.to_numeric(table[name].astype(object), errors="coerce")
             yield repr(name), columns.numbers(converted), False
-    if weights is not None:
-        yield "the weight", weights, False
