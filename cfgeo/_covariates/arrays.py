@@ -51,9 +51,10 @@ def _bands(array: Any, holder: Any) -> list[Band]:
     legend = legend_of([flag_names(attributes)])
     scaling = (float(attributes.get("scale_factor", 1)), float(attributes.get("add_offset", 0)))
     variable = array.variable.transpose(..., y, x)
+    aliases = (str(attributes["long_name"]),) if "long_name" in attributes else ()
     steps = list(np.ndindex(variable.shape[:-2]))
     return [
-        Band(origin, name, frame, ArrayStore(variable[step], nodata, None, legend), *scaling)
+        Band(origin, name, frame, ArrayStore(variable[step], nodata, None, legend), *scaling, aliases=aliases)
         for name, step in zip(_names(array, len(steps)), steps, strict=True)
     ]
 

@@ -26,6 +26,7 @@ Sampler = Callable[[Cells, Note], dict[str, Any]]
 """Gives some variables' values at the cells of a tile. It can be pickled."""
 
 _SLIVERS = 0.005  # the share of cells up to which overlaps are taken for carelessly digitised borders
+_MOSTLY = 0.25  # of a tile; with fewer cells in the mask, it is quicker to read only what lies under those
 _CLEARLY_COARSER = 0.9 * FINER  # pixels in the largest of a few cells; then none of the others is averaged either
 
 
@@ -75,7 +76,10 @@ class _RasterSampler:
 
     def __call__(self, cells: Cells, note: Note) -> dict[str, Any]:
         raster = self.raster
-        if self.needs_outlines:
+        tile = self.grid.part(cells.window)
+        if len(cells.index) > _MOSTLY * tile.size and (whole := raster.over_upright(tile, note)) is not None:
+            values = whole[cells.index]
+        elif self.needs_outlines:
             outlines = cell_outlines(self.grid, cells.window, cells.index, raster.band.frame, snap=not raster.summed)
             values = raster.over(outlines, lambda chosen: cells.centres[chosen], self.grid.crs, note)
         else:

@@ -13,6 +13,7 @@ import pandas as pd
 Names = dict[float, str]
 """The name of each class code."""
 
+_NOT_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ufffe\uffff]")  # GDAL lets these through from a file's tags
 _TEXT = "2"  # GDAL's GFT_String
 _NAME = "2"  # GFU_Name
 _VALUE = ("5", "3")  # GFU_MinMax, or else GFU_Min
@@ -32,7 +33,7 @@ def dataset_legend(dataset: Any, index: int) -> Legend:
     with rasterio.MemoryFile(ext=".vrt") as copy:
         rasterio.shutil.copy(dataset, copy.name, driver="VRT")
         text = copy.read().decode("utf-8", "replace")
-    band = ElementTree.fromstring(text).findall("VRTRasterBand")[index - 1]
+    band = ElementTree.fromstring(_NOT_XML.sub(" ", text)).findall("VRTRasterBand")[index - 1]
     categories = {float(code): entry.text or "" for code, entry in enumerate(band.iterfind("CategoryNames/Category"))}
     namings = [categories, *_attribute_table(band), *_esri_table(dataset.name), flag_names(dataset.tags(index))]
     return legend_of(namings, band.find("ColorTable") is not None)

@@ -7,14 +7,21 @@ from dataclasses import replace
 from pathlib import Path, PurePosixPath
 from typing import Any
 
+import numpy as np
+
 from cfgeo._covariates.arrays import array_bands, is_xarray
-from cfgeo._covariates.bands import Band, FileStore, OpenStore, inspected
+from cfgeo._covariates.bands import Band, FileStore, OpenStore, inspected, readable
 from cfgeo._covariates.frame import Frame
 from cfgeo._geo.coordinates import WGS84
 from cfgeo._geo.crs import parse_crs
 from cfgeo.errors import InputError
 
-RASTER_SUFFIXES = (".tif", ".tiff", ".vrt", ".img", ".asc", ".nc", ".nc4", ".jp2", ".bil", ".grd", ".flt", ".hgt")
+RASTER_SUFFIXES = (
+    ".tif", ".tiff", ".vrt", ".img", ".asc", ".nc", ".nc4", ".jp2", ".bil", ".grd", ".flt", ".hgt",
+    ".rst", ".sdat", ".grib", ".grib2", ".grb", ".grb2", ".hdf", ".h5",
+)  # fmt: skip
+
+_MOST_TRIED = 50  # files of an archive in which none has the suffix of a raster
 
 _VARIABLE = re.compile(r'(?i)netcdf:"?(.+?)"?:([^:"]+)')  # GDAL's and rasterio's names for one variable of a file
 _MEMBER = re.compile(r"(?i)(?:zip://|/vsizip/)?(.+?\.zip)(?:[!/\\]+(.*))?")
@@ -23,13 +30,25 @@ _DEGREES = (re.compile(r"(?i)degrees?_?e(ast)?"), re.compile(r"(?i)degrees?_?n(o
 
 def is_raster(value: Any) -> bool:
     """Whether `value` is of a kind that `read_bands` takes."""
-    return isinstance(value, str | os.PathLike) or hasattr(value, "read_masks") or is_xarray(value)
+    is_rasterio = any(hasattr(value, name) for name in ("read_masks", "bidx")) or _is_memory_file(value)
+    return isinstance(value, str | os.PathLike) or is_rasterio or is_xarray(value)
+
+
+def _is_memory_file(value: Any) -> bool:
+    return hasattr(value, "getbuffer") and hasattr(value, "exists")
 
 
 def read_bands(value: Any) -> list[Band]:
     """Describe each band, or each variable of a container, or each raster in an archive. No pixel is read."""
     if is_xarray(value):
         return array_bands(value)
+    if hasattr(value, "bidx"):  # as `rasterio.band` makes it
+        return [_dataset_bands(value.ds)[index - 1] for index in np.ravel(value.bidx)]
+    if _is_memory_file(value):
+        if value.closed or not len(value):
+            raise InputError("The rasterio MemoryFile is closed or empty. Pass it while it holds a raster.")
+        with readable("The MemoryFile"):
+            return _dataset_bands(value.open())
     if hasattr(value, "read_masks"):
         return _dataset_bands(value)
     text = os.fspath(value)
@@ -62,11 +81,20 @@ def _members(archive: str, wanted: str) -> list[tuple[str, str]]:
         raise InputError(f"{archive} cannot be read as a zip archive ({error}). Download or pack it again.") from None
     rasters = [name for name in names if name.lower().removesuffix(".gz").endswith(RASTER_SUFFIXES)]
     rasters += [name for name in names if name.lower().endswith("/hdr.adf")]
+    rasters = rasters or [name for name in names[:_MOST_TRIED] if _opens(f"/vsizip/{archive}/{name}")]
     chosen = [name for name in names if wanted in (name, PurePosixPath(name).name)] if wanted else rasters
     if not chosen:
         held = f"Its rasters are: {', '.join(rasters)}." if rasters else "For a vector file, pass cfgeo.read(path)."
         raise InputError(f"{archive} holds no raster{f' {wanted!r}' if wanted else ''}. {held}")
     return [(_unpacked(f"/vsizip/{archive}/{name}"), f"{archive}/{name}") for name in chosen]
+
+
+def _opens(location: str) -> bool:
+    try:
+        with inspected(location, location) as dataset:
+            return bool(dataset.crs)
+    except InputError:
+        return False
 
 
 def _placed(located: list[tuple[str, str]]) -> list[Band]:
@@ -105,6 +133,8 @@ def _dataset_bands(dataset: Any) -> list[Band]:
         bands = read_bands(dataset.name)
         if bands[0].frame.shape == dataset.shape and bands[0].frame.transform == dataset.transform:
             return bands
+    if dataset.mode == "w":
+        raise InputError(f"The rasterio dataset {dataset.name} is open only for writing. Close it first.")
     if not dataset.count:
         raise InputError(f"The rasterio dataset {dataset.name} has no band. Open one of its subdatasets.")
     return _described(dataset, dataset.name, None)

@@ -15,9 +15,10 @@ from cfgeo._covariates.gaps import undeclared_fills
 from cfgeo._covariates.interpolation import at_pixels
 from cfgeo._covariates.legends import Names
 from cfgeo._covariates.outlines import Outlines
+from cfgeo._covariates.upright import upright_sides, upright_sums
 from cfgeo._formula.missing_codes import show
 from cfgeo._geo.coordinates import Array
-from cfgeo._geo.grid import Window
+from cfgeo._geo.grid import Grid, Window
 from cfgeo._geo.spans import PIXEL_DIGITS, Ints
 from cfgeo.errors import InputError
 
@@ -67,6 +68,15 @@ class Raster:
             values[small] = self.at_points(spots(np.flatnonzero(small)), crs, note)
         return values
 
+    def over_upright(self, tile: Grid, note: Note) -> Array | None:
+        """As `over` for all cells of a tile, flat, but quicker; None unless they are upright and to be added up."""
+        frame = self.band.frame
+        is_small = round(tile.dx * tile.dy / abs(frame.transform.determinant), PIXEL_DIGITS) <= FINER
+        if self.categorical or (is_small and not self.summed) or (sides := upright_sides(tile, frame)) is None:
+            return None
+        with self._reading(note) as read:
+            return self._finished(*upright_sums(read, frame, *sides, by_ground=not self.summed)).ravel()
+
     def labelled(self, values: Array) -> Any:
         """Codes as the names of their classes, if those are wanted. A code without a name stands for itself."""
         if self.names is None:
@@ -115,7 +125,9 @@ class Raster:
         sums = np.zeros((2, len(outlines.owner)))
         for arguments in blocks:
             coverage.add_sums(*arguments, sums)
-        total, weight = map(outlines.by_shape, sums)
+        return self._finished(*map(outlines.by_shape, sums))
+
+    def _finished(self, total: Array, weight: Array) -> Array:
         weight[weight == 0] = np.nan
         return np.where(np.isnan(weight), np.nan, total) if self.summed else total / weight
 

@@ -46,7 +46,8 @@ def find_sources(covariates: Any, roles: Roles) -> dict[str, Source]:
     """
     names = roles.names
     found: dict[str, Source] = {}
-    entries = [] if covariates is None else covariates if isinstance(covariates, list | tuple) else [covariates]
+    is_list = isinstance(covariates, list | tuple) and not is_raster(covariates)
+    entries = [] if covariates is None else covariates if is_list else [covariates]
     for entry in entries:
         if isinstance(entry, Mapping) and not is_raster(entry):
             if unused := [repr(name) for name in entry if name not in names]:

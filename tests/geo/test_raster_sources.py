@@ -51,6 +51,8 @@ def test_packed_rasters(tmp_path, tif):
     two = zipped(tmp_path / "two.zip", {"maps/x.tif": tif, "z.tif": other})
     packed = tmp_path / "x.tif.gz"
     packed.write_bytes(gzip.compress(tif.read_bytes()))
+    odd = zipped(tmp_path / "odd.zip", {"notes": __file__, "x.dat": tif})
+    np.testing.assert_array_equal(at_sites(odd), at_sites(tif))
     before = set(tmp_path.iterdir())
     for source in (one, two, (two, "x.tif"), two / "maps/x.tif", f"{two}!x.tif", f"zip://{two}!/maps/x.tif", packed):
         np.testing.assert_array_equal(at_sites(source), at_sites(tif))
@@ -60,7 +62,7 @@ def test_packed_rasters(tmp_path, tif):
     (tmp_path / "cut.zip").write_bytes(two.read_bytes()[:100])
     for source, message in [
         (two / "y.tif", "holds no raster 'y.tif'. Its rasters are: maps/x.tif, z.tif"),
-        (zipped(tmp_path / "none.zip", {"a.txt": tif}), "holds no raster"),
+        (zipped(tmp_path / "none.zip", {"a.txt": __file__}), "holds no raster"),
         (tmp_path / "cut.zip", "cannot be read as a zip archive"),
     ]:
         with pytest.raises(InputError, match=message):
@@ -127,6 +129,21 @@ def test_open_datasets_are_read_as_they_are_now(tmp_path, tif):
     with rasterio.open(tif, "r+") as edited:
         edited.write(2 * VALUES, 1)
         np.testing.assert_allclose(at_sites(edited), 2 * truth)
+
+
+def test_the_other_objects_of_rasterio(tmp_path, tif):
+    expected = point_model().predict_grid(like=tif, covariates=tif)["pred"]
+    with rasterio.open(tif, "r+") as edited:
+        edited.update_tags(note="a\x01b\ufffe")
+    with rasterio.MemoryFile(tif.read_bytes()) as file, rasterio.open(tif) as opened, WarpedVRT(opened) as view:
+        for source in (file, rasterio.band(opened, 1), view):
+            np.testing.assert_allclose(
+                point_model().predict_grid(like=source, covariates={"x": source})["pred"], expected
+            )
+        with rasterio.open(tmp_path / "new.tif", "w", **opened.profile) as new:
+            for source, message in ((new, "only for writing"), (rasterio.MemoryFile(), "closed or empty")):
+                with pytest.raises(InputError, match=message):
+                    at_sites(source)
 
 
 def test_xarray_objects(tmp_path):

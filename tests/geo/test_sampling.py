@@ -100,6 +100,20 @@ def test_cells_equal_the_same_cells_as_polygons(lonlat, grid_crs, raster_crs, se
             np.testing.assert_allclose(on_cells(grid, source, categorical), expected, rtol=1e-6, atol=1e-6)
 
 
+@pytest.mark.parametrize(("crs", "transform"), [(CRS, Affine(5, 0, 0, 0, -5, 60)), (4326, Affine(-5, 0, 60, 0, 5, 0))])
+@pytest.mark.parametrize("west", [-20, 1, 70])
+def test_upright_cells_equal_polygons_over_many_blocks(crs, transform, west, monkeypatch):
+    monkeypatch.setattr("cfgeo._covariates.upright.BLOCK", 5)
+    values = np.random.default_rng(0).normal(size=(12, 12))
+    values[3:8, :4] = np.nan
+    grid = Grid(pyproj.CRS(crs), west, 71, 7.5, 9, 7, 9)
+    with in_memory(values, transform, crs) as raster:
+        for source in (raster, cfgeo.summed(raster)):
+            np.testing.assert_allclose(
+                on_cells(grid, source), sampled(cells_as_polygons(grid), source, crs), atol=1e-12
+            )
+
+
 def test_a_turned_grid_gets_the_mean_of_the_pixels_under_each_cell():
     grid = Grid(pyproj.CRS(3035), 5_150_000, 4_720_000, 700, 700, 3, 3)
     west, _, _, north = cells_as_polygons(grid).to_crs(4326).total_bounds
