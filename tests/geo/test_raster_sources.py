@@ -222,8 +222,9 @@ def test_a_fit_takes_codes_unless_the_formula_spells_a_name(tmp_path, named_mode
     by_name = cfgeo.fit(data, "y ~ factor(use, ref='Water')", covariates=path)
     assert by_name.coefficients.index[1].endswith("[T.Forest]")
     compared = cfgeo.fit(data, "y ~ I(use == 'Water')", covariates=path).coefficients["estimate"]
-    by_code = cfgeo.fit(data, "y ~ I(use == 4)", covariates=path).coefficients["estimate"]
-    np.testing.assert_allclose(compared, by_code)
+    by_code = cfgeo.fit(data, "y ~ I(use == 4)", covariates=path)
+    np.testing.assert_allclose(compared, by_code.coefficients["estimate"])
+    np.testing.assert_allclose(by_code.predict(data, covariates=path)["pred"], by_code.predict()["pred"])
     with in_memory(CODES, PLACE) as bare, pytest.raises(InputError, match="holds codes without names"):
         named_model.predict_grid(500, covariates={"use": bare})
 

@@ -100,6 +100,8 @@ def test_an_exposure_that_is_not_summed_draws_a_warning(model, areas, raster, po
             cfgeo.fit(areas, FORMULA, "poisson", covariates={"pop": source})
         assert caught[0].message.args[0].startswith("'pop' is the exposure")
         with pytest.warns(CfgeoWarning, match=message):
+            model.predict(areas, covariates={"pop": source})
+        with pytest.warns(CfgeoWarning, match=message):
             model.predict_grid(2000, mask=AREA, covariates={"pop": source})
         model.predict_grid(500, mask=AREA, covariates={"pop": source})  # each cell is one pixel or polygon
     with pytest.warns(CfgeoWarning, match="'pop' is the exposure"):
