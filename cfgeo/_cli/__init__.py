@@ -10,9 +10,10 @@ from collections.abc import Sequence
 from typing import Any, NoReturn
 
 from cfgeo._cli import demo, fit, predict, summary
-from cfgeo._cli.wording import shell_wording
+from cfgeo._cli.wording import shell_line
+from cfgeo._io.atomic import expanded
 from cfgeo._version import __version__
-from cfgeo.errors import CfgeoError, CfgeoWarning, in_shell, message_of
+from cfgeo.errors import CfgeoError, CfgeoWarning
 
 _VERBS = {"fit": fit, "predict": predict, "summary": summary, "demo": demo}
 _EXAMPLES = """examples:
@@ -69,10 +70,12 @@ def _parser() -> argparse.ArgumentParser:
 
 
 def _run(options: argparse.Namespace) -> None:
+    if getattr(options, "out", None) is not None:  # the shell leaves the `~` of `--out=~/maps` alone
+        options.out = expanded(options.out)
     notes: list[str] = []
 
     def show(message: Warning | str, *details: Any, **more: Any) -> None:
-        if (note := shell_wording(in_shell(message_of(message)))) not in notes:
+        if (note := shell_line(message)) not in notes:
             notes.append(note)
             print(f"cfgeo: warning: {note}", file=sys.stderr)
 
@@ -87,5 +90,5 @@ def _explain(error: Exception) -> str:
     if isinstance(error, MemoryError):
         return "There is not enough memory. Use fewer rows or larger cells."
     if isinstance(error, CfgeoError | OSError):
-        return shell_wording(in_shell(message_of(error)))
+        return shell_line(error)
     return f"{type(error).__name__}: {' '.join(str(error).split())} (unexpected; --debug shows where)"

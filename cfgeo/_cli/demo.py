@@ -1,10 +1,11 @@
 """`cfgeo demo`."""
 
 import argparse
+from pathlib import Path
 from typing import Any
 
 from cfgeo._cli.folder import check_folder, write_results
-from cfgeo._cli.options import add_running, output_path
+from cfgeo._cli.options import add_running
 from cfgeo._cli.printout import Printout, describe_model, with_files
 
 ABOUT = "Map risk and uncertainty in a simulated city: layers, a QGIS project and a picture."
@@ -18,9 +19,7 @@ _CELL_SIZE = 500  # metres: the city's own cells
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "--out", type=output_path, default="out", metavar="DIR", help="the folder to write to (default: out)"
-    )
+    parser.add_argument("--out", type=Path, default="out", metavar="DIR", help="the folder to write to (default: out)")
     add_running(parser)
 
 

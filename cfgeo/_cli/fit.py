@@ -1,10 +1,13 @@
 """`cfgeo fit`."""
 
 import argparse
+from pathlib import Path
 
 from cfgeo._cli import options as shared
 from cfgeo._cli.folder import check_folder, write_results
 from cfgeo._cli.printout import Printout, describe_model, with_files
+from cfgeo._cli.reading import add_reading, opened_input
+from cfgeo._cli.sources import Sources
 from cfgeo.errors import InputError, warn
 
 ABOUT = "Fit a model to a file; write the model, its predictions and a QGIS project."
@@ -12,17 +15,18 @@ USAGE = "INPUT FORMULA [--family FAMILY] [--cell-size METRES] [--out DIR] [optio
 EXAMPLES = """examples:
   cfgeo fit cells.gpkg "cases ~ pop + com" --family poisson --cell-size 500 --out results
   cfgeo fit wards.zip "deaths ~ income + offset(log(pop))" --family negbin --out results
-  cfgeo fit soil.csv "log(zinc) ~ dist" --crs EPSG:28992 --covariates dist=river.tif --like river.tif --out results"""
+  cfgeo fit soil.csv "log(zinc) ~ dist" --crs EPSG:28992 --covariates dist=river.tif --like river.tif --out results
+  cfgeo fit a.csv "cases ~ offset(log(pop))" --family poisson --boundaries wards.shp --on code --summed pop=pop.tif"""
 
 _PASSED_ON = ("link", "power", "weights", "method", "kernel", "decay", "seed", "threads", "progress")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("input", metavar="INPUT", help="a .gpkg, .shp, .zip, .geojson, .parquet, .csv or .xlsx file")
-    parser.add_argument("formula", metavar="FORMULA", help='in R style and in quotes, such as "cases ~ pop + com"')
     parser.add_argument(
-        "--out", type=shared.output_path, metavar="DIR", help="the folder to write to (default: only print)"
+        "input", metavar="INPUT", help="a .gpkg, .shp, .geojson, .kml, .parquet, .csv, .xlsx or .zip file"
     )
+    parser.add_argument("formula", metavar="FORMULA", help='in R style and in quotes, such as "cases ~ pop + com"')
+    parser.add_argument("--out", type=Path, metavar="DIR", help="the folder to write to (default: only print)")
     add = parser.add_argument_group("model").add_argument
     add(
         "--family",
@@ -38,7 +42,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--model-crs", metavar="CRS", help="the CRS in metres to work in (default: chosen for you)")
     add("--seed", type=int, default=0, metavar="N", help="the same seed gives the same model (default: 0)")
     shared.add_prediction(parser)
-    shared.add_reading(parser)
+    add_reading(parser)
     shared.add_running(parser)
 
 
@@ -53,16 +57,18 @@ def run(options: argparse.Namespace) -> Printout:
     elif grid:
         raise InputError("A grid needs a folder to go to. Add --out DIR.")
     formula = parse(options.formula)
-    table = shared.read_input(options, formula.all_variables + ([options.weights] if options.weights else []))
-    # The table's own columns are what was observed; --covariates fills in the rest, and serves the grid.
-    lacking = any(name not in table for name in formula.variables)
-    covariates = shared.covariate_sources(options.covariates, table.columns) if lacking else None
-    if options.covariates and not (lacking or grid):
-        warn("--covariates is not used: INPUT has every column of the formula, and no grid was asked for.")
-    settings = {name: getattr(options, name) for name in _PASSED_ON}
-    model = fit(table, options.formula, options.family, covariates=covariates, crs=options.model_crs, **settings)
-    files = []
-    if options.out is not None:
-        surface = shared.lazy_surface(model, options) if grid else None
-        files = write_results(options.out, model, surface, keywords, options.overwrite)
+    sources = Sources(options)
+    sources.mask()  # read now, so that a slip does not show only after a long fit
+    with opened_input(options, formula.all_variables + ([options.weights] if options.weights else [])) as table:
+        lacking = any(name not in table for name in formula.variables)
+        covariates = sources.for_fit(formula.variables, list(table.columns)) if lacking else None
+        if sources and not (lacking or grid):
+            flag = "--covariates" if options.covariates else "--summed"
+            warn(f"{flag} is not used: INPUT has every column of the formula, and no grid was asked for.")
+        settings = {name: getattr(options, name) for name in _PASSED_ON}
+        model = fit(table, options.formula, options.family, covariates=covariates, crs=options.model_crs, **settings)
+        files = []
+        if options.out is not None:
+            surface = shared.lazy_surface(model, options, sources) if grid else None
+            files = write_results(options.out, model, surface, keywords, options.overwrite)
     return with_files(describe_model(model), files)

@@ -4,36 +4,16 @@ from __future__ import annotations
 
 import argparse
 import os
-import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from cfgeo.errors import InputError, some
 
 if TYPE_CHECKING:
-    from geopandas import GeoDataFrame
-
+    from cfgeo._cli.sources import Sources
     from cfgeo._model import Model
     from cfgeo._surface import Surface
-
-_READING = {
-    "layer": ("NAME", "the layer, if the file has several"),
-    "sheet": ("NAME", "the sheet of a workbook"),
-    "crs": ("CRS", "the CRS that the coordinates are in, such as EPSG:27700"),
-    "x": ("COLUMN", "the column of eastings or longitudes"),
-    "y": ("COLUMN", "the column of northings or latitudes"),
-    "wkt": ("COLUMN", "a column of WKT geometry"),
-    "encoding": ("NAME", "the text encoding, such as cp932"),
-    "decimal": ("MARK", "the decimal mark, . or ,"),
-}
-_VECTOR_FILE = re.compile(r"(?i)(.+\.(?:gpkg|shp|zip|(?:geo)?json|fgb|gdb|parquet|csv|xlsx))(?::(.+))?")
-
-
-def add_reading(parser: argparse.ArgumentParser) -> None:
-    group = parser.add_argument_group("reading INPUT (needed only where the file does not settle it)")
-    for name, (metavar, text) in _READING.items():
-        group.add_argument(f"--{name}", metavar=metavar, help=text)
 
 
 def add_prediction(parser: argparse.ArgumentParser) -> None:
@@ -46,7 +26,15 @@ def add_prediction(parser: argparse.ArgumentParser) -> None:
         action="append",
         default=[],
         metavar="[NAME=]SOURCE",
-        help="a raster or vector file (FILE#BAND picks a band or column), or NAME=CONSTANT; may be repeated",
+        help="a raster or vector file (FILE#PART picks a band, NetCDF variable or column), or NAME=CONSTANT; "
+        "may be repeated",
+    )
+    add(
+        "--summed",
+        action="append",
+        default=[],
+        metavar="NAME[=SOURCE]",
+        help="this covariate is a count, such as people per pixel: sum it by area, and do not average; may be repeated",
     )
     add = parser.add_argument_group("grid (made if --cell-size or --like is given)").add_argument
     add("--cell-size", type=float, metavar="METRES", help="the side of a cell")
@@ -60,17 +48,6 @@ def add_running(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--overwrite", action="store_true", help="replace output files that exist")
     parser.add_argument("--threads", type=int, metavar="N", help="the number of threads (default: one per core)")
     parser.add_argument("--quiet", dest="progress", action="store_false", default=None, help="show no progress")
-
-
-def read_input(options: argparse.Namespace, wanted: Iterable[str]) -> GeoDataFrame:
-    from cfgeo._io.read.files import match_columns, read
-
-    return match_columns(read(options.input, **{name: getattr(options, name) for name in _READING}), wanted)
-
-
-def refuse_reading_options(options: argparse.Namespace) -> None:
-    if given := [f"--{name}" for name in _READING if getattr(options, name) is not None]:
-        raise InputError(f"There is no INPUT for {some(given)} to describe. A grid takes --grid-crs and --layers.")
 
 
 def prediction_keywords(options: argparse.Namespace) -> dict[str, Any]:
@@ -89,13 +66,12 @@ def wants_grid(options: argparse.Namespace) -> bool:
     return False
 
 
-def lazy_surface(model: Model, options: argparse.Namespace) -> Surface:
+def lazy_surface(model: Model, options: argparse.Namespace, sources: Sources) -> Surface:
     """Lazy, so that a grid of any size is streamed to disk."""
-    mask = None if options.mask == "none" else _source(options.mask or "data")
     return model.predict_grid(
         options.cell_size,
-        covariates=covariate_sources(options.covariates),
-        mask=mask,
+        covariates=sources.for_prediction(model),
+        mask=sources.mask(),
         like=options.like,
         crs=options.grid_crs,
         layers=options.layers,
@@ -104,27 +80,6 @@ def lazy_surface(model: Model, options: argparse.Namespace) -> Surface:
         progress=options.progress,
         **prediction_keywords(options),
     )
-
-
-def covariate_sources(entries: Sequence[str], without: Iterable[str] = ()) -> list[Any] | None:
-    """`--covariates` as Python's `covariates=`, leaving out the entries that name one of `without`."""
-    sources: list[Any] = []
-    for entry in entries:
-        name, equals, text = entry.partition("=")
-        if not equals or os.path.exists(entry):
-            sources.append(_source(entry))
-        elif name not in without:
-            file, _, part = text.rpartition("#")
-            chosen = (os.path.exists(file) or _VECTOR_FILE.fullmatch(file)) and not os.path.exists(text)
-            sources.append(
-                {name: (_source(file), int(part) if part.isdecimal() else part) if chosen else _source(text)}
-            )
-    return sources or None
-
-
-def output_path(text: str) -> Path:
-    """The shell leaves the `~` of `--out=~/maps` alone, and the writers would not."""
-    return Path(os.path.expanduser(text))
 
 
 def refuse_to_replace(paths: Iterable[Path], overwrite: bool) -> None:
@@ -136,19 +91,3 @@ def refuse_to_replace(paths: Iterable[Path], overwrite: bool) -> None:
         raise InputError(f"This would replace {some(existing, limit=3)}. Add --overwrite, or choose another --out.")
     for path in existing:
         destination(path)
-
-
-def _source(text: str) -> Any:
-    """The features of `FILE` or `FILE:LAYER`, a number, or else the text: a raster's path or a category."""
-    from cfgeo._io.read.files import read
-
-    if vector := _VECTOR_FILE.fullmatch(text):
-        try:
-            return read(vector[1], layer=vector[2])
-        except InputError as error:  # --layer and the other reading options describe INPUT alone
-            message = str(error).replace("cfgeo.read(..., layer=NAME)", f"{vector[1]}:LAYER")
-            raise InputError(re.sub(r"[^.]*cfgeo\.read.*", " Convert it to a GeoPackage first.", message)) from error
-    try:
-        return float(text)
-    except ValueError:
-        return text

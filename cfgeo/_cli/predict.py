@@ -4,11 +4,14 @@ from __future__ import annotations
 
 import argparse
 from collections.abc import Callable
+from contextlib import nullcontext
 from pathlib import Path
 from typing import TYPE_CHECKING, BinaryIO
 
 from cfgeo._cli import options as shared
 from cfgeo._cli.printout import Printout, with_files
+from cfgeo._cli.reading import add_reading, opened_input, refuse_input_options
+from cfgeo._cli.sources import Sources
 from cfgeo.errors import InputError
 
 if TYPE_CHECKING:
@@ -29,13 +32,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("input", metavar="INPUT", nargs="?", help="the rows to predict (default: the training rows)")
     parser.add_argument(
         "--out",
-        type=shared.output_path,
+        type=Path,
         required=True,
         metavar="PATH",
         help="for rows, a .gpkg, .parquet or .csv file; for a grid, a .tif or .gpkg file, or a folder for QGIS",
     )
     shared.add_prediction(parser)
-    shared.add_reading(parser)
+    add_reading(parser)
     shared.add_running(parser)
 
 
@@ -44,7 +47,7 @@ def run(options: argparse.Namespace) -> Printout:
 
     grid = shared.wants_grid(options)
     if options.input is None:
-        shared.refuse_reading_options(options)
+        refuse_input_options(options)
     elif grid:
         raise InputError("Give either INPUT or a grid. To make a grid within some polygons, pass them as --mask.")
     return (_on_grid if grid else _at_rows)(load(options.model), options)
@@ -54,7 +57,7 @@ def _on_grid(model: Model, options: argparse.Namespace) -> Printout:
     from cfgeo._io.write.export import folder_files
 
     out = options.out
-    surface = shared.lazy_surface(model, options)
+    surface = shared.lazy_surface(model, options, Sources(options))
     kind = "" if out.is_dir() else out.suffix.lower()
     write: Callable[[Path], Path]
     if kind in (".tif", ".tiff"):
@@ -88,9 +91,9 @@ def _at_rows(model: Model, options: argparse.Namespace) -> Printout:
     shared.refuse_to_replace([out], options.overwrite)
     fitted = fitted_of(model)
     wanted = fitted.formula.parsed.all_variables + ([fitted.weights_column] if fitted.weights_column else [])
-    table = None if options.input is None else shared.read_input(options, wanted)
-    covariates = shared.covariate_sources(options.covariates)
-    predicted = model.predict(table, covariates=covariates, threads=options.threads, **keywords)
+    covariates = Sources(options).for_prediction(model)
+    with nullcontext() if options.input is None else opened_input(options, wanted) as table:
+        predicted = model.predict(table, covariates=covariates, threads=options.threads, **keywords)
     results = predicted.drop(columns=predicted.active_geometry_name)
     features = gpkg.side_by_side(fitted.data if table is None else table, results)
     if kind == ".gpkg":

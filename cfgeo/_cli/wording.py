@@ -1,22 +1,40 @@
 """Messages in the shell's terms."""
 
-import re
+import shlex
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import partial
+from pathlib import Path
 
-_KEYWORDS = "covariates|mask|like|layers|breaks|exceed|level|family|link|power|weights|method|kernel|decay|seed|threads"
+from cfgeo.errors import InputError, ReadOptions, in_shell, message_of
 
 
-def shell_wording(message: str) -> str:
-    """A message on one line, with Python's keywords turned into options.
+def shell_line(problem: BaseException | str) -> str:
+    """The message of an error or warning, on one line. Advice on reading a file is taken to be about INPUT."""
+    return " ".join(in_shell(message_of(problem)).split())
 
-    >>> shell_wording("Name them with cfgeo.read(..., x=COLUMN, y=COLUMN), and give cell_size.")
-    'Name them with --x COLUMN --y COLUMN, and give --cell-size.'
-    """
-    message = re.sub(r"cfgeo\.read\(\.\.\.(, .*?)\)", lambda call: re.sub(r", (\w+)=", r" --\1 ", call[1]), message)
-    message = re.sub(r"covariates=\{'(.*?)': \(source, '(.*?)'\)\}", r'--covariates "\1=FILE#\2"', message)
-    message = re.sub(r"covariates=\{'(.*?)': \.\.\.\}", r'--covariates "\1=..."', message)
-    message = re.sub(r"layers=\[(.*?)\]", lambda names: "--layers " + re.sub("[',]", "", names[1]), message)
-    message = re.sub(rf"(?<![-\w\"])({_KEYWORDS})=(?=[.,;:]?(\s|$))", r"--\1", message)
-    message = re.sub(rf"(?<![-\w\"])({_KEYWORDS})=", r"--\1 ", message)
-    message = re.sub(r"(?<!\S)crs=(?=[.,;: ])", "--model-crs or --grid-crs", message)
-    message = re.sub(r"\bcell_size\b", "--cell-size", message).replace("a GeoDataFrame", "a vector file")
-    return " ".join(message.split())
+
+@contextmanager
+def about_file(file: str) -> Iterator[None]:
+    """A block whose messages concern a file other than INPUT, so that their advice names the flags for that file."""
+    try:
+        with warnings.catch_warnings(record=True) as caught:
+            yield
+    except InputError as error:
+        raise InputError(_about(file, error)) from error
+    finally:
+        for warning in caught:
+            warnings.warn(_about(file, warning.message), warning.category, stacklevel=1)
+
+
+def _about(file: str, problem: BaseException | str) -> str:
+    text = in_shell(message_of(problem), partial(_flags_for, file))
+    return text if Path(file).name in message_of(problem) else f"In {file}: {text}"
+
+
+def _flags_for(file: str, options: ReadOptions) -> str:
+    return " ".join(
+        shlex.quote(f"{file}:LAYER") if name == "layer" else shlex.join([f"--{name}-of", file, value])
+        for name, value in options.items()
+    )

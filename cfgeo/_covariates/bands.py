@@ -15,7 +15,7 @@ from cfgeo._covariates.gaps import with_gaps
 from cfgeo._covariates.legends import Legend, dataset_legend
 from cfgeo._geo.coordinates import Array
 from cfgeo._geo.grid import Window
-from cfgeo.errors import InputError
+from cfgeo.errors import InputError, either
 
 Read = Callable[[Window], Array]
 """Gives the stored values of a window, with NaN in the gaps."""
@@ -54,8 +54,8 @@ def readable(origin: str) -> Iterator[None]:
         with rasterio.Env(CPL_VSIL_GZIP_WRITE_PROPERTIES="NO"):  # else it leaves an index beside a .gz file
             yield
     except (rasterio.errors.RasterioError, rasterio.errors.RasterioIOError) as error:
-        cure = "Give a whole GeoTIFF; for a vector file, pass cfgeo.read(path)."
-        raise InputError(f"{origin} cannot be read as a raster ({error.__cause__ or error}). {cure}") from None
+        cure = "Give a whole GeoTIFF" + either("; for a vector file, pass cfgeo.read(path).", ".")
+        raise InputError(f"{origin} cannot be read as a raster ({error.__cause__ or error}). " + cure) from None
 
 
 @contextmanager

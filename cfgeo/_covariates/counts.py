@@ -90,8 +90,12 @@ def _areas_by_row(outlines: Outlines, frame: Frame) -> Array:
 def require_areas(name: str, shapes: Shapes) -> None:
     """A count is summed over an area, so a point or a line can get none."""
     if not is_areal(shapes):
-        cure = either(f"give {name!r} without cfgeo.summed", f"give {name!r} as an ordinary covariate")
+        cure = either(f"give {name!r} without cfgeo.summed", f"leave out --summed {name}")
         raise InputError(
             f"{name!r} is summed over each row's area, and points and lines have none. Give the rows areas, for "
-            "example with buffer(); or, for the count of the pixel or polygon at each site, " + cure + "."
+            "example with "
+            + either("buffer()", "a buffer in a GIS")
+            + "; or, for the count of the pixel or polygon at each site, "
+            + cure
+            + "."
         )

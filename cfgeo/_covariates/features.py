@@ -15,7 +15,7 @@ from cfgeo._formula.columns import numbers
 from cfgeo._geo.coordinates import Array, Shapes, has_geometry, project_shapes, site_coordinates
 from cfgeo._geo.masks import are_polygons, kd_tree
 from cfgeo._geo.spans import Ints
-from cfgeo.errors import InputError, name_rows, option, some, warn
+from cfgeo.errors import InputError, either, name_rows, option, some, warn
 
 _STRAIGHT = 1e-4  # of a turn: an edge this short stays straight on another map
 
@@ -103,7 +103,8 @@ def checked_counts(name: str, source: Attribute) -> Attribute:
     if not has_geometry(source.shapes).any() or not is_areal(source.shapes):
         raise InputError(
             f"Only a raster or polygons can be summed, and the source of {name!r} is neither. Count points into cells "
-            "with cfgeo.count_events first."
+            + either("with cfgeo.count_events", "in a GIS")
+            + " first."
         )
     lost = ~np.isfinite(counts_of(source)) | ~(shapely.area(source.shapes) > 0)
     if lost.any():

@@ -14,7 +14,7 @@ from cfgeo._covariates.bands import Band, FileStore, OpenStore, inspected, reada
 from cfgeo._covariates.frame import Frame
 from cfgeo._geo.coordinates import WGS84
 from cfgeo._geo.crs import parse_crs
-from cfgeo.errors import InputError
+from cfgeo.errors import InputError, either
 
 RASTER_SUFFIXES = (
     ".tif", ".tiff", ".vrt", ".img", ".asc", ".nc", ".nc4", ".jp2", ".bil", ".grd", ".flt", ".hgt",
@@ -84,8 +84,9 @@ def _members(archive: str, wanted: str) -> list[tuple[str, str]]:
     rasters = rasters or [name for name in names[:_MOST_TRIED] if _opens(f"/vsizip/{archive}/{name}")]
     chosen = [name for name in names if wanted in (name, PurePosixPath(name).name)] if wanted else rasters
     if not chosen:
-        held = f"Its rasters are: {', '.join(rasters)}." if rasters else "For a vector file, pass cfgeo.read(path)."
-        raise InputError(f"{archive} holds no raster{f' {wanted!r}' if wanted else ''}. {held}")
+        vector = "For a vector file, " + either("pass cfgeo.read(path).", "name it as ARCHIVE:LAYER.")
+        held = f"Its rasters are: {', '.join(rasters)}." if rasters else vector
+        raise InputError(f"{archive} holds no raster{f' {wanted!r}' if wanted else ''}. " + held)
     return [(_unpacked(f"/vsizip/{archive}/{name}"), f"{archive}/{name}") for name in chosen]
 
 

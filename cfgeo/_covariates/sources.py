@@ -57,7 +57,8 @@ def find_sources(covariates: Any, roles: Roles) -> dict[str, Source]:
         elif isinstance(entry, Summed) and isinstance(entry.source, tuple):
             new = {name: _source(name, entry, roles) for name in names if name == entry.source[1]}
             if not new:
-                raise InputError("Say which variable is summed, as in covariates={'pop': cfgeo.summed((source, 1))}.")
+                example = either("covariates={'pop': cfgeo.summed((source, 1))}", '--summed "pop=FILE#1"')
+                raise InputError("Say which variable is summed, as in " + example + ".")
         else:
             new = _matched(entry, roles)
         if twice := [repr(name) for name in new if name in found]:
@@ -83,13 +84,15 @@ def _offers(value: Any) -> Offers:
 
         value = read(value)
     if isinstance(value, GeoDataFrame):
-        crs_of(value, "A GeoDataFrame of covariates")
+        crs_of(value, either("A GeoDataFrame of covariates", "A file of covariates"))
         return {column: Attribute(value, column) for column in value.columns if column != value.active_geometry_name}
     if not is_raster(value):
-        raise InputError(
-            f"covariates= cannot use a {type(value).__name__}. Give a raster's path, a GeoDataFrame, or a dict such "
-            "as {'elevation': 'dem.tif', 'use': zones, 'pop': 1000}."
+        cure = either(
+            "Give a raster's path, a GeoDataFrame, or a dict such as "
+            "{'elevation': 'dem.tif', 'use': zones, 'pop': 1000}.",
+            "Give a raster or a vector file, or a constant with its name, as in NAME=1000.",
         )
+        raise InputError(_COVARIATES + f" cannot use a {type(value).__name__}. " + cure)
     bands = read_bands(value)
     names = [band.name for band in bands]
     return {

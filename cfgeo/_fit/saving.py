@@ -15,7 +15,7 @@ from cfgeo._formula import FittedFormula, columns
 from cfgeo._formula.design import saved_formula
 from cfgeo._io.modelfile import DAMAGE, damaged, read_state, write_state
 from cfgeo._io.tablestate import table_from_state, table_to_state
-from cfgeo.errors import InputError
+from cfgeo.errors import InputError, message_of
 
 
 def save_fitted(fitted: Fitted, path: str | os.PathLike[str]) -> None:
@@ -41,7 +41,7 @@ def load_fitted(path: str | os.PathLike[str]) -> Fitted:
     try:
         return _fitted(state)
     except _RefusedFormula as error:
-        raise InputError(f"The model file {path} holds a formula that cfgeo refuses. {error}") from None
+        raise InputError(f"The model file {path} holds a formula that cfgeo refuses. " + message_of(error)) from None
     except (*DAMAGE, CRSError, ShapelyError) as error:
         raise damaged(path, error) from None
 

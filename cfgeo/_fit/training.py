@@ -52,7 +52,7 @@ class _Selection:
     def refuse(self, rows: Flags, problem: str, cure: str) -> None:
         rows = rows & self.used
         if rows.any():
-            raise InputError(f"{problem} in {name_rows(self.index, rows)}. {cure}")
+            raise InputError(f"{problem} in {name_rows(self.index, rows)}. " + cure)
 
     def take(self, values: Any) -> Any:
         return values if not self.left_out else values[self.used]
@@ -148,7 +148,7 @@ def check_response(y: Array, name: str, family: Family, index: pd.Index) -> None
     """Refuse values that the family cannot take, naming the rows."""
     wrong, fault, cure = family.invalid(y)
     if wrong.any():
-        raise InputError(f"The {family.name} response {name} {fault} in {name_rows(index, wrong)}. {cure}")
+        raise InputError(f"The {family.name} response {name} {fault} in {name_rows(index, wrong)}. " + cure)
 
 
 def _offset(parsed: Formula, table: pd.DataFrame, family: Family, y: Array, rows: _Selection) -> Array:

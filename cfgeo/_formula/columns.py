@@ -13,12 +13,13 @@ from pandas.api import types
 
 from cfgeo._formula.collation import alphabetical
 from cfgeo._formula.functions import Array
-from cfgeo.errors import LONG_LIST, InputError, some
+from cfgeo.errors import LONG_LIST, InputError, either, some
 
 Level = str | int | float | bool
 
 _NUMBER_KINDS = ("integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty")
 _LOOKS_NUMERIC = re.compile(r"[\s<>$€£¥+−-]*[.,]?\d[\d\s.,']*([eE][-+]?\d+)?\s*%?\s*")
+CONVERT_OR_WRITE = either("Convert it with pandas.to_numeric, or write", "Write")
 _SAMPLE = 200  # levels; enough to tell what most of them look like
 _LONGEST_NUMBER = 40  # characters; bounds the pattern's work on long text
 
@@ -64,12 +65,14 @@ def numbers(column: pd.Series, from_text: bool = False) -> Array:
     if len(words):
         raise InputError(
             f"Column {column.name!r} must hold numbers, but it has text: {some([repr(word) for word in words[:6]])}. "
-            "Correct those values, or set them to missing, and convert the column with pandas.to_numeric."
+            "Correct those values, or set them to missing"
+            + either(", and convert the column with pandas.to_numeric.", " by emptying their cells.")
         )
     if not from_text:
         raise InputError(
-            f"Column {column.name!r} holds numbers stored as text. Convert it with pandas.to_numeric, or write "
-            f"as.numeric({column.name}) in the formula."
+            f"Column {column.name!r} holds numbers stored as text. "
+            + CONVERT_OR_WRITE
+            + f" as.numeric({column.name}) in the formula."
         )
     return converted.to_numpy(dtype=np.float64, na_value=np.nan)
 

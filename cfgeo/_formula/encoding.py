@@ -104,8 +104,9 @@ def _check_implicit(column: pd.Series) -> None:
         words = [repr(level) for level in levels if not columns.look_numeric([level])]
         among = f", among them {some(words)}" if words else f", such as {levels[0]!r}"
         raise InputError(
-            f"Column {name!r} holds numbers stored as text{among}. Convert it with pandas.to_numeric, or write "
-            f"as.numeric({name}) for a number or factor({name}) for categories."
+            f"Column {name!r} holds numbers stored as text{among}. "
+            + columns.CONVERT_OR_WRITE
+            + f" as.numeric({name}) for a number or factor({name}) for categories."
         )
     if len(levels) > MAX_IMPLICIT_LEVELS:
         raise InputError(

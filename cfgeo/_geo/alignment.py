@@ -14,7 +14,7 @@ from shapely import GeometryType
 
 from cfgeo._geo.coordinates import WGS84, Array, Shapes, move, project_shapes
 from cfgeo._geo.grid import Grid, metres_per_unit
-from cfgeo.errors import InputError, warn
+from cfgeo.errors import InputError, option, warn
 
 _SAMPLE = 500  # shapes; enough to recognise a grid
 _TOLERANCE = 0.01  # of a cell: how far reprojection may have moved a grid line
@@ -51,7 +51,9 @@ def aligned_grid(shapes: Shapes, source: CRS, working: CRS, crs: CRS | None, cel
     if cells is None and cell_size is not None:
         warn(
             "The training polygons are squares, but not a north-up grid in any CRS known for their region, so pixels "
-            "do not coincide with them. If they were made in a custom CRS, pass it as crs=."
+            "do not coincide with them. If they were made in a custom CRS, pass it as "
+            + option("crs", flag="--grid-crs")
+            + "."
         )
     return _resized(cells, cell_size) if cells else None
 

@@ -115,8 +115,12 @@ def crs_of(geometry: Any, what: str = "The data") -> CRS:
     crs = geometry.crs
     if crs is None:
         raise InputError(
-            f"{what} must have a CRS, or distances in metres are unknown. State it with data.set_crs(...), "
-            "for example data.set_crs(4326) for longitude and latitude."
+            what
+            + " must have a CRS, or distances in metres are unknown. State it with "
+            + either(
+                "data.set_crs(...), for example data.set_crs(4326)", read_option(crs="CODE") + ", such as EPSG:4326"
+            )
+            + " for longitude and latitude."
         )
     return crs
 
@@ -138,7 +142,7 @@ def check_range(xy: Array, crs: CRS) -> None:
         raise InputError(
             f"Latitudes reach {y:g} degrees, beyond 90: latitude and longitude look swapped. "
             "x must be the longitude, as in "
-            + either("geopandas.points_from_xy(longitude, latitude).", "--x LONGITUDE --y LATITUDE.")
+            + either("geopandas.points_from_xy(longitude, latitude).", read_option(x="LONGITUDE", y="LATITUDE") + ".")
         )
     raise InputError(
         f"The CRS ({crs.name}) is in degrees, but coordinates reach {max(x, y):,.0f}: they look like metres or feet. "

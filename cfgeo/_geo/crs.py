@@ -42,6 +42,15 @@ _WORKING_CRS = option("crs", flag="--model-crs")
 _STATE_CRS = either("data.set_crs(CODE, allow_override=True) or ", "") + read_option(crs="CODE")
 
 
+def check_places(geometry: GeoSeries) -> None:
+    """Refuse coordinates that cannot be in their stated CRS, and warn of those that seem to be in another unit."""
+    source = crs_of(geometry)
+    xy = _sample(geometry)
+    check_defined(geometry)
+    check_range(xy, source)
+    _warn_of_unit(xy, source)
+
+
 def choose_crs(geometry: GeoSeries, requested: Any = None) -> CRS:
     """The CRS in metres to measure distances in.
 
@@ -50,9 +59,7 @@ def choose_crs(geometry: GeoSeries, requested: Any = None) -> CRS:
     """
     source = crs_of(geometry)
     xy = _sample(geometry)
-    check_defined(geometry)
-    check_range(xy, source)
-    _warn_of_unit(xy, source)
+    check_places(geometry)
     if requested is None:
         crs, error = _best(xy, source)
     else:
@@ -187,7 +194,7 @@ def _warn_of_unit(xy: Array, crs: CRS) -> None:
     is_regional = _width(area) < _HALF_THE_WORLD
     could_be_degrees = (np.abs(xy) <= _DEGREE_LIMITS).all()
     degrees = "If they are longitude and latitude, say so with " + either(
-        "data.set_crs(4326, allow_override=True).", "--crs EPSG:4326."
+        "data.set_crs(4326, allow_override=True).", read_option(crs="EPSG:4326") + "."
     )
     if (is_outside or is_regional) and _inside(xy * _KILOMETRE, crs, area, _AREA_MARGIN).mean() >= _MOSTLY_INSIDE:
         warn(

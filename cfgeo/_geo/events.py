@@ -14,7 +14,7 @@ from cfgeo._geo.crs import choose_crs
 from cfgeo._geo.grid import Grid, check_length, regular_grid
 from cfgeo._geo.masks import polygons_of
 from cfgeo._geo.spans import Ints, find_spans
-from cfgeo.errors import LONG_LIST, InputError, some, warn
+from cfgeo.errors import LONG_LIST, InputError, name_rows, some, warn
 
 MAX_CELLS = 20_000_000  # each becomes a polygon in memory; more is most likely a cell size in the wrong unit
 
@@ -84,7 +84,7 @@ def _weights(points: GeoDataFrame | GeoSeries, weights: Any) -> NDArray[Any] | N
         raise InputError("The index of weights= differs from that of the events. Align them, or pass an array.")
     amounts = pd.to_numeric(pd.Series(np.asarray(weights)), errors="coerce").to_numpy(float, na_value=np.nan)
     if (bad := ~(np.isfinite(amounts) & (amounts >= 0))).any():
-        raise InputError(f"Weights must be finite numbers, zero or more. See the rows {some(points.index[bad])}.")
+        raise InputError(f"Weights must be finite numbers, zero or more. See {name_rows(points.index, bad)}.")
     return amounts
 
 

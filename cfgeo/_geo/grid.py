@@ -12,11 +12,12 @@ from numpy.typing import NDArray
 from pyproj import CRS
 
 from cfgeo._geo.coordinates import Array, Shapes, degrees_per_unit
-from cfgeo.errors import InputError
+from cfgeo.errors import InputError, either
 
 TILE = 256
 """Cells along the side of a tile. Every computation uses the same tiles, so results do not depend on who runs it."""
 
+CELL_SIZE = either("cell_size", "--cell-size")  # as messages call it
 MAX_CELLS = 10**10  # 40 GB for each layer on disk; more is most likely a cell size in the wrong unit
 
 _SLACK = 0.01  # of a cell: bounds that overshoot a grid line by less do not add a row or column
@@ -102,7 +103,7 @@ class Grid:
         if not cells <= MAX_CELLS:
             raise InputError(
                 f"Cells of {self.cell_metres[0]:g} metres would make a grid of {cells:,.0f} cells; the limit is "
-                f"{MAX_CELLS:,}. cell_size is in metres, whatever the CRS of the data."
+                f"{MAX_CELLS:,}. " + CELL_SIZE + " is in metres, whatever the CRS of the data."
             )
         row = math.floor(top + _SLACK)
         column = math.floor(left + _SLACK)
@@ -149,5 +150,5 @@ def regular_grid(crs: CRS, cell_size: float, bounds: Sequence[float]) -> Grid:
 def check_length(value: object, name: str) -> float:
     """A length in metres as given by a user."""
     if isinstance(value, bool) or not isinstance(value, int | float | np.number) or not 0 < float(value) < math.inf:
-        raise InputError(f"{name} must be a positive number of metres, not {value!r}.")
+        raise InputError(name + f" must be a positive number of metres, not {value!r}.")
     return float(value)

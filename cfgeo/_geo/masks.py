@@ -13,7 +13,7 @@ from shapely import GeometryType
 from cfgeo._geo.coordinates import Array, Shapes, crs_of, has_geometry, move, project_shapes
 from cfgeo._geo.grid import Grid, Window
 from cfgeo._geo.spans import Spans, find_spans, single_parts
-from cfgeo.errors import InputError
+from cfgeo.errors import InputError, either
 
 _BLOCK = 8  # cells along the side of a block that is tested for nearness as a whole
 _NEIGHBOUR = 10  # see `_bridging_distance`
@@ -146,11 +146,13 @@ def polygons_of(area: Any, default_crs: CRS | None, what: str) -> tuple[Shapes, 
     if isinstance(area, shapely.Geometry):
         area = GeoSeries([area], crs=default_crs)
     if not isinstance(area, GeoDataFrame | GeoSeries):
-        raise InputError(f"{what} must be polygons: a GeoDataFrame, a shapely geometry or a path; not {area!r:.60}.")
+        kinds = either("a GeoDataFrame, a shapely geometry or a path", "a vector file")
+        raise InputError(what + " must be polygons: " + kinds + f"; not {area!r:.60}.")
     shapes = np.asarray(area.geometry.array)
     shapes = shapes[has_geometry(shapes)]
     if not len(shapes) or not are_polygons(shapes).all():
-        raise InputError(f"{what} must consist of polygons. Make some from points or lines with buffer().")
+        tool = either("buffer()", "a buffer in a GIS")
+        raise InputError(what + " must consist of polygons. Make some from points or lines with " + tool + ".")
     return shapes, crs_of(area, what)
 
 

@@ -18,7 +18,7 @@ from numpy.typing import NDArray
 
 from cfgeo._io.atomic import atomic_write
 from cfgeo._version import __version__
-from cfgeo.errors import InputError
+from cfgeo.errors import InputError, either
 
 _GIB = 2**30
 
@@ -42,6 +42,7 @@ _MEMBER_OVERHEAD = 512  # bytes; more than the zip and .npy headers of one array
 _MAX_AXIS = 2**31  # an empty array could claim any length for its other axes
 _MAX_DETAIL = 300  # characters of a file's own text that an error repeats
 _MAX_VERSION = 20  # the same, for its version
+_WRITER = either("model.save()", "`cfgeo fit`")
 
 
 def write_state(path: str | os.PathLike[str], state: dict[str, Any]) -> None:
@@ -65,7 +66,7 @@ def write_state(path: str | os.PathLike[str], state: dict[str, Any]) -> None:
 def read_state(path: str | os.PathLike[str]) -> dict[str, Any]:
     """Read what `write_state` wrote, refusing a foreign, damaged, oversized or newer file."""
     if not isinstance(path, str | os.PathLike) or not Path(path).expanduser().is_file():
-        raise InputError(f"There is no model file at {path!s}. Give the path that model.save() wrote.")
+        raise InputError(f"There is no model file at {path!s}. Give the path that " + _WRITER + " wrote.")
     file = Path(path).expanduser()
     size = file.stat().st_size
     if size > MAX_BYTES:
@@ -88,7 +89,12 @@ def damaged(path: str | os.PathLike[str], cause: Exception) -> InputError:
 
 
 def _foreign(file: Path) -> InputError:
-    return InputError(f"{file} is not a cfgeo model file. cfgeo.load reads only what model.save() wrote.")
+    return InputError(
+        f"{file} is not a cfgeo model file. "
+        + either(
+            "cfgeo.load reads only what model.save() wrote.", "Give the model.cfgeo that `cfgeo fit --out DIR` wrote."
+        )
+    )
 
 
 def _read_archive(archive: zipfile.ZipFile, file: Path, size: int) -> dict[str, Any]:
@@ -97,7 +103,7 @@ def _read_archive(archive: zipfile.ZipFile, file: Path, size: int) -> dict[str, 
         raise _foreign(file)
     info = archive.getinfo(_DOCUMENT)
     if info.file_size > MAX_DOCUMENT_BYTES or len(members) > MAX_MEMBERS:
-        raise InputError(f"{file} is too large for a model: its index is beyond anything that model.save() writes.")
+        raise InputError(f"{file} is too large for a model: its index is beyond anything that " + _WRITER + " writes.")
     if info.flag_bits & _ENCRYPTED or info.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
         raise _foreign(file)
     with archive.open(info) as stream:  # a later format may compress it, and must still be recognised

@@ -26,7 +26,7 @@ from cfgeo._fit.fitted import Fitted
 from cfgeo._geo.alignment import aligned_grid
 from cfgeo._geo.coordinates import Shapes, expressible, has_geometry, move, site_coordinates
 from cfgeo._geo.crs import parse_crs
-from cfgeo._geo.grid import MAX_CELLS, Grid, check_length, regular_grid
+from cfgeo._geo.grid import CELL_SIZE, MAX_CELLS, Grid, check_length, regular_grid
 from cfgeo._geo.masks import Mask, Region, are_polygons, data_region, polygons_of, spans_on
 from cfgeo._geo.spans import Spans
 from cfgeo._predict.grid_values import GridValues
@@ -38,6 +38,9 @@ from cfgeo._report.tables import output_metadata, result_tables
 from cfgeo.errors import LONG_LIST, InputError, either, option, some, warn
 
 _WITHOUT_OFFSET = {"rate", "p_exceed", "link_sd", *FIELD_COLUMNS}
+_CRS = option("crs", flag="--grid-crs")
+_LIKE = option("like")
+_MASK = option("mask")
 _SAME_SIZE = 1e-3  # relative; a cell size that was typed in may be rounded
 _FRAME_VERTICES = 100  # so that the grid's frame keeps its shape when it is projected
 _SEVERAL_CELLS = 1.25  # per polygon, on average; polygons of a cell's size give about 1
@@ -76,7 +79,7 @@ def predict_grid(
     progress: bool | None = None,
 ) -> GridValues:
     """See `Model.predict_grid`. A surface given as `like` arrives as its `Grid`."""
-    cell_size = None if cell_size is None else check_length(cell_size, "cell_size")
+    cell_size = None if cell_size is None else check_length(cell_size, CELL_SIZE)
     keywords: dict[str, Any] = {"level": check_level(level), "breaks": check_breaks(breaks) or None}
     keywords["exceed"] = check_exceed(exceed)
     formula = fitted.formula
@@ -144,7 +147,7 @@ def _missing(names: list[str]) -> InputError:
 def _map_crs(value: Any) -> CRS:
     crs = parse_crs(value)
     if not (crs.is_projected or crs.is_geographic or crs.is_engineering):
-        raise InputError(f"crs= must be a projected or a geographic CRS, and {crs.name!r} is neither.")
+        raise InputError(_CRS + f" must be a projected or a geographic CRS, and {crs.name!r} is neither.")
     return crs
 
 
@@ -155,13 +158,17 @@ def _grid_like(like: Any, cell_size: float | None, crs: Any) -> Grid:
         grid = _grid_of_raster(like)
     else:
         kinds = "the path of a raster, a rasterio or xarray dataset, or a Surface"
-        raise InputError(f"like= must be {kinds}; not a {type(like).__name__}.")
+        raise InputError(_LIKE + f" must be {kinds}; not a {type(like).__name__}.")
     if cell_size is not None and not np.allclose(grid.cell_metres, cell_size, rtol=_SAME_SIZE):
-        raise InputError(f"like= has cells of {grid.cell_metres[0]:g} metres, not {cell_size:g}. Leave cell_size out.")
+        raise InputError(
+            _LIKE + f" has cells of {grid.cell_metres[0]:g} metres, not {cell_size:g}. Leave " + CELL_SIZE + " out."
+        )
     if crs is not None and not parse_crs(crs).equals(grid.crs, ignore_axis_order=True):
-        raise InputError(f"like= is in {grid.crs.name}, which is not the CRS given as crs=. Leave one of them out.")
+        raise InputError(
+            _LIKE + f" is in {grid.crs.name}, which is not the CRS given as " + _CRS + ". Leave one of them out."
+        )
     if grid.size > MAX_CELLS:
-        raise InputError(f"like= has {grid.size:,} cells; the limit is {MAX_CELLS:,}.")
+        raise InputError(_LIKE + f" has {grid.size:,} cells; the limit is {MAX_CELLS:,}.")
     return grid
 
 
@@ -170,7 +177,7 @@ def _grid_of_raster(raster: Any) -> Grid:
     first, *others = (band.frame for band in read_bands(raster))
     if any(frame != first for frame in others):
         cure = "rasters.zip/dem.tif or netcdf:climate.nc:rain"
-        raise InputError(option("like") + " holds rasters on different grids. Name one, as in " + cure + ".")
+        raise InputError(_LIKE + " holds rasters on different grids. Name one, as in " + cure + ".")
     a, b, c, d, e, f = first.transform[:6]
     transform = Affine(a, b, c, d, -e, f + e * first.shape[0]) if e > 0 else first.transform
     return Grid.from_transform(transform, first.shape, first.crs)
@@ -179,7 +186,7 @@ def _grid_of_raster(raster: Any) -> Grid:
 def _region(fitted: Fitted, data: _Located, mask: Any, cell_size: float) -> Region:
     """What the grid must cover. With no mask that is where the data are, and the caller keeps every cell."""
     if isinstance(mask, Real) and not isinstance(mask, bool):
-        distance = check_length(mask, "A distance given as mask=")
+        distance = check_length(mask, "A distance given as " + _MASK)
     elif mask is None or isinstance(mask, bool) or (isinstance(mask, str) and mask == "data"):
         distance = None
     else:
@@ -187,7 +194,7 @@ def _region(fitted: Fitted, data: _Located, mask: Any, cell_size: float) -> Regi
             from cfgeo._io.read.files import read
 
             mask = read(mask)
-        return Region(*polygons_of(mask, data.crs, "mask="), fitted.crs)
+        return Region(*polygons_of(mask, data.crs, _MASK), fitted.crs)
     if data.areal and distance is None:
         return Region(data.shapes, data.crs, fitted.crs)
     all_used = len(data.rows) == len(fitted.problem.xy)
@@ -200,35 +207,40 @@ def _lay_out(fitted: Fitted, data: _Located, region: Region, cell_size: float | 
     if lines is not None:
         return lines.covering(_bounds(region, lines.crs))
     if cell_size is None:
-        raise InputError("Give cell_size, in metres, or a raster as like=: the training rows are not a regular grid.")
+        raise InputError(
+            "Give " + CELL_SIZE + ", in metres, or a raster as " + _LIKE + ": the training rows are not a regular grid."
+        )
     return regular_grid(crs or fitted.crs, cell_size, _bounds(region, crs or fitted.crs))
 
 
 def _bounds(region: Region, crs: CRS) -> Any:
     bounds = region.bounds(crs)
     if not expressible(bounds.reshape(2, 2)).all():
-        raise InputError(f"The area to map lies outside what {crs.name} can express. Check crs= and mask=.")
+        raise InputError(
+            f"The area to map lies outside what {crs.name} can express. Check " + _CRS + " and " + _MASK + "."
+        )
     return bounds
 
 
 def _check_place(fitted: Fitted, cells: Mask) -> None:
     grid = cells.grid
     if cells.near is None and cells.spans is not None and not len(cells.spans.row):
-        raise InputError("No cell has its centre inside the mask. Use a smaller cell_size, or check mask= and like=.")
+        cure = "Use a smaller " + CELL_SIZE + ", or check " + _MASK + " and " + _LIKE + "."
+        raise InputError("No cell has its centre inside the mask. " + cure)
     frame = shapely.box(*grid.bounds)
     ring = move(
         shapely.get_coordinates(shapely.segmentize(frame, frame.length / _FRAME_VERTICES)), grid.crs, fitted.crs
     )
     if not shapely.intersects(shapely.box(*ring.min(axis=0), *ring.max(axis=0)), shapely.box(*fitted.bounds)):
-        warn("The grid lies outside the training data, where the field falls to 0. Check the CRS of mask= or like=.")
+        cure = "Check the CRS of " + _MASK + " or " + _LIKE + "."
+        warn("The grid lies outside the training data, where the field falls to 0. " + cure)
 
 
 def _warn_of_small_polygons(spans: Spans, polygons: int) -> None:
     if missed := int((spans.counts(polygons) == 0).sum()):
-        warn(
-            f"{missed:,} of {polygons:,} training polygons hold no cell centre, so no cell shows them. Use a smaller "
-            "cell_size, or model.to_gpkg() for a value per polygon."
-        )
+        rows = either("model.to_gpkg()", "`cfgeo predict` without a grid")
+        cure = "Use a smaller " + CELL_SIZE + ", or " + rows + " for a value per polygon."
+        warn(f"{missed:,} of {polygons:,} training polygons hold no cell centre, so no cell shows them. " + cure)
 
 
 def _count_note(

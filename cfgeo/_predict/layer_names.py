@@ -4,14 +4,14 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from cfgeo.errors import LONG_LIST, InputError, some
+from cfgeo.errors import LONG_LIST, InputError, option, some
 
 Layers = str | Sequence[str] | None
 
 _HINTS = {
     "rate": "an offset in the formula",
-    "medium_scale": "two breaks=",
-    "p_exceed": "exceed=",
+    "medium_scale": "two " + option("breaks"),
+    "p_exceed": option("exceed"),
 }
 
 
@@ -27,9 +27,9 @@ def choose_layers(layers: Layers, offered: Sequence[str]) -> list[str]:
         return list(offered)
     names = list(dict.fromkeys(layers)) if np.iterable(layers) and not isinstance(layers, str) else [layers]
     if not names:
-        raise InputError(f"layers= is empty. Choose from: {some(offered, LONG_LIST)}.")
+        raise InputError(option("layers") + f" is empty. Choose from: {some(offered, LONG_LIST)}.")
     for name in names:
         if name not in offered:
-            hint = f" It takes {_HINTS[name]}." if name in _HINTS else ""
-            raise NoSuchLayer(f"There is no layer {name!r}.{hint} Choose from: {some(offered, LONG_LIST)}.")
+            hint = " It takes " + _HINTS[name] + "." if name in _HINTS else ""
+            raise NoSuchLayer(f"There is no layer {name!r}." + hint + f" Choose from: {some(offered, LONG_LIST)}.")
     return [str(name) for name in names]

@@ -5,7 +5,7 @@ from contextlib import suppress
 from pathlib import Path, PurePosixPath
 from typing import Any
 
-from cfgeo._geo.grid import Grid
+from cfgeo._geo.grid import CELL_SIZE, Grid
 from cfgeo.errors import InputError, either
 
 _MEMORY_SHARE = 0.8  # of what is free; the rest is for the tiles in flight
@@ -34,8 +34,7 @@ def too_large(grid: Grid, layers: int, free: int) -> InputError:
         f"{needed / 1e9:,.1f} GB for {layers} layer(s); {free / 1e9:,.1f} GB are free. "
     )
     cure = either("model.predict_grid(..., lazy=True).to_geotiff(path)", "give --out a .tif file or a folder")
-    size = either("cell_size", "--cell-size")
-    return InputError(problem + size + " is in metres. If that size is meant, stream it to disk: " + cure + ".")
+    return InputError(problem + CELL_SIZE + " is in metres. If that size is meant, stream it to disk: " + cure + ".")
 
 
 def free_memory() -> int:

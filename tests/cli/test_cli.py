@@ -15,38 +15,8 @@ from affine import Affine
 
 import cfgeo
 from cfgeo import _cli as cli
-from cfgeo._cli.wording import shell_wording
 
 FIT = 'fit sites.csv "count ~ x1" --family poisson --crs EPSG:32654 --decimal ,'
-
-
-@pytest.fixture(scope="module")
-def sites():
-    data = cfgeo.simulate("coarse", 300).rename(columns={"y": "count"})[["count", "x1", "geometry"]]
-    return data.assign(name=["=1+1", *(f"site {k}" for k in range(299))])
-
-
-@pytest.fixture(scope="module")
-def model(sites):
-    return cfgeo.fit(sites, "count ~ x1", "poisson")
-
-
-@pytest.fixture
-def shell(tmp_path, monkeypatch, capsys, sites, model):
-    """Runs a command line in a folder that holds a model, and its data as a spreadsheet abroad saves them."""
-    monkeypatch.chdir(tmp_path)
-    table = sites.drop(columns="geometry").join(sites.get_coordinates()).rename(columns=lambda name: f" {name.upper()}")
-    table.to_csv("sites.csv", sep=";", decimal=",", index=False, encoding="utf-16")
-    model.save("m.cfgeo")
-
-    def run(line):
-        try:
-            status = cli.main(shlex.split(line))
-        except SystemExit as stop:
-            status = stop.code
-        return status, *capsys.readouterr()
-
-    return run
 
 
 def test_demo_writes_layers_and_a_picture(shell):
@@ -165,11 +135,6 @@ def test_a_fault_shows_its_traceback_only_on_request(shell, monkeypatch):
     assert shell("summary m.cfgeo")[2].startswith("cfgeo: error: ZeroDivisionError")
     with pytest.raises(ZeroDivisionError):
         shell("summary m.cfgeo --debug")
-
-
-def test_messages_speak_of_options():
-    message = "Give a raster as like=, or pass link='log'.\nTry layers=['field', 'field_sd']."
-    assert shell_wording(message) == "Give a raster as --like, or pass --link 'log'. Try --layers field field_sd."
 
 
 def test_every_example_in_the_help_parses(shell):

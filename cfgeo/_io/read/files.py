@@ -21,7 +21,7 @@ from cfgeo._io.read.location import Locator, fold, missing_crs, tidy, with_geome
 from cfgeo._io.read.values import typed_columns
 from cfgeo._io.read.vector import read_layer, read_parquet
 from cfgeo._io.read.workbooks import read_workbook
-from cfgeo.errors import InputError, rows_from_file, some, warn
+from cfgeo.errors import InputError, either, read_option, rows_from_file, some, warn
 
 _Table = TypeVar("_Table", bound=pd.DataFrame)
 
@@ -111,7 +111,9 @@ def read_numbered(
 ) -> Numbered:
     """As `read`, with the numbers of the rows, and without the checks of places that a fit makes anyway."""
     if (x is None) != (y is None) or (x is not None and (wkt is not None or x == y)):
-        raise InputError("Name either two different columns as x and y, or one as wkt.")
+        pair = either("x and y", read_option(x="COLUMN", y="COLUMN"))
+        one = either("wkt", read_option(wkt="COLUMN"))
+        raise InputError("Name either two different columns as " + pair + ", or one as " + one + ".")
     request = _Request(sheet, encoding, decimal, Locator(x, y, wkt, None if crs is None else parse_crs(crs)), keys)
     with _opened(path, layer, request) as source:
         if source.suffix in (*formats.PARQUET, *formats.VECTOR):
@@ -175,7 +177,7 @@ def _opened(path: Any, layer: str | None, request: _Request) -> Iterator[Source]
     if not isinstance(path, str | os.PathLike):
         raise InputError(f"Expected the path of a file, not {type(path).__name__}.")
     if request.decimal not in (None, ".", ","):
-        raise InputError(f"decimal must be '.' or ',', not {request.decimal!r}.")
+        raise InputError(either("decimal", "The decimal mark") + f" must be '.' or ',', not {request.decimal!r}.")
     file = Path(path).expanduser()
     try:
         _check_file(file, str(file))

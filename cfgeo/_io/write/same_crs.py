@@ -18,7 +18,8 @@ def same_places(wanted: CRS, found: str | None, bounds: Sequence[float]) -> bool
         return False
     other = CRS(found)
     equal = wanted.equals(other, ignore_axis_order=True)
-    if equal and wanted.name == other.name:  # under another name, PROJ may choose another shift of datum
+    code = wanted.to_json_dict().get("id")
+    if equal and code and code == other.to_json_dict().get("id"):  # else PROJ may choose another shift of datum
         return True
     west, south, east, north = np.nan_to_num(bounds)  # an empty layer has none
     x, y = np.meshgrid(np.linspace(west, east, _PLACES), np.linspace(south, north, _PLACES))
