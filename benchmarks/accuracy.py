@@ -4,11 +4,20 @@ python benchmarks/accuracy.py designs         # RMSE and coverage of `link`, by 
 python benchmarks/accuracy.py sizes           # MAE, CRPS and AUC against N (the paper's Figures 3, 4 and A1)
 python benchmarks/accuracy.py coefficients    # coverage of the slope of x1 (Table 1)
 python benchmarks/accuracy.py scales          # correlation with the true components (Table 4)
-    python benchmarks/accuracy.py real            # cross-validation on the bundled real data
+python benchmarks/accuracy.py real            # cross-validation on the bundled real data
+python benchmarks/accuracy.py areas           # areas with a lasting risk of their own
+python benchmarks/accuracy.py tests           # how often a covariate with no effect is significant
+python benchmarks/accuracy.py weights         # survey weights, and presence-only data
+python benchmarks/accuracy.py hard            # a dense town in a thin network; 0s and 1s with a strong field
+python benchmarks/accuracy.py components      # coverage of the scale components
 """
 
 import argparse
 import itertools
+import sys
+import warnings
+from functools import partial
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -20,6 +29,9 @@ from cfgeo._core.families import Noise, get_family
 from cfgeo._core.moments import response_moments
 from cfgeo._core.observation import ObservationModel
 from cfgeo._core.predictive import Predictive
+
+sys.path.append(str(Path(__file__).parents[1]))
+from benchmarks import survey_scores as survey
 
 FAMILIES = ("gaussian", "poisson", "binomial")
 DESIGNS = [
@@ -124,12 +136,66 @@ def _means(rows: list[tuple], keys: list[str], scores: list[str]) -> pd.DataFram
     return pd.DataFrame(rows, columns=keys + scores).groupby(keys, sort=False).mean().unstack(sort=False)
 
 
+def replicated(cases: dict, methods: list[str], seeds: range, arguments: argparse.Namespace) -> None:
+    """The mean of each case's scores."""
+    warnings.filterwarnings("ignore", "The predictions in .* are mostly prior")
+    scores = {name: pd.DataFrame(case(np.random.default_rng(seed)) for seed in seeds) for name, case in cases.items()}
+    print_table(pd.DataFrame({name: table.mean() for name, table in scores.items()}).T.rename_axis("case"))
+
+
+AREAS = {
+    "25 expected, SD 0.25": survey.own_risk,
+    "3 expected": partial(survey.own_risk, expected=3),
+    "500 expected, all alike": partial(survey.own_risk, expected=500, spread=0),
+    "SD 0.7": partial(survey.own_risk, own=0.7),
+    "SD 0": partial(survey.own_risk, own=0),
+    "40 areas": partial(survey.own_risk, count=40),
+    "binomial": partial(survey.own_risk, family="binomial"),
+}
+TESTS = {
+    f"{name}, {covariate}": partial(survey.false_positive, **design, field=field, smooth=smooth)
+    for name, design in {
+        "30 areas": {"sites": 30, "rows": 1, "family": "poisson", "own": 0.3},
+        "60 villages of 40": {"sites": 60, "rows": 40, "family": "gaussian", "own": 0.25},
+        "30 villages of 20, binary": {"sites": 30, "rows": 20, "family": "binomial", "own": 0.5},
+    }.items()
+    for covariate, field, smooth in (("rough x", 0, False), ("smooth x", 0, True), ("smooth x, field", 0.5, True))
+}
+WEIGHTS = {
+    "survey, unweighted": partial(survey.survey_weights, scale=None),
+    "survey, weights of about 1": survey.survey_weights,
+    "survey, weights of about 1,000": partial(survey.survey_weights, scale=1000),
+    "survey, no field": partial(survey.survey_weights, field=0),
+    "presences, unweighted": partial(survey.presence_only, background_weight=1),
+    "presences, background of weight 1,000": partial(survey.presence_only, background_weight=1000),
+    "presences, down-weighted Poisson": survey.presence_only,
+}
+HARD = {
+    "town, 185 of 500 sites": survey.dense_town,
+    "town, 150 of 5,000 sites": partial(survey.dense_town, count=5000, share=0.03),
+    **{
+        f"binary, SD 3, length {length:,} m": partial(survey.strong_binary, length=length)
+        for length in (2500, 1000, 500)
+    },
+}
+COMPONENTS = {
+    "gaussian": survey.component_coverage,
+    "gaussian, equal variances": partial(survey.component_coverage, fall=1.0),
+    "gaussian, 300 rows": partial(survey.component_coverage, count=300, fall=0.5),
+    "poisson": partial(survey.component_coverage, family="poisson"),
+}
+
 EXPERIMENTS = {  # the function, its methods and its replicates
     "designs": (designs, ["crossfit", "gpboost", "holdout", "glm"], 5),
     "sizes": (sizes, ["crossfit", "gpboost", "holdout", "glm"], 3),
     "coefficients": (coefficients, ["crossfit", "glm"], 200),
     "scales": (scales, ["crossfit", "holdout"], 100),
     "real": (real, ["crossfit", "holdout"], 3),
+    "areas": (partial(replicated, AREAS), [], 30),
+    "tests": (partial(replicated, TESTS), [], 400),
+    "weights": (partial(replicated, WEIGHTS), [], 20),
+    "hard": (partial(replicated, HARD), [], 20),
+    "components": (partial(replicated, COMPONENTS), [], 60),
 }
 
 

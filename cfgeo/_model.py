@@ -14,6 +14,7 @@ from cfgeo._fit.inputs import spatial_table
 from cfgeo._predict.rows import predict_rows
 from cfgeo._report import summary
 from cfgeo._report.tables import coefficient_table, scale_table
+from cfgeo.errors import InputError
 
 if TYPE_CHECKING:
     from pathlib import Path
@@ -74,6 +75,11 @@ class Model:
         """
         return scale_table(self._fitted)
 
+    @property
+    def converged(self) -> bool:
+        """False if an iteration stopped at its cap. The fit then gave a warning, and `check()` repeats it."""
+        return self._fitted.fit.converged
+
     def summary(self) -> summary.Summary:
         """The coefficients and the fit beside the plain GLM's, as text when printed and as HTML in a notebook.
 
@@ -91,14 +97,17 @@ class Model:
         exceed: float | None = None,
         covariates: Any = None,
         layer: str | None = None,
+        layers: str | Sequence[str] | None = None,
+        site_effect: bool = True,
         threads: int | None = None,
     ) -> GeoDataFrame:
         """Predict for every row of `data`, keeping its index, order, geometry and CRS.
 
         The columns are `pred` (the expected response) with `pred_sd`, `pred_cv`, `pred_lower` and `pred_upper`;
         `obs_lower` and `obs_upper` for a new observation; `rate` if there is an offset; `link` and `link_sd`; and
-        the spatial process as `field`, `field_sd`, `large_scale` and `small_scale`. A missing covariate or geometry
-        gives NaN in the columns that depend on it.
+        the spatial process as `field`, `field_sd`, `large_scale` and `small_scale`. If the model has site effects,
+        `site_effect` is that of each training site, and 0 elsewhere. A missing covariate or geometry gives NaN in the
+        columns that depend on it.
 
         Args:
             data: A GeoDataFrame in any CRS, a path or a dask-geopandas frame; by default, the training rows. It needs
@@ -109,6 +118,10 @@ class Model:
             exceed: Adds `p_exceed`, the probability that the mean (the rate, with an offset) is above this value.
             covariates: Where to sample columns from, as in `cfgeo.fit`.
             layer: The layer to read, if `data` is a file that has several.
+            layers: The columns to give. Some come only on request: `large_scale_sd`, `medium_scale_sd` and
+                `small_scale_sd`, and `prior_share`, the share of the field's variance that the data leave.
+            site_effect: False for the smooth surface: `link` and its SD leave the site effects out, and `pred` and its
+                interval are those of the mean over sites.
             threads: The number of threads; by default, one per core.
 
         Returns:
@@ -126,13 +139,14 @@ class Model:
             (3, 2)
         """
         return predict_rows(
-            self._fitted,
+            self._with(site_effect),
             data,
             level=level,
             breaks=breaks,
             exceed=exceed,
             covariates=covariates,
             layer=layer,
+            layers=layers,
             threads=threads,
         )
 
@@ -148,6 +162,7 @@ class Model:
         level: float = 0.95,
         breaks: Sequence[float] | None = None,
         exceed: float | None = None,
+        site_effect: bool = True,
         lazy: bool = False,
         threads: int | None = None,
         progress: bool | None = None,
@@ -164,10 +179,11 @@ class Model:
             like: A raster whose grid to copy, in place of `cell_size`.
             crs: The CRS of the grid. By default it is the model's or, if the training polygons are a regular grid,
                 the one that they are regular in.
-            layers: The layers to compute; by default, all. Those of the field need no covariates.
+            layers: The layers to compute; by default, the usual ones. Those of the field need no covariates.
             level: As in `predict`.
             breaks: As in `predict`.
             exceed: As in `predict`.
+            site_effect: As in `predict`. A cell takes the effect of the training polygon that holds its centre.
             lazy: Compute nothing now, and go tile by tile when the surface is written.
             threads: The number of threads; by default, one per core.
             progress: Whether to show a progress bar; by default, only on long work.
@@ -183,7 +199,7 @@ class Model:
         from cfgeo._surface import Surface, surface_of, values_of
 
         values = predict_grid(
-            self._fitted,
+            self._with(site_effect),
             cell_size,
             covariates=covariates,
             mask=mask,
@@ -209,6 +225,7 @@ class Model:
         exceed: float | None = None,
         covariates: Any = None,
         layer: str | None = None,
+        site_effect: bool = True,
         draws: int | None = None,
         seed: int = 0,
         progress: bool | None = None,
@@ -229,6 +246,7 @@ class Model:
                 this value.
             covariates: Where to sample columns from, as in `cfgeo.fit`.
             layer: The layer to read, if `zones` is a file that has several.
+            site_effect: As in `predict`.
             draws: The number of simulated error fields behind the intervals: by default 1,000, falling to 128 as
                 the rows grow from 64,000 to 500,000.
             seed: Fixes those draws.
@@ -252,7 +270,52 @@ class Model:
 
         if layer is not None:
             zones = spatial_table(zones, layer=layer)
-        return aggregate(self._fitted, zones, data, statistic, level, exceed, covariates, draws, seed, progress)
+        return aggregate(
+            self._with(site_effect), zones, data, statistic, level, exceed, covariates, draws, seed, progress
+        )
+
+    def sample(
+        self,
+        data: Any = None,
+        draws: int = 1000,
+        seed: int = 0,
+        *,
+        covariates: Any = None,
+        site_effect: bool = True,
+        progress: bool | None = None,
+    ) -> pd.DataFrame:
+        """Joint draws of the mean response, for the uncertainty of any quantity that you derive from it.
+
+        Each draw is one plausible map of `pred`, offset included. Its errors are correlated between places as the real
+        ones are, and include those of the coefficients.
+
+        Args:
+            data: The rows, as in `predict`; by default, the training rows.
+            draws: How many.
+            seed: Fixes the draws.
+            covariates: Where to sample columns from, as in `cfgeo.fit`.
+            site_effect: As in `predict`.
+            progress: Whether to show a progress bar; by default, only on long work.
+
+        Returns:
+            A DataFrame with the index of `data` and a column per draw. A row that cannot be predicted is NaN.
+
+        Raises:
+            InputError: If the draws would take over 2 GB, or the model was fitted with `method="holdout"`; and for
+                `data`, as `predict` does.
+
+        Examples:
+            >>> import cfgeo
+            >>> counties = cfgeo.datasets.load("nc_sids")
+            >>> model = cfgeo.fit(counties, "sids74 ~ offset(log(births74))", family="poisson")
+            >>> rates = model.sample(draws=200).div(counties["births74"], axis=0)
+            >>> worst = rates.idxmax().value_counts(normalize=True)  # each county's chance of being the worst
+            >>> bool(worst.iloc[0] < 0.9)
+            True
+        """
+        from cfgeo._predict.samples import sample
+
+        return sample(self._with(site_effect), data, draws, seed, covariates, progress)
 
     def to_gpkg(
         self,
@@ -309,7 +372,7 @@ class Model:
         return residual_table(self._fitted, kind, seed=seed)
 
     def check(self) -> Check:
-        """Test for overdispersion, excess zeros, residual spatial correlation, collinearity and unresolved detail.
+        """Test for overdispersion, excess zeros, spatial correlation, collinearity, outliers, tails and convergence.
 
         The result prints each verdict with its remedy, and can be indexed by name.
 
@@ -327,6 +390,7 @@ class Model:
         ax: Any = None,
         breaks: Sequence[float] | None = None,
         exceed: float | None = None,
+        credible: bool = False,
     ) -> Any:
         """Draw a one-page overview or, given `layers` or `ax`, maps of the training rows.
 
@@ -335,6 +399,7 @@ class Model:
             ax: An Axes for each layer.
             breaks: As in `predict`.
             exceed: As in `predict`.
+            credible: Colour the field and its components only where their 95 % interval excludes 0.
 
         Returns:
             The Axes if `layers` is one name, and otherwise the Figure.
@@ -346,9 +411,9 @@ class Model:
         from cfgeo._plot.mapping import maps
         from cfgeo._plot.page import overview
 
-        if layers is None and ax is None and exceed is None:
+        if layers is None and ax is None and exceed is None and not credible:
             return overview(self._fitted, breaks=breaks)
-        return maps(self._fitted, layers, ax=ax, breaks=breaks, exceed=exceed)
+        return maps(self._fitted, layers, ax=ax, breaks=breaks, exceed=exceed, credible=credible)
 
     def plot_scales(self, ax: Axes | None = None) -> Axes:
         """Plot the SD of each scale against its bandwidth.
@@ -443,6 +508,11 @@ class Model:
         from cfgeo._plot.web import explore
 
         return explore(self._fitted, layers, label=label, tiles=tiles, breaks=breaks, exceed=exceed)
+
+    def _with(self, site_effect: bool) -> Fitted:
+        if site_effect not in (True, False):
+            raise InputError(f"site_effect must be True or False, not {site_effect!r}.")
+        return self._fitted if site_effect else self._fitted.smooth()
 
     def __repr__(self) -> str:
         rows = len(self._fitted.problem.y)

@@ -196,10 +196,10 @@ class Surface:
         """
         return grid_exports.to_xarray(self._values, layers)
 
-    def plot(self, layers: Layers = None, *, ax: Any = None) -> Any:
+    def plot(self, layers: Layers = None, *, ax: Any = None, credible: bool = False) -> Any:
         """Draw layers as maps, side by side: by default the risk, its uncertainty and the scale components.
 
-        `ax` is an Axes for each layer.
+        `ax` is an Axes for each layer. `credible` is as in `Model.plot`; the surface must hold the SDs.
 
         Returns:
             The Axes if `layers` is one name, and otherwise the Figure.
@@ -209,7 +209,7 @@ class Surface:
         """
         from cfgeo._plot.mapping import maps
 
-        return maps(self._values, layers, ax=ax)
+        return maps(self._values, layers, ax=ax, credible=credible)
 
     def explore(self, layers: Layers = None, *, tiles: Any = "OpenStreetMap") -> Any:
         """An interactive `folium.Map` with switchable layers. It needs the `explore` extra.

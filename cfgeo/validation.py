@@ -8,8 +8,8 @@ import pandas as pd
 from geopandas import GeoDataFrame
 
 from cfgeo._api.fit import fit
+from cfgeo._core.columns import check_level
 from cfgeo._core.engine import check_seed
-from cfgeo._core.predict import check_level
 from cfgeo._model import Model, fitted_of
 from cfgeo._validation.folds import assign_folds
 from cfgeo._validation.refits import SHOWN, predict_folds

@@ -52,7 +52,7 @@ def add_running(parser: argparse.ArgumentParser) -> None:
 
 def prediction_keywords(options: argparse.Namespace) -> dict[str, Any]:
     """Checked now, so that a slip does not show only after a long fit."""
-    from cfgeo._core.predict import check_breaks, check_exceed, check_level
+    from cfgeo._core.columns import check_breaks, check_exceed, check_level
 
     breaks = check_breaks(options.breaks) or None
     return {"level": check_level(options.level), "breaks": breaks, "exceed": check_exceed(options.exceed)}

@@ -3,24 +3,31 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from numbers import Integral, Real
+from types import ModuleType
 
 import numpy as np
 
 from cfgeo._core import degenerate, separation
 from cfgeo._core.arrays import Array
 from cfgeo._core.glm import fit_glm, fit_plain
-from cfgeo._core.methods import get_method, needs_compiling
+from cfgeo._core.methods import get_method, needs_compiling, only_by_default
 from cfgeo._core.result import Fit
 from cfgeo._core.sites import Sites, distinct_sites
 from cfgeo._core.threads import Pool
 from cfgeo._core.types import Estimate, Glm, Inputs, Options, Problem, Progress
-from cfgeo.errors import InputError
+from cfgeo._core.weights import reweigh
+from cfgeo.errors import InputError, warn
 
 __all__ = ["Fit", "check_seed", "check_threads", "fit", "link_draws", "needs_compiling", "resolve"]
 
 KERNELS = ("exponential", "gaussian")
 DECAYS = (0.1, 0.99)  # below, a ladder has too few rungs; above, thousands
 MAX_THREADS = 1024  # more is a slip
+
+IF_UNFINISHED = (
+    "Its estimates and intervals may be off. Look for wild values, try another family, or see whether another seed "
+    "gives the same map."
+)
 
 _SITES_PER_BLOCK = 8192  # evaluating a field costs far more per row than arithmetic does, so its blocks are smaller
 
@@ -34,7 +41,7 @@ def fit(problem: Problem, options: Options, progress: Progress | None = None, na
     report = progress or (lambda share: None)
     method = get_method(options.method)
     if refused := [name for name, kind in problem.terms.items() if kind not in method.KINDS]:
-        raise InputError(f"method={options.method!r} cannot fit {refused[0]}. Use the default, method='crossfit'.")
+        raise only_by_default(f"The term {refused[0]}")
     degenerate.check_rows(problem)
     with Pool(options.threads) as pool:
         sites = distinct_sites(problem.xy, pool)
@@ -43,15 +50,44 @@ def fit(problem: Problem, options: Options, progress: Progress | None = None, na
         null = _null_deviance(replace(problem, family=glm.family), pool)
         degenerate.check_glm(problem, glm, null)
         separation.check(problem, glm, null, names)
-        estimate = method.estimate(problem, sites, glm, options, pool, report)
+        estimate, glm = _estimate(method, problem, sites, glm, options, pool, report)
         problem = replace(problem, family=estimate.family)
-        glm_deviance = glm.deviance
+        glm_deviance = _deviance(problem, glm, None, pool)
         if estimate.family != glm.family:
-            glm_deviance = _deviance(problem, glm, None, pool)
             null = _null_deviance(problem, pool)
         deviance = _deviance(problem, estimate, _terms_by_row(problem, estimate, sites, pool), pool)
     report(1.0)
+    if estimate.unfinished:
+        warn(f"The fit did not converge: {' and '.join(estimate.unfinished)}. {IF_UNFINISHED}")
     return Fit(options, estimate, glm, deviance, glm_deviance, max(null, 1e-300), problem.support)
+
+
+def _estimate(
+    method: ModuleType, problem: Problem, sites: Sites, glm: Glm, options: Options, pool: Pool, progress: Progress
+) -> tuple[Estimate, Glm]:
+    """Run the method with the weights at their worth and any separation bounded. The GLM gets the same."""
+    count = len(problem.y)
+    reweighted = reweigh(problem, sites, glm, pool)
+    solved = reweighted.problem
+    solved_glm = reweighted.glm
+    shift = reweighted.shift
+    if bounded := separation.bound(solved, solved_glm, pool):
+        solved = bounded.problem
+        solved_glm = bounded.glm
+        shift = shift + bounded.shift
+        sites = distinct_sites(solved.xy, pool)
+    estimate: Estimate = method.estimate(solved, sites, solved_glm, options, pool, progress)
+    if bounded:
+        estimate = replace(estimate, cov=bounded.widen(estimate.cov))
+    if solved.family != problem.family:
+        estimate = replace(estimate, family=glm.family)
+        solved_glm = replace(solved_glm, family=glm.family)
+    unfinished = estimate.unfinished + ("the plain GLM was still changing at its last step",) * (
+        not solved_glm.converged
+    )
+    own_rows = {"oof_link": estimate.oof_link[:count] - shift}
+    own_rows |= {name: getattr(estimate, name)[:count] for name in ("oof_sd", "working_weight")}
+    return replace(estimate, **own_rows, weighting=reweighted.meaning, unfinished=unfinished), solved_glm  # type: ignore[arg-type]
 
 
 def link_draws(

@@ -25,6 +25,7 @@ def fit_glm(problem: Problem, start: Array | None = None, pool: Pool = SERIAL, t
         first = _normal_equations(problem, None, pool)
         beta = inverse(first[0]) @ first[1]
     information, score, deviance, pearson = _normal_equations(problem, beta, pool)
+    converged = True
     for _ in range(_MAX_STEPS):
         step = inverse(information) @ score
         settled = step @ score <= tolerance * deviance
@@ -39,8 +40,10 @@ def fit_glm(problem: Problem, start: Array | None = None, pool: Pool = SERIAL, t
         information, score, deviance, pearson = trial
         if settled:
             break
+    else:
+        converged = False
     dispersion = pearson / max(n - p, 1) if problem.family.has_dispersion else 1.0
-    return Glm(problem.family, beta, dispersion * inverse(information), deviance, dispersion)
+    return Glm(problem.family, beta, dispersion * inverse(information), deviance, dispersion, converged)
 
 
 def fit_plain(problem: Problem, pool: Pool = SERIAL) -> Glm:

@@ -11,7 +11,7 @@ import importlib
 import sys
 from types import ModuleType
 
-from cfgeo.errors import InputError
+from cfgeo.errors import InputError, option
 
 _PACKAGES = {
     "crossfit": "cfgeo._core.crossfit",
@@ -24,6 +24,12 @@ def get_method(name: str) -> ModuleType:
     if not isinstance(name, str) or name not in _PACKAGES:
         raise InputError(f"Unknown method {name!r}. Choose one of: {', '.join(_PACKAGES)}.")
     return importlib.import_module(_PACKAGES[name])
+
+
+def only_by_default(what: str) -> InputError:
+    """The refusal of something that the paper's algorithm does not have."""
+    cure = "Fit with the default, " + option("method", "crossfit") + "."
+    return InputError(f"{what} is not part of the published algorithm, " + option("method", "holdout") + ". " + cure)
 
 
 def needs_compiling(method: str) -> bool:

@@ -1,6 +1,6 @@
 """The mean and SD of the inverse link of a normal linear predictor."""
 
-from functools import cache
+from functools import cache, lru_cache
 
 import numpy as np
 
@@ -11,6 +11,8 @@ MAX_SD = 5.0  # beyond it an SD means "unknown" (wild extrapolation), and the no
 
 # The largest SD for which each number of Gauss-Hermite nodes is good to about 1e-5.
 _NODES = ((0.4, 6), (1.0, 14), (2.0, 40), (MAX_SD, 160))
+_TABLE_ENDS = (1e-8, 1 - 1e-8)  # of the mean
+_TABLE_SIZE = 400  # steps of 0.1 on the logit scale
 _ROUGH_NODES = ((MAX_SD, 3),)  # exact up to the fifth power
 
 
@@ -45,6 +47,36 @@ def response_moments(
             mean[rows], spread[rows] = _by_quadrature(link, centre[rows], sd[rows], count)
         below = limit
     return mean, spread
+
+
+def rare_cv(link: Link, centre: Array, sd: Array, *, plug_in: bool = False) -> Array:
+    """The coefficient of variation of a tiny probability, which is about lognormal."""
+    assert link.log_inverse is not None
+    log_sd = np.minimum((link.log_inverse(centre + sd) - link.log_inverse(centre - sd)) / 2, MAX_SD)
+    return log_sd if plug_in else np.sqrt(np.expm1(log_sd**2))
+
+
+@lru_cache(maxsize=16)
+def averaged_link(link: Link, variance: float) -> Link:
+    """The link to the mean of `link.inverse(eta + u)`, over a normal effect u with that variance."""
+    if link.name == "identity" or not variance:
+        return link
+    # Beyond the ends of the table, where a probability is all but 0 or 1, the effect is a constant shift.
+    low, high = link.forward(np.array(_TABLE_ENDS))
+    eta = np.linspace(low, high, _TABLE_SIZE)
+    moved = link.forward(response_moments(link, eta, np.full(len(eta), np.sqrt(variance)))[0])
+    steepness = np.gradient(moved, eta)
+
+    def move(values: Array) -> Array:
+        return values + np.interp(values, eta, moved - eta)
+
+    return Link(
+        link.name,
+        lambda mean: link.forward(mean) + np.interp(link.forward(mean), moved, eta - moved),
+        lambda values: link.inverse(move(values)),
+        lambda values: link.slope(move(values)) * np.interp(values, eta, steepness),
+        link.log_inverse,
+    )
 
 
 def _by_quadrature(link: Link, centre: Array, sd: Array, count: int) -> tuple[Array, Array]:

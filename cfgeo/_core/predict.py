@@ -1,38 +1,32 @@
 """The prediction columns, from a fit and plain arrays."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection
 from dataclasses import dataclass
-from numbers import Real
 
 import numpy as np
 from scipy import special
 
 from cfgeo._core.arrays import Array
+from cfgeo._core.columns import (
+    FIELD_COLUMNS,
+    MEAN_COLUMNS,
+    OBS_COLUMNS,
+    SCALE_SD_COLUMNS,
+    Breaks,
+    check_breaks,
+    check_exceed,
+    check_level,
+    choose_columns,
+    column_names,
+)
 from cfgeo._core.engine import Fit, check_threads
-from cfgeo._core.moments import bounded_sd, response_moments
+from cfgeo._core.moments import bounded_sd, rare_cv, response_moments
 from cfgeo._core.predictive import Predictive
 from cfgeo._core.threads import Pool
-from cfgeo._core.types import Inputs, take_rows
-from cfgeo.errors import InputError
+from cfgeo._core.types import SITE, Inputs, take_rows
 
-FIELD_COLUMNS = ("field", "field_sd", "large_scale", "medium_scale", "small_scale")
-
-Breaks = Sequence[float] | float | None
-
-_MEAN_COLUMNS = ("pred", "pred_sd", "pred_cv", "pred_lower", "pred_upper")
-_OBS_COLUMNS = ("obs_lower", "obs_upper")
 _BLOCK = 16_384  # rows whose columns stay in the cache together
-
-
-def column_names(has_offset: bool, breaks: Breaks = None, exceed: float | None = None) -> list[str]:
-    """The columns that `predict` gives, in order.
-
-    >>> column_names(False, [1000, 5000], 2.0)[-4:]
-    ['large_scale', 'medium_scale', 'small_scale', 'p_exceed']
-    """
-    absent = {"rate": not has_offset, "medium_scale": len(check_breaks(breaks)) < 2, "p_exceed": exceed is None}
-    names = (*_MEAN_COLUMNS, *_OBS_COLUMNS, "rate", "link", "link_sd", *FIELD_COLUMNS, "p_exceed")
-    return [name for name in names if not absent.get(name)]
+_RARE = 1e-9  # a smaller probability is near the least that a link gives, so its CV comes from its logarithm
 
 
 def predict(
@@ -55,7 +49,7 @@ def predict(
     observations, and matter to `obs_lower` and `obs_upper` alone. NaN in an input gives NaN in what needs it.
     """
     edges = check_breaks(breaks) or (fit.default_break,)
-    names = _choose(column_names(offset is not None, edges, exceed), design is not None, columns)
+    names = choose_columns(column_names(fit, offset is not None, edges, exceed), design is not None, columns)
     request = _Request(fit, frozenset(names), check_level(level), edges, check_exceed(exceed))
     out = {name: np.empty(len(xy)) for name in names}
 
@@ -74,54 +68,9 @@ def predict(
 def expected(fit: Fit, link: Array, link_sd: Array) -> tuple[Array, Array]:
     """`pred` and `pred_sd`: the mean and SD of the response's mean, when the linear predictor is normal.
 
-    The holdout method keeps the paper's plug-in value and delta-method SD (Eq. 12). So does a fit with no scale
-    accepted: it is the plain GLM, whose link already gives the mean.
+    The holdout method keeps the paper's plug-in value and delta-method SD (Eq. 12).
     """
-    plug_in = fit.options.method == "holdout" or not fit.estimate.scales.accepted.any()
-    return response_moments(fit.estimate.family.link, link, link_sd, plug_in=plug_in)
-
-
-def check_level(level: float) -> float:
-    """Refuse a level that is not a probability."""
-    if not isinstance(level, Real) or not 0 < float(level) < 1:
-        raise InputError(f"level must lie between 0 and 1, such as 0.95 for 95 % intervals, not {level!r}.")
-    return float(level)
-
-
-def check_breaks(breaks: Breaks) -> tuple[float, ...]:
-    """The breaks in descending order; none for None."""
-    if breaks is None:
-        return ()
-    try:
-        edges = np.atleast_1d(np.asarray(breaks, dtype=float))
-    except (TypeError, ValueError):
-        edges = np.empty(0)
-    if edges.shape not in ((1,), (2,)) or not (np.isfinite(edges) & (edges > 0)).all() or len(set(edges)) < len(edges):
-        raise InputError(
-            f"breaks must be one or two different bandwidths in metres, such as [10_000] or [2_000, 10_000], "
-            f"not {breaks!r}."
-        )
-    return tuple(sorted(edges.tolist(), reverse=True))
-
-
-def check_exceed(exceed: float | None) -> float | None:
-    """Refuse a threshold that is not one finite number."""
-    if exceed is not None and (not isinstance(exceed, Real) or isinstance(exceed, bool) or not np.isfinite(exceed)):
-        raise InputError(f"exceed must be one finite number, a threshold for the mean or the rate, not {exceed!r}.")
-    return None if exceed is None else float(exceed)
-
-
-def _choose(names: list[str], has_design: bool, columns: Collection[str] | None) -> list[str]:
-    if not has_design:
-        names = [name for name in names if name in FIELD_COLUMNS]
-    if columns is None:
-        return names
-    if unknown := [name for name in columns if name not in names]:
-        raise InputError(
-            f"There is no layer {unknown[0]!r} here. Choose from: {', '.join(names)}. "
-            "('rate' needs an offset, 'medium_scale' two breaks, and 'p_exceed' exceed=.)"
-        )
-    return [name for name in names if name in columns]
+    return response_moments(fit.mean_link, link, link_sd, plug_in=fit.estimate.plug_in)
 
 
 @dataclass(frozen=True)
@@ -141,14 +90,24 @@ class _Request:
         components, variance = self._field(xy)
         out = {"field": components.sum(axis=0), "field_sd": np.sqrt(variance)}
         out |= {"large_scale": components[0], "medium_scale": components[1], "small_scale": components[-1]}
-        if design is None or self.names.issubset(FIELD_COLUMNS):
+        out["prior_share"] = np.minimum(variance / estimate.field.total_variance, 1)
+        if not self.names.isdisjoint(SCALE_SD_COLUMNS):
+            sds = np.sqrt(estimate.field.component_variances(variance, self.breaks))
+            out |= dict(zip(SCALE_SD_COLUMNS, (sds[0], sds[1], sds[-1]), strict=True))
+        field_alone = design is None or self.names.issubset(FIELD_COLUMNS)
+        wanted = [
+            term for term in estimate.terms if not field_alone or (term.name == SITE and "site_effect" in self.names)
+        ]
+        effects = {term.name: term.evaluate(xy, inputs) for term in wanted}
+        if SITE in effects:
+            out["site_effect"] = np.where(np.isnan(variance), np.nan, effects[SITE].value)
+        if design is None or field_alone:
             return out
         design = np.ascontiguousarray(design, dtype=np.float64)
         bare = np.einsum("ij,j->i", design, estimate.beta) + out["field"]  # BLAS would round rows unevenly
         own = np.zeros(len(xy))
         carried = np.ones(len(xy))
-        for term in reversed(estimate.terms):
-            effect = term.evaluate(xy, inputs)
+        for effect in reversed(effects.values()):
             bare += effect.value
             own += carried * effect.variance
             carried *= effect.carried
@@ -159,8 +118,8 @@ class _Request:
         out |= {"link": link, "link_sd": sd} | self._mean(link, sd)
         if "rate" in self.names:
             out["rate"] = expected(self.fit, bare, sd)[0]
-        if not self.names.isdisjoint(_OBS_COLUMNS):
-            predictive = Predictive(self.fit.observations, link, sd, weights)
+        if not self.names.isdisjoint(OBS_COLUMNS):
+            predictive = Predictive(self.fit.observations, link, np.sqrt(sd**2 + self.fit.left_out_variance), weights)
             out["obs_lower"], out["obs_upper"] = predictive.quantiles([(1 - self.level) / 2, (1 + self.level) / 2])
         if "p_exceed" in self.names:
             out["p_exceed"] = self._exceedance(bare, sd)
@@ -179,13 +138,15 @@ class _Request:
         return components, variance
 
     def _mean(self, link: Array, sd: Array) -> dict[str, Array]:
-        if self.names.isdisjoint(_MEAN_COLUMNS):
+        if self.names.isdisjoint(MEAN_COLUMNS):
             return {}
-        function = self.fit.estimate.family.link
+        function = self.fit.mean_link
         pred, pred_sd = expected(self.fit, link, sd)
         half = special.ndtri((1 + self.level) / 2) * bounded_sd(function, sd)
         out = {"pred": pred, "pred_sd": pred_sd, "pred_cv": pred_sd / pred}
         out |= {"pred_lower": function.inverse(link - half), "pred_upper": function.inverse(link + half)}
+        if function.log_inverse is not None and (rare := pred < _RARE).any():
+            out["pred_cv"][rare] = rare_cv(function, link[rare], sd[rare], plug_in=self.fit.estimate.plug_in)
         if function.name != "identity" and (unexposed := link == -np.inf).any():
             for name in ("pred", "pred_sd", "pred_lower", "pred_upper"):
                 out[name][unexposed] = 0.0
@@ -197,4 +158,4 @@ class _Request:
         threshold = np.asarray(self.exceed)
         if not family.is_linear:
             threshold = np.clip(threshold, 0, family.mean_range[1])
-        return special.ndtr((link - family.link.forward(threshold)) / bounded_sd(family.link, sd))
+        return special.ndtr((link - self.fit.mean_link.forward(threshold)) / bounded_sd(family.link, sd))

@@ -2,15 +2,17 @@
 
 from dataclasses import asdict, dataclass, fields, replace
 from types import ModuleType
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import numpy as np
 
-from cfgeo._core.families import SUPPORTS, Family, Noise, get_family
+from cfgeo._core.families import SUPPORTS, Family, Link, Noise, get_family
 from cfgeo._core.methods import get_method
+from cfgeo._core.moments import averaged_link
 from cfgeo._core.observation import ObservationModel
 from cfgeo._core.state import array_in, number_in
-from cfgeo._core.types import Estimate, Glm, Options, ScaleTable, State
+from cfgeo._core.types import SITE, Estimate, Glm, Options, ScaleTable, State
+from cfgeo._core.weights import MEANINGS
 
 
 @dataclass(frozen=True)
@@ -27,6 +29,7 @@ class Fit:
     glm_deviance: float
     null_deviance: float
     support: str  # of the responses; one of `SUPPORTS`
+    is_smooth: bool = False  # see `smooth`
 
     @property
     def pseudo_r2(self) -> float:
@@ -45,7 +48,35 @@ class Fit:
     @property
     def observations(self) -> ObservationModel:
         """How new observations vary about their mean."""
-        return ObservationModel(self.estimate.family, self.estimate.noise, self.support)
+        weighted = self.estimate.weighting in ("", "exposures")
+        return ObservationModel(self.estimate.family, self.estimate.noise, self.support, weighted)
+
+    @property
+    def converged(self) -> bool:
+        return not self.estimate.unfinished
+
+    @property
+    def site_variance(self) -> float:
+        """Of the site effects; 0 if the model has none."""
+        return sum(term.variance for term in self.estimate.terms if term.name == SITE)
+
+    @property
+    def has_site_effects(self) -> bool:
+        return self.site_variance > 0
+
+    @property
+    def left_out_variance(self) -> float:
+        return self.site_variance if self.is_smooth else 0.0
+
+    @property
+    def mean_link(self) -> Link:
+        """From the linear predictor to the mean response, which is averaged over any site effects that are left out."""
+        return averaged_link(self.estimate.family.link, self.left_out_variance)
+
+    def smooth(self) -> Self:
+        """The fit whose predictions leave out the site effects."""
+        terms = (cast(Any, term).leave_out() if term.name == SITE else term for term in self.estimate.terms)
+        return replace(self, estimate=replace(self.estimate, terms=tuple(terms)), is_smooth=True)
 
     @property
     def default_break(self) -> float:
@@ -69,7 +100,9 @@ class Fit:
             "terms": [{"kind": term.kind} | term.to_state() for term in self.estimate.terms],
         }
         glm = _members(self.glm) | {"family": _family_state(self.glm.family)}
-        return _members(self) | {"options": asdict(self.options), "estimate": estimate, "glm": glm}
+        del glm["converged"]  # the estimate has that
+        own = {name: value for name, value in _members(self).items() if name != "is_smooth"}
+        return own | {"options": asdict(self.options), "estimate": estimate, "glm": glm}
 
     @classmethod
     def from_state(cls, state: State) -> Self:
@@ -116,6 +149,9 @@ def _glm(state: State, terms: int) -> Glm:
 def _estimate(state: State, method: ModuleType) -> Estimate:
     beta = array_in(state, "beta", (None,))
     oof_link = array_in(state, "oof_link", (None,), finite=False)
+    weighting = state.get("weighting", "")
+    if not isinstance(weighting, str) or weighting not in MEANINGS:
+        raise ValueError("unknown kind of weights")
     noise = Noise(number_in(state["noise"], "dispersion", positive=True), number_in(state["noise"], "nugget"))
     if noise.nugget < 0:
         raise ValueError("the nugget is negative")
@@ -131,6 +167,12 @@ def _estimate(state: State, method: ModuleType) -> Estimate:
         oof_sd=array_in(state, "oof_sd", oof_link.shape, finite=False),
         working_weight=array_in(state, "working_weight", oof_link.shape),
         terms=tuple(method.KINDS[term["kind"]].from_state(term) for term in state.get("terms", ())),
+        df=None if state.get("df") is None else array_in(state, "df", beta.shape, positive=True),
+        plug_in=bool(
+            state.get("plug_in", method.__name__.endswith("holdout") or not np.any(state["scales"]["accepted"]))
+        ),
+        weighting=weighting,
+        unfinished=tuple(map(str, state.get("unfinished", ()))),
     )
 
 

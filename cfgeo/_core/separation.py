@@ -1,21 +1,29 @@
 """Separation: covariates that pick out rows whose response is at the end of its range (Albert and Anderson 1984).
 
-The likelihood then has its maximum at an infinite coefficient.
+The likelihood then has its maximum at an infinite coefficient, where a Wald interval means nothing. For each such
+coefficient the fit adds half an observation of the other outcome, which is Jeffreys' prior for a class (Firth 1993).
+That gives the class's linear predictor a variance of about 2. Its posterior is skewed, though, so the normal one is
+moved outwards by half that variance. The mean is then half an event, and the upper limit three: 0 of 3 gives 0.55,
+where Jeffreys' interval ends at 0.54.
 """
 
 from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from itertools import compress
 
 import numpy as np
+from scipy import linalg
 
-from cfgeo._core.arrays import Bools
-from cfgeo._core.glm import quadratic_form
-from cfgeo._core.threads import SERIAL
+from cfgeo._core.arrays import Array, Bools, Ints
+from cfgeo._core.glm import fit_plain, linear_predictor, quadratic_form
+from cfgeo._core.threads import SERIAL, Pool
 from cfgeo._core.types import Glm, Problem
 from cfgeo.errors import InputError, some, warn
 
 _NOTHING_LEFT = 1e-6  # of the null deviance
 _UNBOUNDED = 50.0  # an SD on the link scale: a finite fit has a few units at most, and an infinite one thousands
+_HALF_VARIANCE = 1.0
+_MAX_ROUNDS = 5  # one is enough for classes; a threshold in a number can take another
 
 
 def check(problem: Problem, glm: Glm, null_deviance: float, names: Sequence[str]) -> None:
@@ -31,10 +39,66 @@ def check(problem: Problem, glm: Glm, null_deviance: float, names: Sequence[str]
         unbounded = np.sqrt(np.diag(glm.cov)) * np.ptp(problem.design, axis=0) > _UNBOUNDED
         warn(
             f"Partial separation: the covariates pick out {rows.sum():,} rows whose response is always "
-            f"{'the same' if problem.family.is_proportion else 'zero'}, so the data put no bound on the coefficient "
-            f"of {some(list(compress(names, unbounded)))}. Do not report the estimate or its SE. Merge rare "
-            "categories, or remove the term."
+            f"{'the same' if problem.family.is_proportion else 'zero'}, so on one side the data put no bound on "
+            f"the coefficient of {some(list(compress(names, unbounded)))}. Half an observation of the other "
+            "outcome is added to hold it, so read its interval and not its estimate. Or merge rare categories."
         )
+
+
+@dataclass(frozen=True)
+class Bounded:
+    """A problem with half-observations after its own rows, and its GLM."""
+
+    problem: Problem
+    glm: Glm
+    shift: Array  # added to the offsets of the problem's own rows
+
+    def widen(self, cov: Array) -> Array:
+        """A covariance in which each half-observation is at least as uncertain as in the GLM.
+
+        A sandwich knows only the residuals, and those of separated rows are all but 0.
+        """
+        for row in self.problem.design[len(self.shift) :]:
+            pull = self.glm.cov @ row
+            cov = cov + max(row @ pull - row @ cov @ row, 0) * np.outer(pull, pull) / (row @ pull) ** 2
+        return cov
+
+
+def bound(problem: Problem, glm: Glm, pool: Pool) -> Bounded | None:
+    """The problem whose every coefficient is finite; None if this one's are."""
+    count = len(problem.y)
+    separated = separated_rows(problem, glm)
+    if not separated.any():
+        return None
+    family = problem.family
+    outward = np.where(problem.y > 0, -_HALF_VARIANCE, _HALF_VARIANCE)
+    shift = np.where(separated, outward, 0.0)
+    event = 1.0 if family.is_count else float(problem.y[problem.y > 0].mean())
+    sources = [np.arange(count)]
+    for _ in range(_MAX_ROUNDS):
+        copied = _one_row_per_direction(problem, glm, np.flatnonzero(separated[:count]))
+        sources.append(copied)
+        problem = problem.take(np.append(np.arange(len(problem.y)), copied))
+        new = slice(-len(copied), None)
+        problem.y[new] = 1 - problem.y[new] if family.is_proportion else event
+        problem.weights[new] = np.minimum(problem.weights[new], 1) / 2
+        glm = fit_plain(problem, pool)
+        separated = separated_rows(problem, glm)
+        if not separated[:count].any():
+            break
+    source = np.concatenate(sources)
+    problem = replace(problem, offset=problem.offset + shift[source])
+    return Bounded(problem, fit_plain(problem, pool), shift)
+
+
+def _one_row_per_direction(problem: Problem, glm: Glm, rows: Ints) -> Ints:
+    """Of the separated `rows`, the most influential ones that together span the unbounded directions."""
+    part = problem.take(rows)
+    weight = part.weights * glm.family.working(part.y, linear_predictor(part, glm.beta))[1]
+    values, vectors = linalg.eigh(glm.cov / glm.dispersion)
+    leverage_root = np.sqrt(weight)[:, None] * (part.design @ vectors) * np.sqrt(np.maximum(values, 0))
+    directions = max(round(float((leverage_root**2).sum())), 1)
+    return rows[linalg.qr(leverage_root.T, mode="r", pivoting=True)[1][:directions]]
 
 
 def separated_rows(problem: Problem, glm: Glm) -> Bools:

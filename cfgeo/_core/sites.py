@@ -26,6 +26,11 @@ class Sites:
     origin: Array
     side: float
 
+    @property
+    def rounding(self) -> float:
+        """How far a site can be from the coordinates of its rows."""
+        return 4 * self.side / 2**_BITS
+
 
 def distinct_sites(xy: Array, pool: Pool = SERIAL) -> Sites:
     """Round the coordinates to about a billionth of the data's extent, and merge the rows that then coincide.

@@ -6,6 +6,7 @@ from typing import Any, ClassVar, NamedTuple, Protocol, Self
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import special
 
 from cfgeo._core.arrays import Array
 from cfgeo._core.families import Family, Noise
@@ -15,6 +16,9 @@ Progress = Callable[[float], None]
 
 State = dict[str, Any]
 """Plain data for a model file: arrays, numbers, strings, None, and lists and dicts of them."""
+
+SITE = "site"
+"""The name of the site effects among the terms."""
 
 Inputs = Mapping[str, NDArray[Any]]
 """What the penalised terms need to know of each row besides its site, by name."""
@@ -69,6 +73,7 @@ class Glm:
     cov: Array  # times the dispersion
     deviance: float
     dispersion: float  # Pearson's, or 1 where the family fixes it
+    converged: bool = True
 
 
 @dataclass(frozen=True)
@@ -84,6 +89,15 @@ class ScaleTable:
 
 class Field(Protocol):
     """A fitted spatial process. It keeps its knots and needs no training rows."""
+
+    @property
+    def total_variance(self) -> float:
+        """The error variance far from any data."""
+        ...
+
+    def component_variances(self, variance: Array, breaks: Sequence[float]) -> Array:
+        """The error variance of each component, where their sum has that error `variance`."""
+        ...
 
     def evaluate(self, xy: Array, breaks: Sequence[float]) -> tuple[Array, Array]:
         """The components, `(len(breaks) + 1, n)`, coarsest first, and the error variance of their sum, `(n,)`.
@@ -124,6 +138,11 @@ class FittedTerm(Protocol):
     @property
     def name(self) -> str: ...
 
+    @property
+    def variance(self) -> float:
+        """At a row, before any data."""
+        ...
+
     def evaluate(self, xy: Array, inputs: Inputs) -> Effect:
         """A row's result does not depend on the other rows."""
         ...
@@ -151,3 +170,13 @@ class Estimate:
     oof_sd: Array  # its error SD
     working_weight: Array  # precision of each row on the link scale, at convergence
     terms: tuple[FittedTerm, ...] = ()  # from the broadest to the most local
+    df: Array | None = None  # of each coefficient's variance; None where the variances count as known
+    plug_in: bool = True  # whether the mean response is `link.inverse(link)`, and not its mean over the error
+    weighting: str = ""  # what the prior weights were taken for, where that matters; a key of `weights.MEANINGS`
+    unfinished: tuple[str, ...] = ()  # the iterations that stopped at their cap
+
+    @property
+    def se(self) -> Array:
+        """The coefficients' standard errors, widened so that 1.96 of them reach a t distribution's 95 % limit."""
+        se = np.sqrt(np.diag(self.cov))
+        return se if self.df is None else se * special.stdtrit(self.df, 0.975) / special.ndtri(0.975)

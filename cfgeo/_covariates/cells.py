@@ -54,9 +54,9 @@ def grid_samplers(sources: Mapping[str, Source], roles: Roles, grid: Grid, worki
     return samplers
 
 
-def polygon_sampler(spans: Spans, attributes: dict[str, Any]) -> Sampler:
-    """Give each cell the attributes of the polygon that holds its centre."""
-    if spans.overlap() > _SLIVERS:
+def polygon_sampler(spans: Spans, attributes: dict[str, Any], quiet: bool = False) -> Sampler:
+    """Give each cell the attributes of the polygon that holds its centre. Overlaps draw a warning, unless `quiet`."""
+    if not quiet and spans.overlap() > _SLIVERS:
         warn(overlap_note(list(attributes)))
     return _PolygonSampler(spans, attributes)
 

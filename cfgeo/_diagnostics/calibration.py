@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from cfgeo._core.predict import check_level
+from cfgeo._core.columns import check_level
 from cfgeo._diagnostics.out_of_fold import out_of_fold_positions, predicted_rows
 from cfgeo._fit.fitted import Fitted
 from cfgeo.errors import InputError

@@ -1,4 +1,4 @@
-"""The five tests of `Model.check()`.
+"""The tests of `Model.check()`.
 
 A test of the residuals warns only of an effect that is both large enough to matter and beyond chance, so it is quiet
 on small data and does not cry wolf on a million rows.
@@ -10,14 +10,16 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cfgeo._core.arrays import Array
+from cfgeo._core.engine import IF_UNFINISHED
 from cfgeo._core.families import Noise
 from cfgeo._core.glm import inverse
 from cfgeo._core.predictive import Predictive
 from cfgeo._core.sites import Sites, distinct_sites, typical_spacing
 from cfgeo._diagnostics.out_of_fold import PredictedRows, out_of_fold_positions, predicted_rows
-from cfgeo._diagnostics.verdicts import Check, Verdict
+from cfgeo._diagnostics.tails import outliers, tails
+from cfgeo._diagnostics.verdicts import Check, Verdict, judged
 from cfgeo._fit.fitted import Fitted
-from cfgeo.errors import some
+from cfgeo.errors import either, some
 
 MAX_ROWS = 50_000  # a sample of this size already shows any effect that is large enough to matter
 
@@ -25,6 +27,7 @@ _CHANCE = 3.0  # standard errors: a sound model fails a test about once in 700 t
 _NEIGHBOURS = 4  # of each site, for Moran's I: those that share a side, on a grid
 _STRETCHES = 50  # that make up a sample of neighbouring rows; enough to spread over the map
 _HALVING = 1.99  # a ratio of bandwidths: 2, less rounding
+_OF_RESIDUALS = ("overdispersion", "excess_zeros", "spatial_correlation", "outliers", "tails")
 _TINY = 1e-12  # keeps the inflation of exactly collinear columns finite
 
 # The least effects that matter.
@@ -40,41 +43,62 @@ def run_checks(fitted: Fitted) -> Check:
     """A verdict from each test."""
     positions = out_of_fold_positions(fitted)
     sites = distinct_sites(fitted.problem.xy)
-    rows = predicted_rows(fitted, np.sort(np.random.default_rng(0).permutation(positions)[:MAX_ROWS]))
+    positions = np.sort(np.random.default_rng(0).permutation(positions)[:MAX_ROWS])
+    rows = predicted_rows(fitted, positions)
+    if fitted.fit.estimate.weighting == "background":
+        reason = "Background points are not observations, so they have no residuals."
+        of_residuals = [Verdict(name, "skipped", reason) for name in _OF_RESIDUALS]
+    else:
+        of_residuals = [_overdispersion(rows), _excess_zeros(rows), _spatial_correlation(fitted, sites)]
+        of_residuals += _of_tails(fitted, positions, rows)
     return Check(
-        (
-            _overdispersion(rows),
-            _excess_zeros(rows),
-            _spatial_correlation(fitted, sites),
-            _collinearity(fitted),
-            _finest(fitted, sites),
-        )
+        (*of_residuals[:3], _collinearity(fitted), _finest(fitted, sites), *of_residuals[3:], _convergence(fitted))
     )
 
 
-def _verdict(name: str, value: float, limit: float, finding: str, remedy: str) -> Verdict:
-    if value > limit:
-        return Verdict(name, "warning", finding, remedy, float(value), float(limit))
-    return Verdict(name, "ok", finding, "", float(value), float(limit))
+def _of_tails(fitted: Fitted, positions: NDArray[np.int64], rows: PredictedRows) -> list[Verdict]:
+    if fitted.fit.support == "binary":
+        return [Verdict(name, "skipped", "A response of 0s and 1s has no tails.") for name in ("outliers", "tails")]
+    residuals = rows.quantile_residuals(0)
+    return [outliers(fitted, residuals), tails(fitted, positions, residuals)]
+
+
+def _convergence(fitted: Fitted) -> Verdict:
+    unfinished = fitted.fit.estimate.unfinished
+    finding = (
+        f"The fit stopped early: {' and '.join(unfinished)}." if unfinished else "No iteration stopped at its cap."
+    )
+    return judged("convergence", len(unfinished), 0, finding, IF_UNFINISHED)
 
 
 def _overdispersion(rows: PredictedRows) -> Verdict:
-    """The spread of the quantile residuals under the family alone, without the extra noise that the fit found."""
+    """The spread of the quantile residuals under the family alone, without any site effects or extra noise."""
     observations = rows.fit.observations
     family = rows.fit.estimate.family
     if family.has_dispersion:
         return Verdict("overdispersion", "skipped", f"The {family.name} family estimates its own dispersion.")
     if observations.support == "binary":
         return Verdict("overdispersion", "skipped", "A response of 0s and 1s cannot be overdispersed.")
+    own = rows.fit.site_variance
+    if own and family.link_name == "log":
+        rows = replace(rows, link=rows.link + own / 2)
+    rows = replace(rows, sd=np.sqrt(np.maximum(rows.sd**2 - own, 0)))
     ratio = float(np.mean(rows.quantile_residuals(0, replace(observations, noise=Noise())) ** 2))
-    better = " or ".join(map(repr, family.if_overdispersed))
-    return _verdict(
+    better = either("family=", "--family ") + " or ".join(map(repr, family.if_overdispersed))
+    if own:
+        advice = (
+            "It is taken for each site's own lasting risk, and mapped as such. If it is passing noise, use "
+            + better
+            + "."
+        )
+    else:
+        advice = "The intervals allow for it, but " + better + " describes such data better."
+    return judged(
         "overdispersion",
         ratio,
         1 + max(_EXCESS_VARIANCE, _CHANCE * np.sqrt(2 / len(rows.y))),
         f"The quantile residuals have {ratio:.2f} times the variance that the {family.name} family allows.",
-        f"The intervals allow for it, but family={better} describes such data better. "
-        "Look for outliers and missing covariates too.",
+        advice + " Look for outliers and missing covariates too.",
     )
 
 
@@ -88,7 +112,7 @@ def _excess_zeros(rows: PredictedRows) -> Verdict:
     chance = Predictive(rows.fit.observations, rows.link, rows.sd, rows.weights).zero_probability()
     expected = chance.sum()
     sd = np.sqrt((chance * (1 - chance)).sum() + 1)
-    return _verdict(
+    return judged(
         "excess_zeros",
         (zeros - expected) / len(chance),
         max(_EXCESS_ZEROS, _CHANCE * sd / len(chance)),
@@ -112,7 +136,7 @@ def _spatial_correlation(fitted: Fitted, sites: Sites) -> Verdict:
     neighbours = KDTree(sites.xy[present]).query(sites.xy[present], _NEIGHBOURS + 1)[1][:, 1:]
     moran = z @ z[neighbours].mean(axis=1) / (z @ z)
     other = "method='crossfit'" if fitted.fit.options.method == "holdout" else "a larger decay"
-    return _verdict(
+    return judged(
         "spatial_correlation",
         moran,
         max(_MORAN, _CHANCE * np.sqrt(2 / (_NEIGHBOURS * len(z)))),
@@ -141,7 +165,7 @@ def _collinearity(fitted: Fitted) -> Verdict:
     order = np.argsort(-inflation)
     names = [fitted.formula.term_names[varying[j]] for j in order]
     high = [name for name, value in zip(names, inflation[order], strict=True) if value > _INFLATION]
-    return _verdict(
+    return judged(
         "collinearity",
         inflation[order[0]],
         _INFLATION,
@@ -176,7 +200,7 @@ def _finest(fitted: Fitted, sites: Sites) -> Verdict:
     """The share of the validated loss that the last halving of the bandwidth removed."""
     table = fitted.fit.estimate.scales
     if not table.accepted.any():
-        return Verdict("finest_scale", "skipped", "No scale was accepted, so the model is the plain GLM.")
+        return Verdict("finest_scale", "skipped", "No scale was accepted, so there is no evidence of a field.")
     if not table.accepted[-1] and table.bandwidth[-1] > typical_spacing(sites):
         return Verdict(
             "finest_scale", "ok", "Finer scales had stopped helping while still wider than the site spacing."
@@ -184,7 +208,7 @@ def _finest(fitted: Fitted, sites: Sites) -> Verdict:
     losses = np.append(fitted.fit.estimate.glm_loss, table.loss)
     before = losses[np.argmax(table.bandwidth < _HALVING * table.bandwidth[-1])]
     gain = max(1 - losses[-1] / before, 0.0)
-    return _verdict(
+    return judged(
         "finest_scale",
         gain,
         max(_LAST_GAIN, _CHANCE_GAIN / len(out_of_fold_positions(fitted))),

@@ -84,3 +84,10 @@ class Check:
         body = "".join(row("td", v.name, v.status, v.finding, v.remedy) for v in self.verdicts)
         head = row("th", "Check", "Verdict", "Finding", "Remedy")
         return f'<table class="tex2jax_ignore mathjax_ignore"><thead>{head}</thead><tbody>{body}</tbody></table>'
+
+
+def judged(name: str, value: float, limit: float, finding: str, remedy: str) -> Verdict:
+    """A warning if `value` is above `limit`."""
+    if value > limit:
+        return Verdict(name, "warning", finding, remedy, float(value), float(limit))
+    return Verdict(name, "ok", finding, "", float(value), float(limit))

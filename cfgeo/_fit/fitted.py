@@ -1,8 +1,8 @@
 """The fitted state: all that is known of a model, as plain data."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -15,6 +15,8 @@ from cfgeo._core.engine import Fit
 from cfgeo._core.families import Family
 from cfgeo._core.types import Problem
 from cfgeo._formula import FittedFormula
+
+_LONELIEST = 0.99  # a quantile, since a single row can owe its error to a covariate
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -58,6 +60,16 @@ class Fitted:
             with np.errstate(all="ignore"):  # an offset that was not logged overflows
                 y = y * np.exp(-self.problem.offset)
         return float(y.min()), float(y.max())
+
+    @cached_property
+    def usual_error(self) -> float:
+        """The error variance at the loneliest training sites, as their out-of-fold predictions had it."""
+        variance = self.fit.estimate.oof_sd**2
+        return max(float(np.quantile(variance[~np.isnan(variance)], _LONELIEST)) - self.fit.site_variance, 0.0)
+
+    def smooth(self) -> Self:
+        """The same state, whose predictions leave out the site effects."""
+        return replace(self, fit=self.fit.smooth())
 
     def by_input_row(self, columns: dict[str, Any]) -> GeoDataFrame:
         """Spread values of the fitted rows over the training data: NaN, or False, in the rows that were left out."""

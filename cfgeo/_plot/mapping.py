@@ -35,9 +35,10 @@ def maps(
     ax: Any = None,
     breaks: Sequence[float] | None = None,
     exceed: float | None = None,
+    credible: bool = False,
 ) -> Any:
     """Draw layers of a fitted state, a grid's values or a table, as `cfgeo.plot.maps` describes."""
-    atlas = Atlas(scene_of(source, layers, breaks, exceed))
+    atlas = Atlas(scene_of(source, layers, breaks, exceed, credible))
     if ax is None:
         figure = new_figure(_PANEL_WIDTH * atlas.columns, atlas.height(_PANEL_WIDTH))
         axes = atlas.add_axes(figure)

@@ -9,6 +9,7 @@ from geopandas import GeoDataFrame
 from pandas.api.types import is_numeric_dtype
 from pyproj import CRS
 
+from cfgeo._core.columns import column_names
 from cfgeo._fit.fitted import Fitted
 from cfgeo._geo.coordinates import Array
 from cfgeo._geo.crs import choose_crs
@@ -22,6 +23,8 @@ from cfgeo._report.tables import output_metadata
 from cfgeo.errors import InputError
 
 _LEVEL = 0.95  # of the intervals in a model's maps, as by default in `Model.predict`
+_CREDIBLE = 1.96  # SDs from 0, for that level
+_SIGNED = ("field", *SCALE_LAYERS)
 _FIRST_COLUMNS = 4  # mapped from a table that has no usual layer: two rows of two
 
 
@@ -43,21 +46,29 @@ class Scene:
     crs: CRS
 
 
-def scene_of(source: Any, layers: Layers, breaks: Sequence[float] | None, exceed: float | None) -> Scene:
+def scene_of(
+    source: Any, layers: Layers, breaks: Sequence[float] | None, exceed: float | None, credible: bool = False
+) -> Scene:
+    """With `credible`, the field and its components are 0 where their sign is in doubt."""
     if isinstance(source, Fitted):
-        table = predict_rows(source, level=_LEVEL, breaks=breaks, exceed=exceed)
         metadata = output_metadata(source, _LEVEL, breaks, exceed)
-        names = _names(layers, _numeric_columns(table), metadata)
-        return Scene(_layers({name: table[name].to_numpy() for name in names}, metadata), source.data, source.crs)
+        offered = column_names(source.fit, source.formula.has_offset, breaks, exceed)
+        names = _names(layers, offered, metadata)
+        wanted = _with_sds(names, offered, credible)
+        table = predict_rows(source, level=_LEVEL, breaks=breaks, exceed=exceed, layers=wanted)
+        values = {name: table[name].to_numpy() for name in wanted}
+        return Scene(_layers(names, values, metadata, credible), source.data, source.crs)
     if breaks is not None or exceed is not None:
         raise InputError("breaks= and exceed= apply to a Model. Give them to the predict call that made these layers.")
     if isinstance(source, GridValues):
-        held = source.compute(_names(layers, source.names, source.metadata))
-        return Scene(_layers(held.arrays, source.metadata), held.grid, held.grid.crs)
+        names = _names(layers, source.names, source.metadata)
+        held = source.compute(_with_sds(names, source.names, credible))
+        return Scene(_layers(names, held.arrays, source.metadata, credible), held.grid, held.grid.crs)
     if isinstance(source, GeoDataFrame):
         names = _names(layers, _numeric_columns(source), {})
-        values = {name: source[name].to_numpy(float, na_value=np.nan) for name in names}
-        return Scene(_layers(values, {}), source, choose_crs(source.geometry))
+        wanted = _with_sds(names, _numeric_columns(source), credible)
+        values = {name: source[name].to_numpy(float, na_value=np.nan) for name in wanted}
+        return Scene(_layers(names, values, {}, credible), source, choose_crs(source.geometry))
     raise InputError(f"Only a Model, a Surface or a GeoDataFrame can be mapped, not {type(source).__name__}.")
 
 
@@ -80,12 +91,28 @@ def _names(layers: Layers, available: list[str], metadata: Mapping[str, str]) ->
     return first + usual or available[:_FIRST_COLUMNS]
 
 
-def _layers(values: dict[str, Array], metadata: Mapping[str, str]) -> list[Layer]:
-    styles = choose_styles(values)
-    return [
-        Layer(name, array, styles[name], styles[name].title + _range(name, metadata), _unit(name, metadata))
-        for name, array in values.items()
-    ]
+def _with_sds(names: list[str], available: Sequence[str], credible: bool) -> list[str]:
+    """The layers to draw, and the SDs that say where their signs are credible."""
+    sds = [f"{name}_sd" for name in names if credible and name in _SIGNED]
+    if credible and not sds:
+        raise InputError(f"credible= applies to these layers: {', '.join(_SIGNED)}. Map one of them.")
+    if lacking := [name for name in sds if name not in available]:
+        raise InputError(f"credible= needs {lacking[0]}. Ask for it with layers= in the call that made these layers.")
+    return list(dict.fromkeys([*names, *sds]))
+
+
+def _layers(names: list[str], values: Mapping[str, Array], metadata: Mapping[str, str], credible: bool) -> list[Layer]:
+    styles = choose_styles({name: values[name] for name in names})
+    layers = []
+    for name in names:
+        shown = values[name]
+        title = styles[name].title + _range(name, metadata)
+        unit = _unit(name, metadata)
+        if credible and name in _SIGNED:
+            shown = np.where(np.abs(shown) <= _CREDIBLE * values[f"{name}_sd"], 0.0, shown)
+            unit = "effect, where 95 % credible"
+        layers.append(Layer(name, shown, styles[name], title, unit))
+    return layers
 
 
 def _range(name: str, metadata: Mapping[str, str]) -> str:
@@ -101,6 +128,8 @@ def _range(name: str, metadata: Mapping[str, str]) -> str:
 def _unit(name: str, metadata: Mapping[str, str]) -> str:
     response = metadata.get("formula", "").partition("~")[0].strip()
     link = metadata.get("link")
+    if name == "prior_share":
+        return "share of the field's variance"
     if name == "pred_cv":
         return "SD / mean"
     if name == "p_exceed":
@@ -110,4 +139,4 @@ def _unit(name: str, metadata: Mapping[str, str]) -> str:
     if name.startswith(("pred", "obs", "rate")) or link == "identity":
         unit = "probability" if metadata.get("family", "").endswith("binomial") else response
         return f"{unit} / exposure" if name == "rate" else unit
-    return f"effect, {link} scale" if name == "field" or name in SCALE_LAYERS else f"{link} scale"
+    return f"effect, {link} scale" if name in (*_SIGNED, "site_effect") else f"{link} scale"

@@ -1,9 +1,12 @@
-"""Warnings about what a prediction was asked for: covariates and thresholds that cannot be meant."""
+"""Warnings about what a prediction was asked for: doubtful covariates, thresholds and places."""
 
 import numpy as np
 import pandas as pd
 
+from cfgeo._core.arrays import Array
+from cfgeo._core.engine import Fit
 from cfgeo._core.families import Family
+from cfgeo._core.moments import MAX_SD
 from cfgeo._formula import FittedFormula
 from cfgeo._formula.missing_codes import is_code, show
 from cfgeo._formula.notices import is_new, warn_once
@@ -12,6 +15,11 @@ from cfgeo.errors import name_rows, option, warn
 
 _EXCEED_MARGIN = 10.0  # ranges of the response; a threshold farther from it than this is in another unit
 _PER_CENT = 100
+
+# A prediction is mostly prior if the data leave most of the field's variance, where among them they leave far less...
+_MOSTLY = 0.5
+_FAR_LESS = 4.0  # a ratio of variances
+_SWOLLEN = 2.0  # ...or if, under a log link, the added variance alone multiplies the mean by this
 
 
 def warn_if_outside(formula: FittedFormula, table: pd.DataFrame, labels: pd.Index | None) -> None:
@@ -66,6 +74,26 @@ def warn_if_impossible(
             given + f" lies far outside the fitted data, in which {what} runs from {seen[0]:.4g} to "
             f"{seen[1]:.4g}, so p_exceed tells no places apart. Give the threshold on that scale."
         )
+
+
+def warn_if_mostly_prior(fit: Fit, usual_error: float, field_sd: Array, labels: pd.Index | None) -> None:
+    """Warn of places so far from the data that their predictions say more of the model than of them."""
+    estimate = fit.estimate
+    variance = field_sd**2
+    unknown = variance > max(_MOSTLY * estimate.field.total_variance, _FAR_LESS * usual_error)
+    swells = estimate.family.link_name == "log" and not estimate.plug_in
+    swollen = swells & (variance - usual_error > 2 * np.log(_SWOLLEN))
+    if not estimate.scales.accepted.any() or not (unknown | swollen).any() or not is_new("mostly prior"):
+        return
+    where = "some cells" if labels is None else name_rows(labels, unknown | swollen)
+    effect = ""
+    if swollen.any():
+        factor = np.exp((min(variance[swollen].max(), MAX_SD**2) - usual_error) / 2)
+        effect = f" That uncertainty alone raises pred, a mean, up to {factor:,.0f} times; exp(link) is the median."
+    warn(
+        f"The predictions in {where} are mostly prior: they lie too far from the data for the field to be known."
+        f"{effect} Map the layer prior_share to see where, and keep to the places near the data."
+    )
 
 
 def _as_typed(value: float) -> float:

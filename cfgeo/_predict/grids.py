@@ -9,12 +9,13 @@ from numbers import Real
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import shapely
 from affine import Affine
 from pyproj import CRS
 
+from cfgeo._core.columns import FIELD_COLUMNS, check_breaks, check_exceed, check_level
 from cfgeo._core.engine import check_threads
-from cfgeo._core.predict import FIELD_COLUMNS, check_breaks, check_exceed, check_level, column_names
 from cfgeo._covariates.axes import AxisSampler, coordinate_columns
 from cfgeo._covariates.cells import Sampler, grid_samplers, polygon_sampler
 from cfgeo._covariates.exposure import summed_advice
@@ -30,7 +31,6 @@ from cfgeo._geo.grid import CELL_SIZE, MAX_CELLS, Grid, check_length, regular_gr
 from cfgeo._geo.masks import Mask, Region, are_polygons, data_region, polygons_of, spans_on
 from cfgeo._geo.spans import Spans
 from cfgeo._predict.grid_values import GridValues
-from cfgeo._predict.layer_names import choose_layers
 from cfgeo._predict.memory import require_memory
 from cfgeo._predict.predictor import Predictor
 from cfgeo._predict.tiles import TileJob
@@ -41,6 +41,7 @@ _WITHOUT_OFFSET = {"rate", "p_exceed", "link_sd", *FIELD_COLUMNS}
 _CRS = option("crs", flag="--grid-crs")
 _LIKE = option("like")
 _MASK = option("mask")
+_WITHOUT_SITES = set(FIELD_COLUMNS) - {"site_effect"}
 _SAME_SIZE = 1e-3  # relative; a cell size that was typed in may be rounded
 _FRAME_VERTICES = 100  # so that the grid's frame keeps its shape when it is projected
 _SEVERAL_CELLS = 1.25  # per polygon, on average; polygons of a cell's size give about 1
@@ -84,7 +85,10 @@ def predict_grid(
     keywords["exceed"] = check_exceed(exceed)
     formula = fitted.formula
     data = _Located.of(fitted)
-    names = choose_layers(layers, column_names(formula.has_offset, breaks, exceed))
+    predictor = Predictor.of(fitted)
+    names = predictor.layer_names(layers, breaks, exceed)
+    if layers is None and not data.areal:  # it would be 0 in all but the odd cell
+        names = [name for name in names if name != "site_effect"]
     needed = _variables_for(fitted, names)
     roles = Roles.of(formula.parsed, formula.categorical)
     sources = find_sources(covariates, roles)
@@ -94,7 +98,6 @@ def predict_grid(
     own = [name for name in lacking if name not in {axis.name for axis in axes}]
     if own and not data.areal:
         raise _missing(own)
-    predictor = Predictor.of(fitted)
     predictor.warn_if_empty_band(breaks)
 
     copied = None if like is None else _grid_like(like, cell_size, crs)
@@ -115,11 +118,20 @@ def predict_grid(
     if spans is not None and region.polygons is data.shapes and copied is None:
         _warn_of_small_polygons(spans, len(data.shapes))
     metadata = output_metadata(fitted, **keywords) | _count_note(fitted, data, grid, names, sources, spans)
-    job = TileJob(predictor, cells, samplers, keywords)
+    site_sampler = None
+    if data.areal and fitted.fit.has_site_effects and not fitted.fit.is_smooth and not set(names) <= _WITHOUT_SITES:
+        site_sampler = _site_sampler(fitted, data, spans or spans_on(grid, data.shapes, data.crs))
+    job = TileJob(predictor, cells, samplers, keywords, site_sampler)
     values = GridValues(
         grid, names, metadata, job=job, tables=result_tables(fitted), threads=check_threads(threads), progress=progress
     )
     return values if lazy else values.compute(client=False)
+
+
+def _site_sampler(fitted: Fitted, data: _Located, spans: Spans) -> Sampler:
+    """Give each cell the site of the training polygon that it is in."""
+    xy = site_coordinates(fitted.data.geometry, fitted.crs)[data.rows]
+    return polygon_sampler(spans, {"east": pd.Series(xy[:, 0]).array, "north": pd.Series(xy[:, 1]).array}, quiet=True)
 
 
 def _variables_for(fitted: Fitted, names: Sequence[str]) -> list[str]:

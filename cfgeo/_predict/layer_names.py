@@ -9,6 +9,7 @@ from cfgeo.errors import LONG_LIST, InputError, option, some
 Layers = str | Sequence[str] | None
 
 _HINTS = {
+    "site_effect": "counts, trials, or several rows at a site, and the default method",
     "rate": "an offset in the formula",
     "medium_scale": "two " + option("breaks"),
     "p_exceed": option("exceed"),

@@ -10,8 +10,10 @@ from geopandas import GeoDataFrame
 from pyproj import CRS
 
 from cfgeo._core.arrays import Array
+from cfgeo._core.columns import FIELD_COLUMNS, ON_REQUEST, check_breaks, column_names
 from cfgeo._core.engine import Fit
-from cfgeo._core.predict import FIELD_COLUMNS, check_breaks, predict
+from cfgeo._core.predict import predict
+from cfgeo._core.types import SITE
 from cfgeo._fit.fitted import Fitted
 from cfgeo._formula import FittedFormula, response
 from cfgeo._formula.columns import numbers, require
@@ -20,11 +22,13 @@ from cfgeo._geo.coordinates import site_coordinates
 from cfgeo._geo.origin import warn_if_at_origin
 from cfgeo._io.read.contradictions import warn_if_contradicted
 from cfgeo._predict import doubts
+from cfgeo._predict.layer_names import Layers, choose_layers
 from cfgeo.errors import name_rows, option, warn
 
 Unseen = Literal["raise", "nodata"]
 
 _ZERO_WITHOUT_EXPOSURE = {"pred", "pred_sd", "pred_lower", "pred_upper", "obs_lower", "obs_upper"}
+_OF_UNCERTAINTY = ("field_sd", "prior_share")  # whoever asks for these alone is already looking
 _FAR = 0.5  # of the diagonal of the training sites
 
 
@@ -38,6 +42,7 @@ class Predictor:
     bounds: tuple[float, float, float, float]  # of the training sites
     weights_column: str | None
     response_range: tuple[float, float]
+    usual_error: float  # see `Fitted`
     notices: Notices = field(default_factory=Notices)  # a predictor serves one call, however many tiles that has
 
     @classmethod
@@ -46,7 +51,15 @@ class Predictor:
         nothing = np.empty(0)
         estimate = replace(fitted.fit.estimate, oof_link=nothing, oof_sd=nothing, working_weight=nothing)
         fit = replace(fitted.fit, estimate=estimate)
-        return cls(fit, fitted.formula, fitted.crs, fitted.bounds, fitted.weights_column, fitted.response_range)
+        return cls(
+            fit,
+            fitted.formula,
+            fitted.crs,
+            fitted.bounds,
+            fitted.weights_column,
+            fitted.response_range,
+            fitted.usual_error,
+        )
 
     def __call__(
         self,
@@ -61,10 +74,12 @@ class Predictor:
         unseen: Unseen = "raise",
         weights: Array | None = None,
         labels: pd.Index | None = None,
+        site_xy: Array | None = None,
     ) -> dict[str, Array]:
         """The prediction columns at sites in the model's CRS. Without a table, only those of the field.
 
-        Warnings name rows by their `labels`; without those, the sites are the cells of a grid.
+        Warnings name rows by their `labels`; without those, the sites are the cells of a grid. `site_xy` is the
+        place whose site effect each takes, if not its own.
         """
         design = offset = None
         if table is not None and not (columns is not None and set(columns) <= set(FIELD_COLUMNS)):
@@ -76,19 +91,31 @@ class Predictor:
             xy,
             design,
             offset,
+            inputs={} if site_xy is None else {SITE: site_xy},
             weights=weights,
             level=level,
             breaks=breaks,
             exceed=exceed,
-            columns=columns,
+            columns=None if columns is None else [*columns, "field_sd"],
             threads=threads,
         )
+        if columns is None or not set(columns) <= set(_OF_UNCERTAINTY):
+            self.warn_of_places(xy, values["field_sd"], labels)
+        if columns is not None:
+            values = {name: values[name] for name in columns}
         if "p_exceed" in values:
             self.warn_if_impossible(exceed)
         if offset is not None and (unexposed := offset == -np.inf).any():
             for name in values.keys() & _ZERO_WITHOUT_EXPOSURE:  # even if a term, such as log(pop), is undefined
                 values[name][unexposed & ~np.isnan(xy[:, 0])] = 0.0
         return values
+
+    def layer_names(self, layers: Layers, breaks: Sequence[float] | None, exceed: float | None) -> list[str]:
+        """The layers that a caller asks for, in that order; by default, the usual ones."""
+        offered = column_names(self.fit, self.formula.has_offset, breaks, exceed)
+        return (
+            [name for name in offered if name not in ON_REQUEST] if layers is None else choose_layers(layers, offered)
+        )
 
     def inputs(self, table: pd.DataFrame, unseen: Unseen = "raise") -> tuple[Array, Array | None]:
         """The design and the offset of new rows."""
@@ -116,7 +143,6 @@ class Predictor:
         if check_places:
             warn_if_contradicted(data)
             warn_if_at_origin(xy, data.index, self.crs, data.crs)
-        self.warn_if_far(xy, data.index)
         name = data.active_geometry_name if data.active_geometry_name not in values else "geometry"
         table = pd.DataFrame({**values, name: data.geometry.array.copy()}, index=data.index.copy(), copy=False)
         return GeoDataFrame(table, geometry=name, copy=False)
@@ -148,7 +174,13 @@ class Predictor:
                 "scales in the summary."
             )
 
-    def warn_if_far(self, xy: Array, index: pd.Index) -> None:
+    def warn_of_places(self, xy: Array, field_sd: Array, labels: pd.Index | None) -> None:
+        """Warn of rows far outside the data, or else of places that the data say little of."""
+        if labels is None or not self._warn_if_far(xy, labels):
+            with self.notices.kept():
+                doubts.warn_if_mostly_prior(self.fit, self.usual_error, field_sd, labels)
+
+    def _warn_if_far(self, xy: Array, index: pd.Index) -> bool:
         west, south, east, north = self.bounds
         x, y = xy.T
         distance = np.hypot(x - np.clip(x, west, east), y - np.clip(y, south, north))
@@ -158,6 +190,7 @@ class Predictor:
                 f"Some sites lie far outside the training data, by up to {distance[far].max() / 1000:,.1f} km: "
                 f"{name_rows(index, far)}. The field is about 0 there and its SD is large. Check their CRS."
             )
+        return bool(far.any())
 
     def _observation_weights(self, table: pd.DataFrame, prior: Array | None) -> Array | None:
         """Trials times prior weights, where the rows hold them. Any other row stands for one observation."""

@@ -8,6 +8,7 @@ from geopandas import GeoDataFrame
 from cfgeo._fit.fitted import Fitted
 from cfgeo._fit.inputs import spatial_table, with_covariates
 from cfgeo._fit.opening import opened
+from cfgeo._predict.layer_names import Layers
 from cfgeo._predict.partitions import predict_partitions
 from cfgeo._predict.predictor import Predictor
 
@@ -21,12 +22,14 @@ def predict_rows(
     exceed: float | None = None,
     covariates: Any = None,
     layer: str | None = None,
+    layers: Layers = None,
     threads: int | None = None,
 ) -> GeoDataFrame:
     """See `Model.predict`."""
     predictor = Predictor.of(fitted)
     predictor.warn_if_empty_band(breaks)
     keywords: dict[str, Any] = {"level": level, "breaks": breaks, "exceed": exceed, "threads": threads}
+    keywords["columns"] = predictor.layer_names(layers, breaks, exceed)
     if hasattr(data, "map_partitions"):
         return predict_partitions(fitted, data, covariates=covariates, **keywords)
     if data is None:  # a row that was left out may hold a category of its own

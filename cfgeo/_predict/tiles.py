@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cfgeo._core.predict import FIELD_COLUMNS
+from cfgeo._core.columns import FIELD_COLUMNS
 from cfgeo._core.threads import available
 from cfgeo._covariates.cells import Sampler
 from cfgeo._formula.notices import Notices
@@ -32,7 +32,7 @@ class _Doubts:
 
     messages: list[str]
     topics: set[Hashable]
-    inputs: tuple[Array, pd.DataFrame | None] | None
+    inputs: tuple[Array, pd.DataFrame | None, Array | None] | None
 
 
 Findings = Counter[str | _Doubts | None]
@@ -52,6 +52,7 @@ class TileJob:
     mask: Mask
     samplers: Sequence[Sampler]
     keywords: Mapping[str, Any]  # level, breaks and exceed
+    site_sampler: Sampler | None = None  # gives `east` and `north` of the training polygon that a cell is in
     chunk_notices: Notices = field(default_factory=PerProcess)
 
     def __call__(self, window: Window, names: Sequence[str], threads: int = 1) -> TileResult:
@@ -65,11 +66,16 @@ class TileJob:
             columns = {name: values for part in sampled for name, values in part.items()}
             blank = dict.fromkeys(self.predictor.formula.offset_variables, np.nan)  # `rate` does without them
             table = pd.DataFrame(blank | columns, index=pd.RangeIndex(len(cells.index)), copy=False)
+        site_xy = None
+        if self.site_sampler is not None:
+            site_xy = np.column_stack(
+                [np.asarray(axis, float) for axis in self.site_sampler(cells, messages.append).values()]
+            )
         muted = Muted()
-        values = self._predict(cells.xy, table, names, threads, muted)
+        values = self._predict(cells.xy, table, site_xy, names, threads, muted)
         findings = Findings() if table is None else _gaps(values, columns)
         if messages or muted.topics:
-            findings[_Doubts(messages, muted.topics, (cells.xy, table) if muted.topics else None)] = 1
+            findings[_Doubts(messages, muted.topics, (cells.xy, table, site_xy) if muted.topics else None)] = 1
         return {name: _spread(values[name], cells.index, window) for name in names}, findings
 
     def voice(self, findings: Findings, names: Sequence[str], notices: Notices) -> Findings:
@@ -92,10 +98,16 @@ class TileJob:
         return assemble(window, names, ((tile, values) for tile, values, _ in results))
 
     def _predict(
-        self, xy: Array, table: pd.DataFrame | None, names: Sequence[str], threads: int, notices: Notices
+        self,
+        xy: Array,
+        table: pd.DataFrame | None,
+        site_xy: Array | None,
+        names: Sequence[str],
+        threads: int,
+        notices: Notices,
     ) -> dict[str, Array]:
         predictor = replace(self.predictor, notices=notices)
-        return predictor(xy, table, columns=names, threads=threads, unseen="nodata", **self.keywords)
+        return predictor(xy, table, columns=names, threads=threads, unseen="nodata", site_xy=site_xy, **self.keywords)
 
 
 def _gaps(values: Mapping[str, Array], columns: Mapping[str, Any]) -> Findings:

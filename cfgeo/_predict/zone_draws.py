@@ -53,7 +53,7 @@ def draw_sums(
                 part, _, weights = block
                 error = errors[part] * damping[part, None]
                 both_signs = np.stack([error, -error], axis=2).reshape(len(error), -1)[:, :width]
-                return weights @ family.link.inverse(rows.link[part, None] + both_signs)
+                return weights @ fitted.fit.mean_link.inverse(rows.link[part, None] + both_signs)
 
             for (_, touched, _), values in zip(blocks, pool.map(add_up, blocks), strict=True):
                 samples[touched, done : done + width] += values

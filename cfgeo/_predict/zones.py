@@ -11,7 +11,8 @@ from scipy import sparse
 
 from cfgeo._core import engine
 from cfgeo._core.arrays import Array
-from cfgeo._core.predict import check_exceed, check_level, predict
+from cfgeo._core.columns import check_exceed, check_level
+from cfgeo._core.predict import predict
 from cfgeo._core.types import Options
 from cfgeo._fit.fitted import Fitted
 from cfgeo._fit.inputs import spatial_table
@@ -101,7 +102,7 @@ def _rows(fitted: Fitted, table: GeoDataFrame, zones: GeoDataFrame | None, is_tr
     trials = exposure = _trials(fitted, table, is_training)
     if offset is not None and fitted.family.link_name == "log":
         exposure = np.exp(offset)
-    values = predict(fitted.fit, xy, design, offset, columns=("pred", "link", "link_sd"))
+    values = predict(fitted.fit, xy, design, offset, columns=("pred", "link", "link_sd", "field_sd"))
     known = ~np.isnan(values["pred"])
     if trials is not None:
         known &= (trials >= 0) & (trials < np.inf)
@@ -121,7 +122,7 @@ def _rows(fitted: Fitted, table: GeoDataFrame, zones: GeoDataFrame | None, is_tr
         raise InputError("No row with a prediction lies in any zone. Check the CRS of the zones and of the data.")
     _report_coverage(coverage[known], table.index[known])
     Predictor.of(fitted).warn_if_outside(table if used.all() else table[used], table.index[used])
-    Predictor.of(fitted).warn_if_far(xy[used], table.index[used])
+    Predictor.of(fitted).warn_of_places(xy[used], values["field_sd"][used], table.index[used])
     arrays = (xy, design, values["link"], values["link_sd"], values["pred"], trials, exposure)
     return ZoneRows(*(a if a is None or used.all() else a[used] for a in arrays), shares[:, used])  # type: ignore[call-arg, arg-type]
 

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from html import escape
 
+from cfgeo._core.weights import MEANINGS
 from cfgeo._fit.fitted import Fitted
 from cfgeo._report.measures import measures_of_fit
 from cfgeo._report.tables import coefficient_table, glm_coefficient_table, scale_table
@@ -77,13 +78,20 @@ def summarise(fitted: Fitted) -> Summary:
         legend += f"\nTo be comparable, both deviances use the CF-GLMM's {name}."
     if fit.estimate.family.has_dispersion:
         measures.append(("Dispersion", _number(fit.glm.dispersion), _number(fit.estimate.noise.dispersion)))
+    if fit.has_site_effects:
+        measures.append(("SD of site effects", "", _number(fit.site_variance**0.5, 3)))
     accepted = scale_table(fitted)[fit.estimate.scales.accepted]
     scales: list[Row] = [
         (_number(row.bandwidth), f"{row.knots:,}", _number(row.sd, 3), _number(row.loss))
         for row in accepted.itertuples()
     ]
     note = f"Scales: {len(scales)} of {len(scale_table(fitted))} accepted"
-    note += f"; the default break is {_number(fitted.default_break)} m." if scales else ", so the model is the GLM."
+    if scales:
+        note += f"; the default break is {_number(fitted.default_break)} m."
+    elif fit.estimate.plug_in:
+        note += ": there is no evidence of a field, so the model is the GLM."
+    else:
+        note += ": there is no evidence of a field, so it is shrunk towards the GLM.\nThe SEs allow for a weak one."
     return Summary(
         _facts(fitted), terms, [(name, a, "", "", b, "", "") for name, a, b in measures], legend, scales, note
     )
@@ -102,13 +110,19 @@ def _facts(fitted: Fitted) -> list[tuple[str, str]]:
     if left_out := fitted.left_out:
         rows += f" ({', '.join(f'{count:,} with {reason}' for reason, count in left_out.items())})"
     authority = fitted.crs.to_authority(min_confidence=100)
-    weights = [] if fitted.weights is None else [("Weights", fitted.weights_column or "given as an array")]
+    source = "from the formula" if fitted.weights is None else fitted.weights_column or "given as an array"
+    meaning = MEANINGS[fitted.fit.estimate.weighting]
+    weights = (
+        [("Weights", source + (meaning and f"; taken as {meaning}"))] if meaning or fitted.weights is not None else []
+    )
+    unfinished = [("Warning", f"not converged: {reason}") for reason in fitted.fit.estimate.unfinished]
     return [
         ("Formula", " ".join(fitted.formula.parsed.text.split())),
         ("Family", family),
         *weights,
         ("Method", f"{options.method}, {options.kernel} kernel, decay {options.decay:g}, seed {options.seed}"),
         ("Rows", rows),
+        *unfinished,
         ("CRS", fitted.crs.name + (f" ({':'.join(authority)})" if authority else "")),
     ]
 

@@ -7,7 +7,7 @@ import pandas as pd
 from scipy import special
 
 from cfgeo._core.arrays import Array
-from cfgeo._core.predict import check_breaks
+from cfgeo._core.columns import check_breaks
 from cfgeo._fit.fitted import Fitted
 from cfgeo._version import __version__
 
@@ -16,12 +16,12 @@ _UPPER_TAIL = 0.975  # of a two-sided 95 % interval
 
 def coefficient_table(fitted: Fitted) -> pd.DataFrame:
     """The model's estimates, with z-tests and 95 % intervals."""
-    return _wald_table(fitted.formula.term_names, fitted.fit.estimate.beta, fitted.fit.estimate.cov)
+    return _wald_table(fitted.formula.term_names, fitted.fit.estimate.beta, fitted.fit.estimate.se)
 
 
 def glm_coefficient_table(fitted: Fitted) -> pd.DataFrame:
     """The same for the plain GLM."""
-    return _wald_table(fitted.formula.term_names, fitted.fit.glm.beta, fitted.fit.glm.cov)
+    return _wald_table(fitted.formula.term_names, fitted.fit.glm.beta, np.sqrt(np.diag(fitted.fit.glm.cov)))
 
 
 def scale_table(fitted: Fitted) -> pd.DataFrame:
@@ -52,8 +52,7 @@ def result_tables(fitted: Fitted) -> dict[str, pd.DataFrame]:
     return {"coefficients": coefficient_table(fitted).rename_axis("term").reset_index(), "scales": scale_table(fitted)}
 
 
-def _wald_table(names: Sequence[str], beta: Array, cov: Array) -> pd.DataFrame:
-    se = np.sqrt(np.diag(cov))
+def _wald_table(names: Sequence[str], beta: Array, se: Array) -> pd.DataFrame:
     with np.errstate(divide="ignore", invalid="ignore"):
         z = beta / se
     margin = special.ndtri(_UPPER_TAIL) * se

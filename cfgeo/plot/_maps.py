@@ -17,6 +17,7 @@ def maps(
     ax: Any = None,
     breaks: Sequence[float] | None = None,
     exceed: float | None = None,
+    credible: bool = False,
 ) -> Any:
     """Map layers side by side, in the colours that QGIS shows. The scale components share one diverging scale.
 
@@ -30,6 +31,8 @@ def maps(
         ax: An Axes for each layer. By default a new figure is made.
         breaks: For a `Model`, as in `Model.predict`; in metres.
         exceed: For a `Model`, as in `Model.predict`.
+        credible: Colour the field and its components only where their 95 % interval excludes 0. A surface or a table
+            must hold their SDs.
 
     Returns:
         The Axes if `layers` is one name, and otherwise the Figure.
@@ -41,7 +44,7 @@ def maps(
     Example:
         `cfgeo.plot.maps(model, ["large_scale", "small_scale"], breaks=[10_000]).savefig("scales.pdf")`
     """
-    return mapping.maps(_plain(source), layers, ax=ax, breaks=breaks, exceed=exceed)
+    return mapping.maps(_plain(source), layers, ax=ax, breaks=breaks, exceed=exceed, credible=credible)
 
 
 def explore(

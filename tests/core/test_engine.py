@@ -172,14 +172,15 @@ def test_degenerate_problems_get_a_clear_error(name, change, message):
 
 @each_method
 @pytest.mark.parametrize("name", ["poisson", "binomial", "tweedie"])
-def test_a_category_of_nothing_but_zeros_warns_and_predicts_about_zero(method, name):
+def test_a_category_of_nothing_but_zeros_warns_and_predicts_at_most_half_an_event(method, name):
     p, barren = simulate(name, n=300).problem, np.arange(300) < 30
     p = replace(p, design=np.column_stack([p.design, barren]), y=p.y * ~barren)
     with pytest.warns(CfgeoWarning, match="Partial separation.* 30 rows"):
         model = fit(p, method)
     out = predict(model, p.xy, p.design, p.offset)
     assert all(np.isfinite(values).all() for values in out.values())
-    assert out["pred"][barren].max() < 0.02
+    events = (out["pred"] * p.weights)[barren].sum() / (p.y[p.y > 0].mean() if name == "tweedie" else 1)
+    assert 0.1 < events < 0.7
 
 
 @pytest.mark.parametrize(

@@ -60,9 +60,22 @@ def test_the_negative_binomial_dispersion_is_the_maximum_likelihood_one():
     assert_allclose([*ours.beta, ours.family.alpha], theirs.params, atol=1e-4)
 
 
-@pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("name", ["gaussian", "poisson", "binomial", "gamma"])
-def test_with_no_scale_accepted_the_model_is_statsmodels_glm(method, name):
+def test_without_a_field_the_default_method_is_in_effect_statsmodels_glm(name):
+    gaps, ratios = [], []
+    for seed in range(9):
+        problem = simulate(name, n=400, sd=0, seed=seed).problem
+        model, theirs = fit(problem, "crossfit"), reference(problem)
+        gaps.append(np.abs((model.estimate.beta - theirs.params) / theirs.bse)[1:].max())
+        ratios.append((model.estimate.se / theirs.bse)[1:].max())
+        assert_allclose(model.glm_deviance, theirs.deviance, rtol=1e-6)
+    assert np.median(gaps) < 0.1 and max(gaps) < 0.4
+    assert 0.99 < np.median(ratios) < 1.06
+
+
+@pytest.mark.parametrize("name", ["gaussian", "poisson", "binomial", "gamma"])
+def test_with_no_scale_accepted_the_published_method_is_statsmodels_glm(name):
+    method = "holdout"
     problems = (simulate(name, n=150, sd=0, seed=seed).problem for seed in range(30))
     fits = ((problem, fit(problem, method)) for problem in problems)
     problem, model = next((p, m) for p, m in fits if not m.estimate.scales.accepted.any())

@@ -4,9 +4,10 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import integrate, stats
 
 from cfgeo._core import predict as module
+from cfgeo._core.columns import ON_REQUEST, column_names
 from cfgeo._core.families import LINKS
 from cfgeo._core.moments import response_moments
-from cfgeo._core.predict import column_names, predict
+from cfgeo._core.predict import predict
 from cfgeo.errors import InputError
 from tests.core.problems import METHODS, fitted
 
@@ -22,12 +23,18 @@ def rows():
     return p.xy[:100].copy(), p.design[:100].copy(), p.offset[:100].copy()
 
 
+def own(model):
+    """The column of site effects, which counts have under the default method."""
+    return ["site_effect"] if model.options.method == "crossfit" else []
+
+
 def test_columns_and_their_order(model, rows):
     names = "pred pred_sd pred_cv pred_lower pred_upper obs_lower obs_upper rate link link_sd field field_sd"
-    everything = [*names.split(), "large_scale", "medium_scale", "small_scale", "p_exceed"]
-    assert list(predict(model, *rows, breaks=[500, 2000], exceed=1)) == column_names(True, [1, 2], 0) == everything
+    everything = [*names.split(), "large_scale", "medium_scale", "small_scale", "p_exceed", *own(model)]
+    assert list(predict(model, *rows, breaks=[500, 2000], exceed=1)) == everything
+    assert column_names(model, True, [1, 2], 0) == [*everything, *ON_REQUEST]
     assert set(everything) - set(predict(model, *rows[:2], None)) == {"rate", "medium_scale", "p_exceed"}
-    assert list(predict(model, rows[0], None, None)) == ["field", "field_sd", "large_scale", "small_scale"]
+    assert list(predict(model, rows[0], None, None)) == ["field", "field_sd", "large_scale", "small_scale", *own(model)]
     assert predict(model, *(part[:0] for part in rows))["pred"].shape == (0,)
 
 
@@ -43,7 +50,9 @@ def test_each_column_alone_and_any_split_of_the_rows_give_the_same_values(model,
 def test_log_link_columns_follow_the_lognormal(model, rows):
     out = predict(model, *rows, level=0.8, exceed=1.5)
     mean = stats.lognorm(out["link_sd"], scale=np.exp(out["link"]))
-    assert_allclose(out["link"], rows[1] @ model.estimate.beta + rows[2] + out["field"], atol=1e-12)
+    assert_allclose(
+        out["link"], rows[1] @ model.estimate.beta + rows[2] + out["field"] + out.get("site_effect", 0), atol=1e-12
+    )
     published = model.options.method == "holdout"
     assert_allclose(out["pred"], mean.median() if published else mean.mean())
     assert_allclose(out["pred_sd"], mean.median() * out["link_sd"] if published else mean.std())
@@ -82,7 +91,7 @@ def test_missing_inputs_blank_only_what_needs_them(model, rows):
         return {name for name, values in out.items() if not np.isnan(values[row])}
 
     assert known(0) == set()
-    assert known(1) == {"field", "field_sd", "large_scale", "small_scale"}
+    assert known(1) == {"field", "field_sd", "large_scale", "small_scale", *own(model)}
     assert known(2) == known(1) | {"rate", "link_sd", "p_exceed"}
     assert known(3) == known(4) == set(out)
     assert not any(out[name][3] for name in ("pred", "pred_sd", "pred_lower", "pred_upper", "obs_lower", "obs_upper"))

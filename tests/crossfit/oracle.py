@@ -41,9 +41,9 @@ def krige(covariance, noise, design, response):
     return beta, cov, link, variance + ((unexplained @ cov) * unexplained).sum(axis=1)
 
 
-def laid_out(xy, decay=0.5, sharp=False, pool=SERIAL):
+def laid_out(xy, decay=0.5, sharp=False, pool=SERIAL, everywhere=True):
     """The sites in the solver's order, and their `Levels`, with folds by turns."""
-    ladder = build_ladder(distinct_sites(xy), decay, sharp)
+    ladder = build_ladder(distinct_sites(xy), decay, sharp, repeated=everywhere)
     xy = xy[row_order(ladder, xy, pool)]
     return xy, Levels(ladder, xy, Rows((np.arange(len(xy)) % FOLDS).astype(np.uint8), pool))
 

@@ -13,6 +13,7 @@ from cfgeo._core.crossfit.lattice.ladder import Ladder
 from cfgeo._core.crossfit.lattice.levels import Move
 from cfgeo._core.crossfit.rows import LEAVE_OUT
 from cfgeo._core.crossfit.simd import lanes
+from cfgeo._core.crossfit.terms.field import FieldTerm
 from cfgeo._core.threads import Pool
 from tests.crossfit import oracle
 
@@ -93,3 +94,26 @@ def test_the_hot_loop_is_vectorised():
     assembly = fresh.inspect_asm(fresh.signatures[0])
     packed, scalar = (len(re.findall(rf"\bv?(?:fmadd\d+|mul){kind}\b", assembly)) for kind in ("ps", "ss"))
     assert packed >= 32 and scalar < packed / 4
+
+
+def test_only_towns_lie_on_the_finest_levels_and_other_rows_keep_their_variance():
+    rng = np.random.default_rng(4)
+    sites = np.vstack([rng.uniform(0, 10_000, (2100, 2)), rng.uniform(5000, 5200, (120, 2))])
+    xy, levels = oracle.laid_out(sites, everywhere=False)
+    in_town = (np.abs(xy - 5100) <= 100).all(axis=1)
+    count = len(levels.levels)
+    assert levels.depth.min() <= count - 3 and (levels.depth[in_town] == count).all()
+    assert len(levels.levels[-1].keys) < 16 * 130
+
+    term, variance = FieldTerm(levels, False, rng), rng.uniform(0.5, 1, count)
+    term.fix(variance)
+    values, out = random_lanes(len(xy), rng), lanes.zeros(len(xy))
+    term.gather(values)
+    term.blend(out)
+    expected = np.zeros(values.shape)
+    for level in range(count):
+        present = levels.depth > level
+        phi = oracle.basis(levels.ladder, level, xy[present])
+        expected[present] += variance[level] / levels.ladder.mean_square * phi @ (phi.T @ values[present])
+        expected[~present] += variance[level] * values[~present]
+    np.testing.assert_allclose(out, expected, atol=2e-3)

@@ -87,15 +87,19 @@ def test_the_scales_follow_the_true_components():
     assert (np.median(correlations, axis=0) > [0.65, 0.45, 0.5]).all()
 
 
-def test_on_noise_the_predictions_are_the_glms():
-    plain = 0
+def test_on_noise_the_predictions_are_in_effect_the_glms():
+    errors, found = [], 0
     for seed in range(10):
-        data = cfgeo.simulate("noise", 1500, seed=seed)
-        glm = sm.GLM(data.y, sm.add_constant(data[["x1", "x2"]]), sm.families.Poisson()).fit()
-        out = fit(data, "poisson").predict()
-        plain += np.allclose(out.pred, glm.fittedvalues, rtol=1e-6)
+        data = cfgeo.simulate("noise", 1500, n_test=500, seed=seed)
+        design = sm.add_constant(data[["x1", "x2"]])
+        glm = sm.GLM(data.y[~data.test], design[~data.test], sm.families.Poisson()).fit()
+        model = fit(data, "poisson")
+        out = model.predict(data)
+        errors.append([np.mean((link - data.link)[data.test] ** 2) for link in (out.link, design @ glm.params)])
+        found += model.scales["accepted"].any()
         assert out.field.std() < 0.05 and (out.field_sd > 0).all()
-    assert plain >= 9
+    ours, plain = np.sqrt(np.mean(errors, axis=0))
+    assert ours < 1.15 * plain and found <= 1
 
 
 @pytest.mark.parametrize("family", ["poisson", "negbin", "quasipoisson"])

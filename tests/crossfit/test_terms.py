@@ -83,5 +83,5 @@ def test_the_terms_come_back_from_their_state():
 
 
 def test_the_published_method_refuses_other_terms():
-    with pytest.raises(InputError, match="cannot fit g0.*crossfit"):
+    with pytest.raises(InputError, match="term g0 is not part.*crossfit"):
         engine.fit(case(1)[1], Options("holdout"))

@@ -10,6 +10,7 @@ import cfgeo
 from cfgeo._diagnostics import checks
 
 NAMES = ["overdispersion", "excess_zeros", "spatial_correlation", "collinearity", "finest_scale"]
+NAMES += ["outliers", "tails", "convergence"]
 
 
 def points(xy, **columns):

@@ -200,8 +200,9 @@ def test_fiji_gets_one_narrow_grid_whichever_way_longitudes_are_written():
 
 
 def test_a_grid_away_from_the_data_draws_a_warning():
-    with pytest.warns(CfgeoWarning, match="outside the training data"):
+    with pytest.warns(CfgeoWarning, match="outside the training data|mostly prior") as caught:
         point_model().predict_grid(500, mask=shapely.box(0, 0, 1000, 1000), layers="field")
+    assert "outside the training data" in str(caught[0].message)
 
 
 @pytest.mark.parametrize(

@@ -3,6 +3,6 @@
 from cfgeo._core.crossfit.draws import link_draws
 from cfgeo._core.crossfit.fitting import DECAY, KERNEL, estimate
 from cfgeo._core.crossfit.lattice.field import LatticeField as FIELD
-from cfgeo._core.crossfit.terms.kinds import KINDS
+from cfgeo._core.crossfit.terms.kinds import FITTED as KINDS
 
 __all__ = ["DECAY", "FIELD", "KERNEL", "KINDS", "estimate", "link_draws"]

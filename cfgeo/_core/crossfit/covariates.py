@@ -1,5 +1,7 @@
 """The design matrix in a basis that single precision can bear."""
 
+from functools import cached_property
+
 import numpy as np
 from scipy import linalg
 
@@ -28,7 +30,7 @@ class Covariates:
     def __len__(self) -> int:
         return self.design.shape[1]
 
-    @property
+    @cached_property
     def constant(self) -> Array:
         """The coefficients that make the linear predictor 1 at every row, or zeros if there are none."""
         mean = np.einsum("ij->j", self.design) / len(self.design)

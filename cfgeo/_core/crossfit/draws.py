@@ -50,7 +50,8 @@ def link_draws(
     noise = 1 / (unit**2 * estimate.working_weight)
     known = problem.inputs
     same_inputs = all(np.array_equal(inputs[name], known[name]) for name in known)
-    if not (same_inputs and np.array_equal(xy, sites) and np.array_equal(design, columns)):
+    leaves_out = any(getattr(term, "left_out", False) for term in estimate.terms)
+    if leaves_out or not (same_inputs and np.array_equal(xy, sites) and np.array_equal(design, columns)):
         known = {name: np.concatenate([values, inputs[name]]) for name, values in known.items()}
         sites = np.vstack([sites, ladder.clip(xy)])
         columns = np.vstack([columns, design])

@@ -1,73 +1,86 @@
-"""From a `Problem` to an `Estimate`: settle the variances, fit all rows and every fold at once, judge the field."""
+"""From a `Problem` to an `Estimate`: settle the variances, fit all rows and every fold at once, judge each term."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from cfgeo._core.arrays import Array, Ints
+from cfgeo._core.crossfit import selection
 from cfgeo._core.crossfit.folds import CrossFit, cross_fit
 from cfgeo._core.crossfit.lattice.field import LatticeField
 from cfgeo._core.crossfit.lattice.ladder import Ladder, build_ladder
 from cfgeo._core.crossfit.lattice.levels import Levels, row_order
+from cfgeo._core.crossfit.losses import add_up, validated_losses
 from cfgeo._core.crossfit.outer import OuterIterations
 from cfgeo._core.crossfit.rows import FOLDS, Rows
-from cfgeo._core.crossfit.selection import Validation, add_up, earns_its_place, plain_noise, validate
+from cfgeo._core.crossfit.terms import sites as site_effects
 from cfgeo._core.crossfit.terms.field import FieldTerm
 from cfgeo._core.crossfit.terms.kinds import KINDS
+from cfgeo._core.crossfit.working import QuasiLikelihood
 from cfgeo._core.families import Family, Noise
-from cfgeo._core.glm import cross_product, inverse
-from cfgeo._core.sites import Sites
+from cfgeo._core.glm import cross_product, inverse, linear_predictor
+from cfgeo._core.sites import Sites, without_strays
 from cfgeo._core.threads import Pool
-from cfgeo._core.types import Estimate, Glm, Options, Problem, Progress, ScaleTable
+from cfgeo._core.types import SITE, Estimate, Glm, Options, Problem, Progress, ScaleTable
 
 KERNEL = "gaussian"  # on a lattice, the exponential kernel predicts smooth fields worse
 DECAY = 0.5  # with joint fitting, smaller steps cost time and gain next to nothing
 
+# Shares of a fit's time.
+_VARIANCES_DONE = 0.85
+_FOLDS_DONE = 0.95
+
+_SAMPLE = 4096  # sites: enough for their spread
+_LEAST_ALPHA = 1e-6  # of a negative binomial, whose likelihood needs 1 / alpha
+
 
 def estimate(problem: Problem, sites: Sites, glm: Glm, options: Options, pool: Pool, progress: Progress) -> Estimate:
-    """Fit the default method. If no term earns its place, the result is the plain GLM."""
+    """Fit the default method."""
     rng = np.random.default_rng(options.seed)
-    ladder = build_ladder(sites, options.decay or DECAY, options.kernel == "exponential")
+    repeated = site_effects.are_repeated(problem, sites)
+    ladder = build_ladder(sites, options.decay or DECAY, options.kernel == "exponential", repeated)
     order, levels = _arrange(ladder, sites, rng, pool)
-    rows = problem.take(order)
-    spatial = FieldTerm(levels, not rows.family.is_linear, rng)
-    others = [KINDS[kind].start(name, rows.xy, rows.inputs, levels.rows, rng) for name, kind in rows.terms.items()]
-    outer = OuterIterations(rows, glm, levels.rows, spatial, others)
-    score = outer.run(rng, lambda share: progress(0.85 * share))
-    fitted = cross_fit(outer)
-    progress(0.95)
-    constant = outer.covariates.constant
-    if rows.family.is_count and constant.any():
-        shift = add_up(rows, fitted, outer.noise.noise)
-        fitted = replace(fitted, beta=fitted.beta + shift * constant, link=fitted.link + shift)
+    problem = problem.take(order)
+    site = sites.of_row[order]
+
+    field = FieldTerm(levels, not problem.family.is_linear, rng)
+    rows = levels.rows
+    others = [KINDS[kind].start(name, problem.xy, problem.inputs, rows, rng) for name, kind in problem.terms.items()]
+    if repeated:
+        others.append(site_effects.site_term(site, field.variances.names[-1], rows, rng))
+    outer = OuterIterations(problem, glm, rows, field, others, len(sites.xy))
+    score = outer.run(rng, lambda share: progress(_VARIANCES_DONE * share))
+    fitted = cross_fit(outer, score)
+    evidence = {}
+    for index, term in enumerate(outer.terms):
+        if term.variances.is_doubted:
+            fitted, evidence[term.name] = selection.select(outer, score, fitted, index)
+    fitted = _with_right_total(outer, fitted)
+    progress(_FOLDS_DONE)
+
     family, noise = _observation_model(outer)
-    validation = validate(replace(rows, family=family), glm, fitted, pool)
-    field = _field(outer, fitted, centred=bool(constant.any()))
+    glm_loss, losses = validated_losses(replace(problem, family=family), glm, fitted, pool)
+    spatial = _field(outer, fitted, sites)
     sd = fitted.terms[0].sd
-    scales = ScaleTable(ladder.bandwidth, np.diff(field.scales.first), sd > 0, sd, validation.loss)
-    result = Estimate(
+    accepted = (sd > 0) & (evidence[field.name] > selection.CLEAR)
+    terms, weight = _other_terms(outer, fitted, sites, site, family, noise)
+    return Estimate(
         family=family,
-        beta=fitted.beta + constant * field.centre.sum(),
+        beta=fitted.beta + outer.covariates.constant * spatial.centre.sum(),
         cov=fitted.cov,
         noise=noise,
-        field=field,
-        scales=scales,
-        glm_loss=validation.glm_loss,
-        oof_link=fitted.link,
-        oof_sd=np.sqrt(fitted.variance),
-        working_weight=fitted.weight,
-        terms=tuple(term.fitted for term in fitted.terms[1:]),
+        field=spatial,
+        scales=ScaleTable(ladder.bandwidth, np.diff(spatial.scales.first), accepted, sd, losses),
+        glm_loss=glm_loss,
+        oof_link=_in_input_order(fitted.link, order),
+        oof_sd=_in_input_order(np.sqrt(fitted.variance), order),
+        working_weight=_in_input_order(weight, order),
+        terms=terms,
+        df=fitted.df,
+        plug_in=False,
+        unfinished=outer.unfinished + fitted.unfinished,
     )
-    accepted = [
-        earns_its_place(index, validation, score, outer.components.slices[index], term.sd / outer.unit)
-        for index, term in enumerate(fitted.terms)
-    ]
-    if not any(accepted):
-        result = _without_field(result, field, rows, glm, validation)
-    by_row = {name: np.empty(len(order)) for name in ("oof_link", "oof_sd", "working_weight")}
-    for name, values in by_row.items():
-        values[order] = getattr(result, name)
-    return replace(result, **by_row)  # type: ignore[arg-type]
 
 
 def _arrange(ladder: Ladder, sites: Sites, rng: np.random.Generator, pool: Pool) -> tuple[Ints, Levels]:
@@ -79,41 +92,52 @@ def _arrange(ladder: Ladder, sites: Sites, rng: np.random.Generator, pool: Pool)
     return sites.order[place], Levels(ladder, sites.xy.take(site, axis=0), Rows(fold[site], pool))
 
 
+def _with_right_total(outer: OuterIterations, fitted: CrossFit) -> CrossFit:
+    constant = outer.covariates.constant
+    if not (outer.family.is_count and constant.any()):
+        return fitted
+    shift = add_up(outer.problem, fitted, outer.noise.noise)
+    return replace(fitted, beta=fitted.beta + shift * constant, link=fitted.link + shift)
+
+
 def _observation_model(outer: OuterIterations) -> tuple[Family, Noise]:
     """The family and the noise of an observation about its site's mean."""
     family = outer.problem.family
     noise = outer.noise.without(outer.unresolved)
     if family.nugget is not None:
-        return family.with_nugget(max(noise.nugget, 1e-6)), Noise()
+        return family.with_nugget(max(noise.nugget, _LEAST_ALPHA)), Noise()
     return family, Noise(noise.dispersion * outer.unit**2, noise.nugget * outer.unit**2)
 
 
-def _field(outer: OuterIterations, fitted: CrossFit, centred: bool) -> LatticeField:
+def _field(outer: OuterIterations, fitted: CrossFit, sites: Sites) -> LatticeField:
     design = outer.problem.design
     return LatticeField(
         scales=fitted.terms[0].fitted,
-        centre=fitted.terms[0].mean * centred,
+        centre=fitted.terms[0].mean * outer.covariates.constant.any(),
         unresolved=outer.unresolved * outer.unit**2,
         design_mean=np.einsum("i,ij->j", fitted.weight, design) / fitted.weight.sum(),
         local_cov=inverse(cross_product(design, fitted.weight, outer.rows.pool)),
+        spread=float(np.sqrt(without_strays(sites.xy[:: len(sites.xy) // _SAMPLE + 1]).var(axis=0).mean())),
     )
 
 
-def _without_field(result: Estimate, field: LatticeField, rows: Problem, glm: Glm, validation: Validation) -> Estimate:
-    """The plain GLM. The field is 0, and its SD is that of the weak field that the data could not rule out."""
-    noise, cov = plain_noise(rows, glm)
-    zeros: Array = np.zeros(len(field.centre))
-    knots = {name: getattr(field.scales, name)[:0] for name in ("keys", "values", "unexplained")}
-    field = replace(field, centre=zeros, scales=replace(field.scales, first=0 * field.scales.first, **knots))
-    return replace(
-        result,
-        family=glm.family,
-        terms=(),
-        beta=glm.beta,
-        cov=cov,
-        noise=noise,
-        field=field,
-        scales=replace(result.scales, accepted=zeros > 0, sd=zeros, loss=zeros + validation.glm_loss),
-        oof_link=validation.glm_link,
-        oof_sd=np.sqrt(field.link_variance(np.full(len(rows.y), field.total_variance), rows.design, cov)),
+def _other_terms(
+    outer: OuterIterations, fitted: CrossFit, sites: Sites, site: Ints, family: Family, noise: Noise
+) -> tuple[tuple[Any, ...], Array]:
+    """The fitted terms after the field, site effects last, and each row's precision given them all."""
+    terms = [term.fitted for term in fitted.terms[1:]]
+    variance = terms.pop().variance if terms and terms[-1].name == SITE else outer.noise.site_variance
+    if not variance:
+        return tuple(terms), fitted.weight
+    link = linear_predictor(outer.problem, fitted.beta) + sum(term.value for term in fitted.terms[: len(terms) + 1])
+    likelihood = QuasiLikelihood(family, noise)
+    effects, weight = site_effects.effects_given_the_rest(
+        outer.problem, likelihood, sites, site, link, variance, outer.field.unseen, outer.rows.pool
     )
+    return (*terms, effects), weight
+
+
+def _in_input_order(values: Array, order: Ints) -> Array:
+    out = np.empty(len(order))
+    out[order] = values
+    return out

@@ -14,7 +14,9 @@ from cfgeo._core.crossfit.outer import OuterIterations
 from cfgeo._core.crossfit.protocol import Finished
 from cfgeo._core.crossfit.rows import FOLDS, LEAVE_OUT, Span, own_fold
 from cfgeo._core.crossfit.simd.lanes import LANES
-from cfgeo._core.crossfit.solver import Solver
+from cfgeo._core.crossfit.small_samples import coefficient_df
+from cfgeo._core.crossfit.solver import MAX_STEPS, Solver
+from cfgeo._core.crossfit.variances import Score
 from cfgeo._core.glm import MAX_LEVERAGE, inverse
 
 _TOLERANCE = 0.02  # of the fit's effective degrees of freedom
@@ -24,7 +26,6 @@ _SPARE = np.arange(1 + FOLDS, LANES)
 # Under a curved link, a working residual or its variance can be huge and mean nothing.
 _LONGEST_MISS = 20.0
 _WIDEST_MISS = 4.0
-_EXACT_BELOW = 1e3  # a larger working response keeps too few digits for a fitted value to be got by subtraction
 
 
 @dataclass(frozen=True)
@@ -34,17 +35,21 @@ class CrossFit:
     terms: list[Finished[Any]]
     beta: Array
     cov: Array
+    df: Array
     weight: Array
     link: Array  # out of fold, as is the variance
     variance: Array
+    unfinished: tuple[str, ...]
+    data: Floats  # what the terms were to explain, in the solver's units, as is the variance of its noise
+    noise: Floats
 
 
-def cross_fit(outer: OuterIterations) -> CrossFit:
+def cross_fit(outer: OuterIterations, score: Score) -> CrossFit:
     """Solve with the final variances. The folds start from nothing, so that they never see their own rows."""
     rows = outer.rows
     space = outer.space
     data, noise = outer.linearise(1)
-    variance = error_variance(outer.terms, noise, space.work, out_of_fold=True) + outer.unresolved
+    variance = error_variance(outer.terms, noise, space.work, out_of_fold=True)
     for term in outer.terms:
         term.settle()
     solver = Solver(rows, outer.terms, space, outer.covariates, noise, LEAVE_OUT)
@@ -57,29 +62,42 @@ def cross_fit(outer: OuterIterations) -> CrossFit:
     solver.preconditioner.absorb(space.residual, keep=True)
     terms = [term.finish(space.solution, outer.unit, space.work) for term in outer.terms]
     miss = own_fold(space.residual, rows.fold)
-    _solve_columns(solver, solved, len(spare))
-    information = np.einsum("in,jn->ij", solver.columns, solved, dtype=np.float64)
-    cov = inverse((information + information.T) / 2)
+    cov = coefficient_covariance(solver, solved, len(spare))
 
     unit = outer.unit
+    hidden = outer.likelihood.hidden
     link = np.empty(rows.count)
     longest, widest = (np.inf, np.inf) if outer.family.is_linear else (_LONGEST_MISS, _WIDEST_MISS)
 
     def unshare(block: slice) -> None:
         """The folds share the coefficients of the fit on all rows, so take back each row's own pull on those."""
-        spread = noise[block] + variance[block]
+        spread = noise[block] + variance[block] + outer.unresolved
         leverage = np.einsum("in,in->n", np.einsum("ij,jn->in", cov, solved[:, block]), solved[:, block]) * spread
         leverage = np.clip(leverage, 0, MAX_LEVERAGE)
         inflation = leverage / (1 - leverage)
-        summed = sum(term.held_out[:, block].sum(axis=0) for term in terms) / unit
-        held_out = np.where(np.abs(data[block]) < _EXACT_BELOW, data[block] - miss[block], summed)
-        link[block] = outer.fixed[block] + unit * (held_out - inflation * np.clip(miss[block], -longest, longest))
-        variance[block] = unit**2 * (variance[block] + inflation * np.minimum(spread, widest))
+        held_out = data[block] - miss[block] - inflation * np.clip(miss[block], -longest, longest)
+        link[block] = outer.fixed[block] + unit * held_out
+        variance[block] = unit**2 * (variance[block] + hidden + inflation * np.minimum(spread, widest))
 
     rows.pool.blocks(unshare, rows.count)
     basis = unit * outer.covariates.basis
     weight = 1 / (unit**2 * noise.astype(float))
-    return CrossFit(terms, outer.beta + basis @ shift, basis @ cov @ basis.T, weight, link, variance)
+    beta_cov = basis @ cov @ basis.T
+    contrasts = basis @ cov / np.sqrt(np.diag(beta_cov))[:, None]
+    noises = outer.noise.parts(noise - outer.floor)
+    df = coefficient_df(solver, contrasts, solved, noises, outer.components.covariance(score))
+    return CrossFit(
+        terms=terms,
+        beta=outer.beta + basis @ shift,
+        cov=beta_cov,
+        df=df,
+        weight=weight,
+        link=link,
+        variance=variance,
+        data=data,
+        noise=noise,
+        unfinished=() if solver.converged else (f"the solver had not converged after {MAX_STEPS} steps",),
+    )
 
 
 def _load(solver: Solver, data: Floats, spare: Ints) -> None:
@@ -99,8 +117,8 @@ def _load(solver: Solver, data: Floats, spare: Ints) -> None:
     solver.add_covariance(space.solution, space.residual, -1.0)
 
 
-def _solve_columns(solver: Solver, solved: Floats, done: int) -> None:
-    """Solve for the covariates that found no room beside the folds."""
+def coefficient_covariance(solver: Solver, solved: Floats, done: int) -> Array:
+    """In the solver's basis. It fills in `solved`, which is `(K + N)^-1 X`, for all but the first `done` columns."""
     space = solver.space
     steps = solver.steps
     for first in range(done, len(solved), len(_SPARE)):
@@ -110,3 +128,5 @@ def _solve_columns(solver: Solver, solved: Floats, done: int) -> None:
         solver.rows.write(space.residual, used, solver.columns[batch])
         solver.solve(np.inf, free=0.0, least=steps)
         solver.rows.read(space.solution, used, solved[batch])
+    information = np.einsum("in,jn->ij", solver.columns, solved, dtype=np.float64)
+    return inverse((information + information.T) / 2)

@@ -1,4 +1,4 @@
-"""Rows in groups: summing them by group, and spreading a group's value back. Z has a single 1 in each row."""
+"""Rows in groups: summing them by group, and spreading a group's value back. Z has one entry in each row."""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,9 +13,10 @@ Codes = NDArray[np.uint32]
 
 
 class Grouping:
-    """Each row's group, numbered from 0, and a buffer of lanes for the groups."""
+    """Each row's group, numbered from 0, and a buffer of lanes for the groups. Z holds the `slope`, or 1."""
 
-    def __init__(self, codes: Ints, rows: Rows) -> None:
+    def __init__(self, codes: Ints, rows: Rows, slope: Floats | None = None) -> None:
+        self.slope = slope
         self.rows = rows
         self.codes = codes.astype(np.uint32)
         sizes = np.bincount(codes)
@@ -29,7 +30,7 @@ class Grouping:
 
     def gather(self, values: Lanes, weight: Floats | None = None, mask: Lanes = EVERY_LANE) -> None:
         """`buffer = Z' (weight * mask * values)`."""
-        weight = self.rows.ones if weight is None else weight
+        weight = self._times_slope(weight)
         arguments = (self._starts, self._members, weight, mask, self.rows.fold, values, self.buffer)
         self.rows.pool.map(lambda share: _gather(*share, *arguments), self._shares)
 
@@ -37,10 +38,15 @@ class Grouping:
         self, values: Lanes, scale: Array | float = 1.0, weight: Floats | None = None, mask: Lanes = EVERY_LANE
     ) -> None:
         """`values += scale * weight * mask * Z buffer`, with a `scale` for each lane or for all."""
-        weight = self.rows.ones if weight is None else weight
+        weight = self._times_slope(weight)
         by_lane = np.full((1, LANES), scale, np.float32)
         arguments = (self.codes, by_lane, weight, mask, self.rows.fold, self.buffer, values)
         self.rows.each(lambda span: _blend(*span.ends, *arguments))
+
+    def _times_slope(self, weight: Floats | None) -> Floats:
+        if self.slope is None:
+            return self.rows.ones if weight is None else weight
+        return self.slope if weight is None else weight * self.slope
 
     def energy(self, weight: Floats) -> Array:
         """The sum of squares of the buffer in each lane, with a `weight` for each group."""

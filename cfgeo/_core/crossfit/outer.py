@@ -10,26 +10,34 @@ import numpy as np
 
 from cfgeo._core.arrays import Array, Floats
 from cfgeo._core.crossfit import reml
+from cfgeo._core.crossfit.binary_steps import BinarySteps
 from cfgeo._core.crossfit.covariates import Covariates
 from cfgeo._core.crossfit.errors import error_variance, total_variance
 from cfgeo._core.crossfit.noise import NoiseVariances
+from cfgeo._core.crossfit.propagation import propagate, trial_share
 from cfgeo._core.crossfit.protocol import Term
 from cfgeo._core.crossfit.rows import Rows
 from cfgeo._core.crossfit.simd.lanes import LANES
 from cfgeo._core.crossfit.solver import MAX_NOISE, Solver, Workspace
 from cfgeo._core.crossfit.terms.field import FieldTerm
 from cfgeo._core.crossfit.variances import Score, VarianceComponents
-from cfgeo._core.crossfit.working import Posterior, linearise, noise_balance
+from cfgeo._core.crossfit.working import Posterior, QuasiLikelihood
 from cfgeo._core.glm import linear_predictor
-from cfgeo._core.types import Glm, Problem, Progress
+from cfgeo._core.types import SITE, Glm, Problem, Progress
 
-MAX_ITERATIONS = 15  # four to seven are usual
+MAX_ITERATIONS = 50  # four to seven are usual
 
 # Tolerances, as shares of the fit's effective degrees of freedom, which is about the chi-square of its own error.
 _SOLVED = 0.03  # a step of the solver
 _SETTLED = 0.03  # the move of the fitted values in one iteration
 _AGREED = 0.01  # the move of the variances...
 _ALWAYS_AGREED = 0.25  # ...plus this much log likelihood
+
+# On hard data the iterations can go round in a circle. So after some time each working model is averaged with the last,
+# and the variances' steps shrink like 1 / iterations, which still reaches any fixed point (Robbins and Monro 1951).
+_PATIENCE = 15
+_SLOWING = 4
+_LATE_STEPS = 20  # of the solver at least, since its own error can be what goes round
 
 _START_EDF = 0.1  # per row
 _FIRST_NEWTON_STEPS = 5  # of each row from its starting value; after that one is enough
@@ -41,11 +49,10 @@ _PROGRESS_LEFT = 0.7  # after each iteration, as a share of what was left before
 
 _NOISE_FLOOR = 1e-4  # of the terms' variance: on data without noise, single precision would not hold
 _MAX_RESPONSE = 1e8  # single precision still holds its square
+# An event that was all but impossible has a huge working residual and next to no weight. It gets a little more weight,
+# which keeps its score and lets single precision hold the residual.
+_LONGEST_RESIDUAL = 500.0
 _LEAST_CAVITY_SHARE = 0.2  # of a row's precision that comes from the others: the variances are too rough for less
-
-# A binary working response follows the variances, so they creep: their steps are lengthened, and count for more.
-_BINARY_INFORMATION = 0.7
-_BINARY_CHANGE = 10.0
 
 
 class OuterIterations:
@@ -54,7 +61,10 @@ class OuterIterations:
     It works in `unit`s of the linear predictor, to suit single precision.
     """
 
-    def __init__(self, problem: Problem, glm: Glm, rows: Rows, field: FieldTerm, others: Sequence[Term]) -> None:
+    def __init__(
+        self, problem: Problem, glm: Glm, rows: Rows, field: FieldTerm, others: Sequence[Term], site_count: int
+    ) -> None:
+        self.site_count = site_count
         self.problem = problem
         self.family = problem.family.with_nugget(0.0)  # the nugget is estimated here, with the other variances
         self.rows = rows
@@ -62,14 +72,18 @@ class OuterIterations:
         self.terms: list[Term] = [field, *others]
         self.space = Workspace.of(rows)
         self.unit = float(np.sqrt(glm.dispersion * np.mean(1 / problem.weights))) if self.family.is_linear else 1.0
-        self.noise = NoiseVariances(problem, glm.dispersion / self.unit**2, field.variances.names[-1])
+        has_site_term = any(term.name == SITE for term in others)
+        self.noise = NoiseVariances(problem, glm.dispersion / self.unit**2, field.variances.names[-1], has_site_term)
         self.components = VarianceComponents([*(term.variances for term in self.terms), self.noise])
         self.covariates = Covariates(problem.design, rows.pool)
         self.beta = glm.beta
         self.fixed = linear_predictor(problem, glm.beta)
         self.link = self.fixed
         self.edf = _START_EDF * rows.count
+        self._damped: tuple[Array, Floats] | None = None  # the last working response and its noise, on hard data
+        self.unfinished: tuple[str, ...] = ()
         self._is_binary = problem.support == "binary"
+        self._binary_steps = BinarySteps(self.family, self.components) if self._is_binary else None
         if not self.family.is_linear:
             mean = np.average(problem.y, weights=problem.weights)
             near = self.family.starting_link(problem.y, problem.weights, mean)
@@ -81,31 +95,40 @@ class OuterIterations:
         """The part of the noise that counts as field."""
         return self.noise.unresolved(self.field.finer_scales)
 
+    @property
+    def likelihood(self) -> QuasiLikelihood:
+        return QuasiLikelihood(self.family, self.noise.noise, self.unresolved + self.noise.site_variance)
+
     def run(self, rng: np.random.Generator, progress: Progress) -> Score:
         """Alternate between fitting and revising the variances, until neither changes much."""
         traces = reml.StochasticTraces(self.rows, rng)
         score = None
         for count in range(MAX_ITERATIONS):
             data, noise = self.linearise(1 if count else _FIRST_NEWTON_STEPS)
+            if count >= _PATIENCE:
+                self.components.top_pace = _PATIENCE / (_PATIENCE + _SLOWING * (count + 1 - _PATIENCE))
+                self._damped = (self.fixed + self.unit * data, noise)
             fresh = _FRESH_INFORMATION[count % len(_FRESH_INFORMATION)]
             moved, score = self._fit(traces, data, noise, None if fresh else score)
             before = total_variance(self.terms)
+            scored = self.components.values
             change = self._revise(score)
             progress(1 - _PROGRESS_LEFT ** (count + 1))
             settled = count + 1 >= _LEAST_LINEAR_ITERATIONS if self.family.is_linear else moved < _SETTLED * self.edf
             if settled and change < _ALWAYS_AGREED + _AGREED * self.edf:
                 break
+        else:
+            self.unfinished = (f"the variances were still changing after {MAX_ITERATIONS} iterations",)
         if not self.family.is_linear and abs(total_variance(self.terms) - before) > _LATE_CHANGE:
             self.posterior = replace(self.posterior, variance=error_variance(self.terms, noise, self.space.work))
         assert score is not None
-        return score
+        return score.moved(self.components.values / scored)
 
     def linearise(self, steps: int) -> tuple[Floats, Floats]:
         """Renew the working response. Returns what the terms must explain, and the variance of its noise."""
         problem = self.problem
-        settings = self.noise.noise
-        unresolved = self.unresolved
-        floor = self._floor
+        likelihood = self.likelihood
+        floor = self.floor
         data, noise = np.empty((2, self.rows.count), np.float32)
 
         def block(rows: slice) -> None:
@@ -113,17 +136,27 @@ class OuterIterations:
             weights = problem.weights[rows]
             if self.family.is_linear:
                 response = y
-                variance = settings.dispersion / weights + settings.nugget
+                variance = likelihood.noise.dispersion / weights + likelihood.noise.nugget
             else:
                 posterior = self.posterior.take(rows)
-                response, variance = linearise(self.family, y, weights, posterior, settings, unresolved, steps)
+                if self._is_binary:
+                    parabola = propagate(self.family.link, y, weights, posterior.cavity_mean, posterior.cavity_variance)
+                else:
+                    parabola = likelihood.linearise(y, weights, posterior, steps)
+                variance = 1 / np.maximum(parabola.weight, np.abs(parabola.score) / _LONGEST_RESIDUAL + 1 / MAX_NOISE)
+                response = parabola.centre + parabola.score * variance
             data[rows] = np.clip((response - self.fixed[rows]) / self.unit, -_MAX_RESPONSE, _MAX_RESPONSE)
             noise[rows] = np.minimum(variance, MAX_NOISE) + floor
 
         self.rows.pool.blocks(block, self.rows.count)
         if not self.family.is_linear:
             del self.posterior  # it is spent, and the solver needs the room
-        return data, noise
+        if self._damped is None or self.family.is_linear:
+            return data, noise
+        earlier, earlier_noise = self._damped
+        share = earlier_noise / (earlier_noise + noise)
+        data[:] = share * data + (1 - share) * (earlier - self.fixed) / self.unit
+        return data, 2 * share * noise
 
     def _fit(
         self, traces: reml.StochasticTraces, data: Floats, noise: Floats, like: Score | None
@@ -132,20 +165,20 @@ class OuterIterations:
         solver = Solver(self.rows, self.terms, self.space, self.covariates, noise)
         traces.load(solver, data)
         tolerance = np.where(np.arange(LANES) == 0, _SOLVED * self.edf, np.inf)
-        shift = solver.solve(tolerance, least=_LEAST_STEPS)[:, 0]
+        shift = solver.solve(tolerance, least=_LEAST_STEPS if self._damped is None else _LATE_STEPS)[:, 0]
         if not self.family.is_linear:  # only the working response needs fitted values
             solver.preconditioner.absorb(self.space.residual)
         moved = self._take_solution(solver, data, shift)
-        score = reml.score(solver, self.noise.parts(noise - self._floor), like)
+        score = reml.score(solver, self.noise.parts(noise - self.floor), like)
         self.edf = float(score.expected[: self.components.slices[-1].start].sum()) + len(self.covariates)
         return moved, score if self.family.is_linear else self._revise_posterior(solver, score)
 
     def _revise(self, score: Score) -> float:
         """Revise the variances. Returns the size of the move, in units of log likelihood."""
-        if not self._is_binary:
+        if self._binary_steps is None:
             return self.components.revise(score)
-        return _BINARY_CHANGE * self.components.revise(
-            replace(score, information=score.information * _BINARY_INFORMATION)
+        return self._binary_steps.revise(
+            score, self.posterior, self.link.mean() - self.problem.offset.mean() + self.problem.offset
         )
 
     def _take_solution(self, solver: Solver, data: Floats, shift: Array) -> float:
@@ -166,7 +199,7 @@ class OuterIterations:
         return sum(self.rows.pool.blocks(block, self.rows.count)) / self.unit**2
 
     @property
-    def _floor(self) -> float:
+    def floor(self) -> float:
         """Noise added to every row."""
         return _NOISE_FLOOR * total_variance(self.terms)
 
@@ -175,16 +208,18 @@ class OuterIterations:
         problem = self.problem
         variance = error_variance(self.terms, solver.noise, self.space.work)
         self.posterior = Posterior(self.link, variance, *np.empty((2, len(variance))))
-        settings = (self.noise.noise, self.unresolved)
+        likelihood = self.likelihood
 
         def block(rows: slice) -> Array:
             posterior = self.posterior.take(rows)
-            share = np.maximum(1 - posterior.variance / solver.noise[rows], _LEAST_CAVITY_SHARE)
+            left_out = trial_share(problem.weights[rows]) if self._is_binary else 1.0
+            share = np.maximum(1 - left_out * posterior.variance / solver.noise[rows], _LEAST_CAVITY_SHARE)
             posterior.cavity_variance[:] = posterior.variance / share
-            posterior.cavity_mean[:] = posterior.mean - posterior.cavity_variance * self.space.solution[rows, 0]
+            pull = left_out * self.space.solution[rows, 0]
+            posterior.cavity_mean[:] = posterior.mean - posterior.cavity_variance * pull
             if not self.noise.names:
                 return np.ones((2, 2))
-            return noise_balance(self.family, problem.y[rows], problem.weights[rows], posterior, *settings)
+            return likelihood.balance(problem.y[rows], problem.weights[rows], posterior)
 
         sums = np.sum(self.rows.pool.blocks(block, len(variance)), axis=0)
         own = self.components.slices[-1]

@@ -25,7 +25,7 @@ class Preconditioner:
     def __init__(self, rows: Rows, terms: Sequence[Term], noise: Floats, mask: Lanes, work: Lanes) -> None:
         self._rows = rows
         self._mask = mask
-        self._weight = 1 / (noise + np.float32(sum(term.roughness for term in terms)))
+        self._weight: Floats = np.reciprocal(noise + np.asarray(sum(term.roughness for term in terms), np.float32))
         whiteners: list[Whitener] = []
         weight = self._weight
         for term in reversed(terms):  # a local term is noise to a broader one

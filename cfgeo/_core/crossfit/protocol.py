@@ -5,8 +5,8 @@ covariance at the rows is `Z G Z'`, and `G = G_1 + G_2 + ...`, with each part in
 The solver never sees Z or G. Arrays of rows have sixteen lanes, and so does the term's own buffer of coefficients.
 """
 
-from dataclasses import dataclass
-from typing import Any, Generic, Protocol, TypeVar
+from dataclasses import dataclass, replace
+from typing import Any, Generic, Protocol, Self, TypeVar
 
 import numpy as np
 
@@ -16,7 +16,15 @@ from cfgeo._core.crossfit.simd.lanes import Lanes
 from cfgeo._core.crossfit.variances import Variances
 from cfgeo._core.types import FittedTerm, Inputs
 
-Fitted = TypeVar("Fitted", covariant=True)
+
+class Coefficients(Protocol):
+    """A dataclass whose effect is linear in its `values`."""
+
+    @property
+    def values(self) -> Floats: ...
+
+
+Fitted = TypeVar("Fitted", bound=Coefficients, covariant=True)
 
 
 class Whitener(Protocol):
@@ -51,9 +59,21 @@ class Finished(Generic[Fitted]):
     """A term after the last solve, in the units of the link."""
 
     fitted: Fitted
+    value: Floats  # at each row
     held_out: Floats  # (parts, rows): each part's value at each row, from the other folds
     mean: Array  # of each part over the rows, in the fit on all of them
     sd: Array
+
+    def mixed(self, other: Self | None, share: float) -> Self:
+        """That share of these values and the rest of the `other` fit's, where None is 0. The variances stay."""
+        fitted: Any = self.fitted
+        if other is None:
+            arrays = {name: share * getattr(self, name) for name in ("value", "held_out", "mean", "sd")}
+            return replace(self, fitted=replace(fitted, values=share * fitted.values), **arrays)
+        values = share * fitted.values + (1 - share) * other.fitted.values
+        return replace(
+            self, fitted=replace(fitted, values=values), value=share * self.value + (1 - share) * other.value
+        )
 
 
 class Term(Protocol):
@@ -66,7 +86,7 @@ class Term(Protocol):
     def variances(self) -> Variances: ...
 
     @property
-    def roughness(self) -> float:
+    def roughness(self) -> Floats | float:
         """The variance at a row that the whitener leaves, and that the preconditioner must take for noise."""
 
     def gather(self, values: Lanes) -> None:

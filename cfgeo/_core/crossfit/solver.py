@@ -72,6 +72,7 @@ class Solver:
                 break
         self._gram_inverse = inverse(gram)
         self.steps = 0
+        self.converged = True  # in every solve so far
 
     def solve(self, tolerance: Array | float, free: Array | float = 1.0, least: int = 1) -> Array:
         """Improve `space.solution`, given its residual, and return the `(p, LANES)` change in `beta`.
@@ -95,6 +96,8 @@ class Solver:
             last_size = size
             if self.steps >= least and (step * size <= tolerance).all():
                 break
+        else:
+            self.converged = False
         return beta
 
     def add_covariance(self, values: Lanes, out: Lanes, sign: float = 1.0) -> None:

@@ -11,6 +11,7 @@ average information (Gilmour, Thompson and Cullis 1995). `reml` measures both.
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
+from typing import Self
 
 import numpy as np
 
@@ -40,9 +41,18 @@ class Prior:
     scale: float
     df: float
 
+    @classmethod
+    def like(cls, name: str, other: str) -> Self:
+        """That one variance is loosely like another."""
+        return cls({name: 1.0, other: -1.0}, centre=0.0, scale=3.0, df=3)
+
 
 class Variances:
     """The named variances of one term. A subclass adds priors or limits."""
+
+    is_doubted = False  # whether the term may be absent altogether; see `selection`
+    caution = 0.0
+    """The power of the term's overall variance in its prior: 1/2 keeps it about a standard error away from 0."""
 
     def __init__(self, start: Mapping[str, float]) -> None:
         self.names = list(start)
@@ -66,6 +76,14 @@ class Score:
     expected: Array
     information: Array
 
+    def moved(self, ratio: Array) -> "Score":
+        """About what it would be with the variances `ratio` times as large."""
+        signal_share = np.minimum(2 * np.diag(self.information) / self.expected, 1)
+        growth = ratio / (1 + signal_share * (ratio - 1))
+        return Score(
+            self.observed * growth**2 / ratio, self.expected * growth, self.information * growth * growth[:, None]
+        )
+
 
 class VarianceComponents:
     """The variances of several terms, revised together."""
@@ -83,6 +101,8 @@ class VarianceComponents:
             )
         self._centre = np.array([prior.centre / prior.scale for prior in priors])
         self._df = np.array([prior.df for prior in priors], float)
+        self._push = np.concatenate([np.full(len(b.names), b.caution / max(len(b.names), 1)) for b in blocks])
+        self.top_pace = 1.0  # the longest share of a step that is taken
         self._pace = np.ones(len(self.names))
         self._last_step = np.zeros(len(self.names))
 
@@ -98,12 +118,18 @@ class VarianceComponents:
         self._pace = np.where(swings, self._pace * _CUT, np.minimum(self._pace * _RECOVERY, 1))
         self._pace[np.concatenate([block.resting for block in self.blocks])] = 0
         self._last_step = step
-        values = np.maximum(before * np.exp(step * self._pace), _LEAST_VARIANCE)
+        values = np.maximum(before * np.exp(step * self._pace * self.top_pace), _LEAST_VARIANCE)
         for block, own in zip(self.blocks, self.slices, strict=True):
             block.edf = score.expected[own]
             block.update(values[own])
         change = self.values / before - 1
         return float(change @ score.information @ change / 2)
+
+    def covariance(self, score: Score) -> Array:
+        """Of the log variances, in their posterior."""
+        z = self._contrast @ np.log(self.values) - self._centre
+        prior = (self._contrast.T * (self._df + 1) / (self._df + z * z)) @ self._contrast
+        return np.linalg.inv(score.information + prior + np.diag(self._push + _INERTIA))
 
     def _best_step(self, log_variance: Array, score: Score) -> Array:
         """The change in the log variances that maximises the approximate posterior.
@@ -117,7 +143,7 @@ class VarianceComponents:
         def loss(step: Array) -> float:
             change = np.expm1(step)
             z = self._contrast @ (log_variance + step) - self._centre
-            prior = (self._df + 1) @ np.log1p(z * z / self._df) + _INERTIA * step @ step
+            prior = (self._df + 1) @ np.log1p(z * z / self._df) + (_INERTIA * step - 2 * self._push) @ step
             return float(change @ (information @ change / 2 - slope) + prior / 2)
 
         def newton(step: Array) -> Array:
@@ -125,7 +151,7 @@ class VarianceComponents:
             z = self._contrast @ (log_variance + step) - self._centre
             pull = (information @ (ratio - 1) - slope) * ratio
             weight = (self._df + 1) / (self._df + z * z)
-            gradient = _INERTIA * step + pull + self._contrast.T @ (weight * z)
+            gradient = _INERTIA * step - self._push + pull + self._contrast.T @ (weight * z)
             hessian = information * ratio * ratio[:, None] + (self._contrast.T * weight) @ self._contrast
             hessian += np.diag(np.maximum(pull, 0) + _INERTIA)
             free = ((low < step) & (step < high)) | (gradient * step > 0)

@@ -1,19 +1,23 @@
 """The working response and weight, which stand in for a non-Gaussian likelihood.
 
 The quasi-likelihood's score and information are averaged over the uncertainty of the linear predictor, not taken at
-its mode. That removes the downward bias that weak data (binary responses, rare counts) otherwise give to variances,
-and makes predictions add up.
+its mode: a Gaussian variational approximation (Ormerod and Wand 2012). That removes the downward bias that rare counts
+otherwise give to variances, and makes predictions add up. Binary responses need more; see `propagation`.
 """
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from cfgeo._core.arrays import Array
 from cfgeo._core.families import Family, Noise
 
-_LONGEST_STEP = 1.5  # on the link scale: under a log link, a Newton step from below overshoots
+LONGEST_STEP = 1.5  # on the link scale: under a log link, a Newton step from below overshoots
 _MAX_VARIANCE = 9.0  # three nodes say nothing of a wider distribution
+MAX_HIDDEN = 9.0  # nor do five of a wider effect on a probability
+_HIDDEN_NODES, _HIDDEN_WEIGHTS = np.polynomial.hermite_e.hermegauss(5)
+_HIDDEN_WEIGHTS /= _HIDDEN_WEIGHTS.sum()
 _WORST_ERROR = 200.0  # in variances: one wild row must not set the noise for all
 
 
@@ -30,58 +34,78 @@ class Posterior:
         return Posterior(self.mean[rows], self.variance[rows], self.cavity_mean[rows], self.cavity_variance[rows])
 
 
-def linearise(
-    family: Family, y: Array, weights: Array, posterior: Posterior, noise: Noise, unresolved: float, steps: int
-) -> tuple[Array, Array]:
-    """The working response and its variance, nugget included.
+class Linearised(NamedTuple):
+    """A row's log likelihood as a parabola about `centre`. Its working response is `centre + score / weight`."""
 
-    Each row first settles, by Newton steps, between its own response and what the other rows say.
-    `unresolved` is the part of the nugget that counts as field, and so moves the mean.
+    centre: Array
+    score: Array
+    weight: Array
+
+
+@dataclass(frozen=True)
+class QuasiLikelihood:
+    """The mean and variance of a response, given its linear predictor.
+
+    Of the nugget, a normal effect with the variance `hidden` lies on the link scale, so it moves the mean too.
     """
-    lift, extra = _unresolved_effect(family, unresolved)
-    centre = posterior.mean
-    variance = posterior.variance
-    scale = noise.dispersion / weights
-    for step in range(steps + 1):
-        residual, information = family.working(y, _nodes(centre + lift, variance + extra))
-        information /= scale + noise.nugget * information
-        score = _average(residual * information)
-        weight = _average(information)
-        if step == steps:
-            break
-        curvature = weight
-        if family.link_name == "log":  # far above the mean, the score is steeper than its expectation
-            bend = family.steepening
-            curvature = weight + np.maximum(score, 0) * (bend + (1 - bend) * noise.nugget * weight)
+
+    family: Family
+    noise: Noise
+    hidden: float = 0.0
+
+    def score(self, y: Array, weights: Array, centre: Array, variance: Array) -> tuple[Array, Array]:
+        """The score and the information, averaged over a normal linear predictor."""
+        mean, slope, own, nugget = self._moments(_nodes(centre, variance), weights)
+        factor = slope / (own + nugget)
+        return _average((y - mean) * factor), _average(slope * factor)
+
+    def linearise(self, y: Array, weights: Array, posterior: Posterior, steps: int) -> Linearised:
+        """Each row first settles, by Newton steps, between its own response and what the other rows say."""
+        centre = posterior.mean
         precision = 1 / posterior.cavity_variance
-        move = (score + precision * (posterior.cavity_mean - centre)) / (precision + curvature)
-        centre = centre + np.clip(move, -_LONGEST_STEP, _LONGEST_STEP)
-        variance = 1 / (precision + weight)
-    return centre + score / weight, 1 / weight
+        score, weight = self.score(y, weights, centre, posterior.variance)
+        for _ in range(steps):
+            curvature = weight
+            if self.family.link_name == "log":  # far above the mean, the score is steeper than its expectation
+                bend = self.family.steepening
+                curvature = weight + np.maximum(score, 0) * (bend + (1 - bend) * self.noise.nugget * weight)
+            move = (score + precision * (posterior.cavity_mean - centre)) / (precision + curvature)
+            centre = centre + np.clip(move, -LONGEST_STEP, LONGEST_STEP)
+            score, weight = self.score(y, weights, centre, 1 / (precision + weight))
+        return Linearised(centre, score, weight)
 
+    def balance(self, y: Array, weights: Array, posterior: Posterior) -> Array:
+        """(2, 2) sums: the observed and the expected squared error, weighted for the dispersion and for the nugget.
 
-def noise_balance(
-    family: Family, y: Array, weights: Array, posterior: Posterior, noise: Noise, unresolved: float
-) -> Array:
-    """(2, 2) sums: the observed and the expected squared error, weighted for the dispersion and for the nugget.
+        Each row is judged by what the other rows predict. Its own fit would not do: zeros pull their mean down, their
+        variance shrinks with it, and the estimate runs away.
+        """
+        means, _, own, nugget = self._moments(_nodes(posterior.cavity_mean, posterior.cavity_variance), weights)
+        mean = _average(means)
+        parts = (_average(own), _average(nugget))
+        total = parts[0] + parts[1] + _average((means - mean) ** 2)
+        error = np.minimum((y - mean) ** 2 / total, _WORST_ERROR)
+        return np.array([[(part / total * error).sum(), (part / total).sum()] for part in parts]) + 1e-30
 
-    Each row is judged by what the other rows predict. Its own fit would not do: zeros pull their mean down, their
-    variance shrinks with it, and the estimate runs away.
-    """
-    lift = _unresolved_effect(family, unresolved)[0]
-    nodes = _nodes(posterior.cavity_mean + lift, posterior.cavity_variance)
-    means = family.link.inverse(nodes)
-    mean = _average(means)
-    own = noise.dispersion * _average(family.variance(means)) / weights
-    nugget = noise.nugget * _average(family.link.slope(nodes) ** 2)
-    total = own + nugget + _average((means - mean) ** 2)
-    error = np.minimum((y - mean) ** 2 / total, _WORST_ERROR)
-    return np.array([[(share * error).sum(), share.sum()] for share in (own / total, nugget / total)]) + 1e-30
-
-
-def _unresolved_effect(family: Family, unresolved: float) -> tuple[float, float]:
-    """What the unresolved scales do to the mean: a shift of the linear predictor, or more variance in it."""
-    return (unresolved / 2, 0.0) if family.link_name == "log" else (0.0, unresolved)
+    def _moments(self, eta: Array, weights: Array) -> tuple[Array, Array, Array, Array]:
+        """The mean, its slope, and the variances that the dispersion and the nugget give."""
+        link = self.family.link
+        if link.name == "log":
+            mean = slope = link.inverse(eta + self.hidden / 2)
+            nugget = self.noise.nugget * slope**2
+        elif not self.hidden:
+            mean = link.inverse(eta)
+            slope = link.slope(eta)
+            nugget = self.noise.nugget * slope**2
+        else:
+            nodes = np.add.outer(np.sqrt(self.hidden) * _HIDDEN_NODES, eta)
+            means = link.inverse(nodes)
+            mean = np.einsum("k,k...->...", _HIDDEN_WEIGHTS, means)
+            slope = np.einsum("k,k...->...", _HIDDEN_WEIGHTS, link.slope(nodes))
+            spread = np.einsum("k,k...->...", _HIDDEN_WEIGHTS, (means - mean) ** 2)
+            # Among a row's trials, the hidden effect adds to the covariances and not to the variances.
+            nugget = spread * np.maximum(1 - 1 / weights, 0) + (self.noise.nugget - self.hidden) * slope**2
+        return mean, slope, self.noise.dispersion * self.family.variance(mean) / weights, nugget
 
 
 def _nodes(centre: Array, variance: Array) -> Array:

@@ -42,6 +42,7 @@ class Family(ABC):
     estimated: ClassVar[tuple[str, ...]] = ()  # the parameters that `with_shape_from` sets
     has_dispersion: ClassVar[bool] = True  # whether the plain GLM estimates one, instead of fixing it at 1
     has_zeros: ClassVar[bool] = True  # whether 0 has a probability of its own; covariates can then separate the data
+    has_site_effect: ClassVar[bool] = False  # whether variation beyond its own belongs to the site, or is noise
     is_count: ClassVar[bool] = False
     is_proportion: ClassVar[bool] = False  # the trials are then in the weights
 

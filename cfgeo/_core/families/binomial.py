@@ -1,11 +1,14 @@
 """The binomial and quasi-binomial families. Responses are proportions, with the trials in the weights."""
 
+from dataclasses import dataclass
+
 import numpy as np
 from scipy import special
 
 from cfgeo._core.arrays import Array
 from cfgeo._core.families.base import WHOLE, Family, Invalid, are_whole, x_log_ratio
 from cfgeo._core.families.law import Law
+from cfgeo._core.families.links import Link
 from cfgeo._core.families.poisson import poisson_peak
 
 _EDGE = 1e-9  # a proportion this close to 0 or 1 counts as being there
@@ -52,6 +55,7 @@ class Binomial(QuasiBinomial):
 
     name = "binomial"
     has_dispersion = False
+    has_site_effect = True
     if_fractional = "quasibinomial"
     if_overdispersed = ("quasibinomial",)
     if_many_zeros = "quasibinomial"
@@ -61,6 +65,29 @@ class Binomial(QuasiBinomial):
 
     def noise_parts(self, support: str, weights: Array) -> tuple[bool, bool]:
         return False, support != "binary"
+
+
+@dataclass(frozen=True)
+class CaseControl(Binomial):
+    """A sample in which 1s are `oversampling` times as likely to be taken as 0s. Its link is still the population's."""
+
+    oversampling: float = 1.0
+
+    @property
+    def link(self) -> Link:
+        plain = super().link
+        ratio = self.oversampling
+
+        def in_sample(eta: Array) -> Array:
+            chance = plain.inverse(eta)
+            return np.clip(ratio * chance / (1 + (ratio - 1) * chance), _EDGE, 1 - _EDGE)
+
+        return Link(
+            plain.name,
+            lambda share: plain.forward(share / (ratio - (ratio - 1) * share)),
+            in_sample,
+            lambda eta: ratio * plain.slope(eta) / (1 + (ratio - 1) * plain.inverse(eta)) ** 2,
+        )
 
 
 class _BetaBinomial(Law):

@@ -20,6 +20,7 @@ class Link:
     forward: Callable[[Array], Array]
     inverse: Callable[[Array], Array]
     slope: Callable[[Array], Array]
+    log_inverse: Callable[[Array], Array] | None = None  # of a probability, however small
 
 
 def _exp(eta: Array) -> Array:
@@ -44,18 +45,20 @@ LINKS = {
     for link in (
         Link("identity", np.asarray, np.asarray, np.ones_like),
         Link("log", np.log, _exp, _exp),
-        Link("logit", special.logit, _logistic, _logistic_slope),
+        Link("logit", special.logit, _logistic, _logistic_slope, special.log_expit),
         Link(
             "probit",
             special.ndtri,
             lambda eta: _open_unit(special.ndtr(eta)),
             lambda eta: np.maximum(_exp(-0.5 * eta**2) / np.sqrt(2 * np.pi), _TINY),
+            special.log_ndtr,
         ),
         Link(
             "cloglog",
             lambda mu: np.log(-np.log1p(-mu)),
             lambda eta: _open_unit(-np.expm1(-_exp(eta))),
             lambda eta: np.maximum(_exp(eta - _exp(eta)), _TINY),
+            lambda eta: eta + np.log(special.exprel(-_exp(eta))),
         ),
     )
 }

@@ -46,10 +46,11 @@ class QuasiPoisson(Counts):
 
 
 class Poisson(QuasiPoisson):
-    """`Var(y) = mu / weight`. Real counts may be overdispersed in proportion to the mean, or to its square."""
+    """`Var(y) = mu / weight`."""
 
     name = "poisson"
     has_dispersion = False
+    has_site_effect = True
     if_fractional = "quasipoisson"
     if_overdispersed = ("negbin", "quasipoisson")
 
@@ -57,7 +58,7 @@ class Poisson(QuasiPoisson):
         return poisson_peak(y)
 
     def noise_parts(self, support: str, weights: Array) -> tuple[bool, bool]:
-        return True, True
+        return False, True
 
 
 def poisson_peak(count: Array) -> Array:

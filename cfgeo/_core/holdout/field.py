@@ -9,6 +9,7 @@ import numpy as np
 from cfgeo._core.arrays import Array
 from cfgeo._core.glm import quadratic_form
 from cfgeo._core.holdout.local import Scale
+from cfgeo._core.methods import only_by_default
 from cfgeo._core.state import array_in, number_in
 from cfgeo._core.types import State
 
@@ -25,6 +26,13 @@ class HoldoutField:
     ceilings: Array
     calibration: float
     floor: float  # the error variance of the overall level
+
+    @property
+    def total_variance(self) -> float:
+        return self.floor + float(self.ceilings.sum())
+
+    def component_variances(self, variance: Array, breaks: Sequence[float]) -> Array:
+        raise only_by_default("The SD of a scale component")
 
     def evaluate(self, xy: Array, breaks: Sequence[float]) -> tuple[Array, Array]:
         components = np.zeros((len(breaks) + 1, len(xy)))

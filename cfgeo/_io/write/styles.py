@@ -37,6 +37,11 @@ TITLES = {
     "medium_scale": "Medium-scale component",
     "small_scale": "Small-scale component",
     "p_exceed": "Probability of exceedance",
+    "site_effect": "Site's own effect",
+    "large_scale_sd": "SD of the large-scale component",
+    "medium_scale_sd": "SD of the medium-scale component",
+    "small_scale_sd": "SD of the small-scale component",
+    "prior_share": "Share of the field that is unknown",
 }
 
 # Skewed values are cut at quantiles that close up towards the top, so that hot spots keep colours of their own.
@@ -94,11 +99,11 @@ def choose_style(name: str, values: ArrayLike) -> Style:
     """
     finite = _finite(values)
     title = TITLES.get(name, name)
-    if name == "field" or name in SCALE_LAYERS:
+    if name in ("field", "site_effect") or name in SCALE_LAYERS:
         return Style(title, _symmetric_edges(finite), DIVERGING)
     if name == "p_exceed":
         return Style(title, _PROBABILITY_EDGES, RISK)
-    return Style(title, _sequential_edges(finite), UNCERTAINTY if name.endswith(("_sd", "_cv")) else RISK)
+    return Style(title, _sequential_edges(finite), UNCERTAINTY if name.endswith(("_sd", "_cv", "_share")) else RISK)
 
 
 def main_layer(names: Sequence[str]) -> str:

@@ -38,9 +38,10 @@ def add_field_errors(levels: Levels, variance: Array, errors: Errors, work: Lane
         piece.transfer(work, blend=Move([index]), squared=True)
         blended: Floats = own_fold(work[rows], levels.rows.fold[rows]) if errors.out_of_fold else work[rows, 0]
         share = blended - 1
-        errors.weight[rows] *= work[rows, LANES - 1] - 1
-        errors.total[rows] += amount * share * errors.carried[rows]
-        errors.carried[rows] *= share * share
+        present = True if levels.depth is None else levels.present(index, rows)
+        errors.total[rows] += amount * share * errors.carried[rows]  # the share of an absent row is 0
+        np.multiply(errors.weight[rows], work[rows, LANES - 1] - 1, out=errors.weight[rows], where=present)
+        np.multiply(errors.carried[rows], share * share, out=errors.carried[rows], where=present)
         work[rows].fill(1)
 
     levels.rows.fill(1, work)

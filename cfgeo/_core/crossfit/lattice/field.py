@@ -8,14 +8,17 @@ from typing import Self
 import numpy as np
 
 from cfgeo._core.arrays import Array, Floats, Ints
+from cfgeo._core.crossfit.lattice.components import component_variances
 from cfgeo._core.crossfit.lattice.kernels import BITS, ROW, knot_weights, normalised_square
 from cfgeo._core.crossfit.lattice.ladder import Ladder
+from cfgeo._core.crossfit.lattice.towns import Towns
 from cfgeo._core.crossfit.simd import lanes
 from cfgeo._core.glm import quadratic_form
 from cfgeo._core.jit import kernel
 from cfgeo._core.state import array_in, number_in
 from cfgeo._core.types import State
 
+_SPREAD = 0.4  # in cells of the coarsest lattice: that of even sites, for files of format 1, which do not have it
 _ROUNDING = 1e-6  # of a sum of weights in single precision
 
 
@@ -60,6 +63,8 @@ class FittedScales:
 
     def to_state(self) -> State:
         arrays = {name: getattr(self, name) for name in ("variance", "first", "keys", "values", "unexplained")}
+        if self.ladder.towns is not None:
+            arrays["towns"] = self.ladder.towns.to_state()
         return arrays | {"origin": self.ladder.origin, "spacing": self.ladder.spacing, "sharp": self.ladder.sharp}
 
     @classmethod
@@ -71,8 +76,9 @@ class FittedScales:
             raise ValueError("the scales do not run from coarse to fine")
         if first[0] != 0 or first[-1] != len(keys) or (np.diff(first) < 0).any():
             raise ValueError("the scales' knots do not add up")
+        towns = Towns.from_state(state["towns"]) if "towns" in state else None
         return cls(
-            ladder=Ladder(array_in(state, "origin", (2,)), spacing, bool(state["sharp"])),
+            ladder=Ladder(array_in(state, "origin", (2,)), spacing, bool(state["sharp"]), towns),
             variance=array_in(state, "variance", spacing.shape, positive=True),
             first=first.astype(np.int64),
             keys=keys.astype(np.int64),
@@ -90,6 +96,7 @@ class LatticeField:
     unresolved: float  # the variance of scales too fine to fit
     design_mean: Array
     local_cov: Array  # of the coefficients, were the field known
+    spread: float  # the SD of the training sites' coordinates, in metres
 
     @property
     def total_variance(self) -> float:
@@ -105,6 +112,15 @@ class LatticeField:
             out -= self.centre[level] * reach
         return components, variance + self.unresolved
 
+    def component_variances(self, variance: Array, breaks: Sequence[float]) -> Array:
+        ladder = self.scales.ladder
+        component = (ladder.bandwidth[:, None] < np.array(breaks)).sum(axis=1)
+        out = np.zeros((len(breaks) + 1, len(variance))) + 0 * variance  # NaN stays NaN in an empty component
+        parts = component_variances(ladder, self.scales.variance, component, self.spread, variance - self.unresolved)
+        out[: len(parts)] = parts
+        out[len(parts) - 1] += self.unresolved
+        return out
+
     def link_variance(self, variance: Array, design: Array, cov: Array, carried: Array | float = 1.0) -> Array:
         """Near data, the field makes up for an error in a smooth covariate's coefficient; far away it cannot."""
         far = np.minimum(variance / self.total_variance, 1) ** 2
@@ -112,7 +128,7 @@ class LatticeField:
         return carried * (variance + far * quadratic_form(design, cov)) + (1 - far) * near
 
     def to_state(self) -> State:
-        own = {name: getattr(self, name) for name in ("centre", "unresolved", "design_mean", "local_cov")}
+        own = {name: getattr(self, name) for name in ("centre", "unresolved", "design_mean", "local_cov", "spread")}
         return self.scales.to_state() | own
 
     @classmethod
@@ -125,6 +141,7 @@ class LatticeField:
             unresolved=number_in(state, "unresolved"),
             design_mean=mean,
             local_cov=array_in(state, "local_cov", (len(mean), len(mean))),
+            spread=number_in({"spread": _SPREAD * scales.ladder.spacing[0]} | state, "spread", positive=True),
         )
 
 

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from cfgeo._core.arrays import Array, Floats, Ints
+from cfgeo._core.arrays import Array, Bools, Floats, Ints
 from cfgeo._core.crossfit.simd import lanes
 from cfgeo._core.crossfit.simd.lanes import CHUNK, Lanes, load, splat, store
 from cfgeo._core.jit import inline, kernel
@@ -19,6 +19,11 @@ from cfgeo._core.jit import inline, kernel
 BLOCK = 128  # rows whose kernel weights are computed together, and stay in the first cache
 BITS = 24  # a knot's key is (north << BITS) + east, in cells, plus 1 each way
 ROW = 1 << BITS
+
+# In place of a patch, a run may have one slot of its own, or not lie on the level at all.
+PRIVATE = -1
+ABSENT = -2
+NO_CELL = -1  # the cell of an absent run
 
 
 @inline
@@ -96,16 +101,20 @@ def transfer(
     for chunk in range(first, last):
         for level in blend:
             scale = load(blend_scale, level)
+            weighed = np.uint64(0)  # the end of the block whose weights are at hand
             for run in range(np.uint64(chunk_runs[level, chunk]), np.uint64(chunk_runs[level, chunk + 1])):
                 start = np.uint64(run_rows[run])
                 stop = np.uint64(run_rows[run + np.uint64(1)])
-                if not start & in_block:
-                    _weigh(xy, np.int64(start), density[level], sharp, squared, within, weights)
-                if run_slots[run, 1] < 0:
+                if run_slots[run, 1] == ABSENT:
+                    continue
+                if run_slots[run, 1] == PRIVATE:
                     for i in range(start, stop):
                         factor = scale * splat(blend_weight[i]) * load(blend_mask, fold[i])
                         store(values, i, load(values, i) + factor * load(knots, run_slots[run, 0]))
                     continue
+                if start >= weighed:
+                    weighed = (start | in_block) + np.uint64(1)
+                    _weigh(xy, np.int64(weighed) - BLOCK, density[level], sharp, squared, within, weights)
                 near = lanes.patch_load(knots, run_slots, run)
                 for i in range(start, stop):
                     factor = scale * splat(blend_weight[i]) * load(blend_mask, fold[i])
@@ -113,16 +122,20 @@ def transfer(
         for level in gather:
             for slot in range(chunk_slots[level, chunk], chunk_slots[level, chunk + 1]):
                 store(knots, slot, splat(0.0))
+            weighed = np.uint64(0)  # the end of the block whose weights are at hand
             for run in range(np.uint64(chunk_runs[level, chunk]), np.uint64(chunk_runs[level, chunk + 1])):
                 start = np.uint64(run_rows[run])
                 stop = np.uint64(run_rows[run + np.uint64(1)])
-                if not start & in_block:
-                    _weigh(xy, np.int64(start), density[level], sharp, squared, within, weights)
-                if run_slots[run, 1] < 0:
+                if run_slots[run, 1] == ABSENT:
+                    continue
+                if run_slots[run, 1] == PRIVATE:
                     for i in range(start, stop):
                         value = splat(mean_square * gather_weight[i]) * load(gather_mask, fold[i]) * load(values, i)
                         store(knots, run_slots[run, 0], load(knots, run_slots[run, 0]) + value)
                     continue
+                if start >= weighed:
+                    weighed = (start | in_block) + np.uint64(1)
+                    _weigh(xy, np.int64(weighed) - BLOCK, density[level], sharp, squared, within, weights)
                 sums = lanes.patch_zero()
                 for i in range(start, stop):
                     value = splat(gather_weight[i]) * load(gather_mask, fold[i]) * load(values, i)
@@ -140,12 +153,13 @@ def merge_copies(knots: Lanes, copies: Ints, owners: Ints) -> None:
 
 
 @kernel
-def find_runs(xy: Array, density: float, cells: Ints, rows: NDArray[np.uint32]) -> int:
+def find_runs(xy: Array, density: float, present: Bools, cells: Ints, rows: NDArray[np.uint32]) -> int:
     """Write each run's first row and its cell's key, with the chunk in the top bits. Returns the number of runs."""
     count = 0
     last = np.int64(-1)
     for i in range(len(xy) // 2):
         cell = (((i // CHUNK << BITS) + np.int64(xy[2 * i + 1] * density)) << BITS) + np.int64(xy[2 * i] * density)
+        cell = cell if present[i] else np.int64(NO_CELL)
         cells[count] = cell
         rows[count] = i
         count += (cell != last) | (i % BLOCK == 0)

@@ -1,12 +1,14 @@
 """The ladder of scales: which lattices there are, and which of them share a variance."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+from numpy.typing import NDArray
 
 from cfgeo._core.arrays import Array
 from cfgeo._core.crossfit.lattice.kernels import ROW
+from cfgeo._core.crossfit.lattice.towns import Towns
 from cfgeo._core.sites import Sites, typical_spacing, without_strays
 
 # Both by `sharp`. The bandwidth, in cells, is the h of the exp(-d^2 / h^2) with the tapered kernel's spread, or of the
@@ -15,6 +17,9 @@ _BANDWIDTH = {False: (2 / 3) ** 0.5, True: 0.5}
 _MEAN_SQUARE = {False: 0.2211, True: 0.3698}
 
 _SMALL = 8192  # sites: up to here a fit takes so little time that finer lattices are worth trying
+_FEW = 2000  # sites: up to here every one can have its own knots on the lattices of the towns
+_ODD = 0.382  # of a cell: keeps gridded sites off the cells' edges, where rounding would decide their order and folds
+_ROUNDING = 0.999  # of a spacing
 _EXTENT_SAMPLE = 4096  # sites along the curve, which find the extent to within a few per cent
 
 
@@ -25,6 +30,14 @@ class Ladder:
     origin: Array
     spacing: Array
     sharp: bool  # the exponential kernel, not the Gaussian
+    towns: Towns | None = None  # if only they lie on the finest levels
+
+    def depth(self, xy: Array) -> NDArray[np.uint16] | None:
+        """The number of levels that each site lies on; None if all lie on all."""
+        if self.towns is None:
+            return None
+        finest = self.spacing[-1] * 2.0 ** np.arange(len(self.towns.squares), -1, -1)
+        return (self.spacing > _ROUNDING * finest[:, None]).sum(axis=1).astype(np.uint16)[self.towns.halvings(xy)]
 
     @property
     def bandwidth(self) -> Array:
@@ -61,24 +74,27 @@ class Ladder:
         return np.clip(xy, self.origin, self.origin + self.spacing[-1] * (ROW - 5))
 
 
-def build_ladder(sites: Sites, decay: float, sharp: bool) -> Ladder:
-    """From the extent of the data down to the distance between neighbouring sites.
+def build_ladder(sites: Sites, decay: float, sharp: bool, repeated: bool = False) -> Ladder:
+    """From the extent of the data down to the distance between neighbouring sites, and further in towns.
 
-    The ladder hangs from its fine end and strays do not count in the extent, so they change neither.
+    The ladder hangs from its fine end and strays do not count in the extent, so they change neither. Where
+    sites are `repeated`, every row lies on every level.
     """
     count = len(sites.xy)
-    finest = typical_spacing(sites, neighbour=min(3, count - 1))
+    usual = typical_spacing(sites, neighbour=min(3, count - 1))
+    finest = usual
     if count <= _SMALL:  # the closest pairs still have something to say, and one more octave costs little
-        finest = min(finest, max(finest / 2, typical_spacing(sites, quantile=0.1)))
-    if len(sites.of_row) >= count * (2 if count <= _SMALL else 16):  # repeats tell what belongs to one site alone
-        finest = typical_spacing(sites) / 4
-    finest = max(finest, sites.side / (ROW // 8))
+        finest = min(usual, max(usual / 2, typical_spacing(sites, quantile=0.1)))
+    least = sites.side / (ROW // 8)
+    finest = max(finest, least)
     extent = max(float(np.ptp(without_strays(sites.xy[:: count // _EXTENT_SAMPLE + 1]), axis=0).max()), finest)
+    towns = Towns.find(sites.xy, sites.origin - usual * _ODD, max(usual, least), most=int(np.log2(finest / least)))
+    finest /= 2 ** len(towns.squares)
     levels = max(2, 1 + int(np.log(finest / extent) / np.log(decay)))
     spacing = finest / decay ** np.arange(levels - 1.0, -1, -1)
-    # The corner is far enough away to leave keys for knots and new sites on every side. The odd fraction keeps
-    # gridded sites off the cells' edges, where rounding would decide their order and with it the random folds.
-    return Ladder(sites.origin - finest * (ROW // 2 + 0.382), spacing, sharp)
+    # The corner is far enough away to leave keys for knots and new sites on every side.
+    ladder = Ladder(sites.origin - finest * (ROW // 2 + _ODD), spacing, sharp)
+    return replace(ladder, towns=towns) if towns.squares and count > _FEW and not repeated else ladder
 
 
 def _hats(centres: Array, levels: int) -> Array:

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from cfgeo._core.arrays import Array, Ints
+from cfgeo._core.arrays import Array, Bools, Ints
 from cfgeo._core.crossfit.lattice import kernels
-from cfgeo._core.crossfit.lattice.kernels import BITS, ROW
+from cfgeo._core.crossfit.lattice.kernels import ABSENT, BITS, NO_CELL, PRIVATE, ROW
 from cfgeo._core.crossfit.simd.lanes import CHUNK
 
 Slots = NDArray[np.int32]
@@ -52,25 +52,26 @@ class Runs:
     """The tables that `kernels.transfer` reads for one lattice. Each has an entry past the end."""
 
     rows: NDArray[np.uint32]  # each run's first row
-    slots: Slots  # where the four rows of its patch start; or its private slot, then -1
+    slots: Slots  # where the four rows of its patch start; or its private slot, then PRIVATE
     chunk_runs: Ints  # each chunk's first run
     chunk_slots: Ints  # and first slot
 
 
-def lay_out(xy: Array, density: float) -> tuple[Level, Runs]:
-    """Lay the rows at the flat coordinates `xy` on the lattice with `density` cells to a metre."""
+def lay_out(xy: Array, density: float, present: Bools) -> tuple[Level, Runs]:
+    """Lay the `present` rows at the flat coordinates `xy` on the lattice with `density` cells to a metre."""
     count = len(xy) // 2
     cells = np.empty(count + 1, np.int64)
     rows = np.empty(count + 1, np.uint32)
-    runs = kernels.find_runs(xy, density, cells, rows)
+    runs = kernels.find_runs(xy, density, present, cells, rows)
     cells = cells[:runs]
     rows = rows[: runs + 1].copy()
-    order = np.argsort(cells)
+    absent = cells == NO_CELL
+    order = np.argsort(cells)[absent.sum() :]
     slots = np.zeros((runs + 1, 4), np.int32)
     keys = _place_knots(cells, order, slots)
     alone = np.zeros(runs, bool)
-    if len(keys) > max(_KNOTS_PER_ROW * count, _FREE_KNOTS):
-        alone = _alone(xy, rows, slots[:-1], len(keys))
+    if len(keys) > max(_KNOTS_PER_ROW * present.sum(), _FREE_KNOTS):
+        alone = _alone(xy, rows, slots[:-1], len(keys)) & ~absent
         keys = _place_knots(cells, order[~alone[order]], slots)
 
     # In each chunk, the private slots follow the shared ones.
@@ -82,7 +83,8 @@ def lay_out(xy: Array, density: float) -> tuple[Level, Runs]:
     if len(private):
         slots[:-1] += before[cells >> 2 * BITS, None].astype(np.int32)
         slots[private, 0] = shared[(cells[private] >> 2 * BITS) + 1] + np.arange(len(private))
-        slots[private, 1] = -1
+        slots[private, 1] = PRIVATE
+    slots[:-1][absent, 1] = ABSENT
 
     order = np.argsort(keys & (ROW * ROW - 1), kind="stable")
     keys = keys[order]
@@ -93,7 +95,7 @@ def lay_out(xy: Array, density: float) -> tuple[Level, Runs]:
     repeats = np.flatnonzero(~first)
     owners = own[repeats - np.arange(1, len(repeats) + 1)]
     every = np.append(own, slots[private, 0]).astype(np.int32)
-    level = Level(keys[first], every, order[repeats], owners, _crowding(cells, np.diff(rows)))
+    level = Level(keys[first], every, order[repeats], owners, _crowding(cells[~absent], np.diff(rows)[~absent]))
     return level, Runs(rows, slots, chunk_runs, shared + before)
 
 
@@ -113,6 +115,8 @@ def _alone(xy: Array, rows: NDArray[np.uint32], slots: Slots, knots: int) -> NDA
 
 
 def _crowding(cells: Ints, lengths: NDArray[np.uint32]) -> float:
+    if not len(lengths):
+        return 0.0
     if lengths.mean() > _LONG_RUN:
         lengths = np.bincount(np.unique(cells & (ROW * ROW - 1), return_inverse=True)[1], lengths)  # type: ignore[assignment]
     return float(np.square(lengths, dtype=float).sum() / lengths.sum())

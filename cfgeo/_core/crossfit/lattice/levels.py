@@ -6,7 +6,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from cfgeo._core.arrays import Array, Floats, Ints
+from cfgeo._core.arrays import Array, Bools, Floats, Ints
 from cfgeo._core.crossfit.lattice import kernels
 from cfgeo._core.crossfit.lattice.kernels import BLOCK
 from cfgeo._core.crossfit.lattice.ladder import Ladder
@@ -90,7 +90,8 @@ class Levels:
         self.rows = rows
         flat = (xy - ladder.origin).ravel()
         density = 1 / ladder.spacing
-        built = rows.pool.map(lambda value: lay_out(flat, value), density.tolist())
+        self.depth = ladder.depth(xy)
+        built = rows.pool.map(lambda level: lay_out(flat, density[level], self.present(level)), range(len(density)))
         self.levels = [level for level, _ in built]
         tables = [runs for _, runs in built]
         first_run = np.cumsum([0] + [len(runs.rows) for runs in tables])
@@ -115,6 +116,10 @@ class Levels:
         work = rows.edges * len(self.levels) + (self.chunk_slots - self.chunk_slots[:, :1]).sum(axis=0)
         self.pieces = [Piece(self, first, last) for first, last in rows.share_out(work)]
         self._straddling = [self._hand_out_copies(index) for index in range(len(self.levels))]
+
+    def present(self, level: int, rows: slice = slice(None)) -> Bools:
+        """Which rows lie on a level."""
+        return np.ones(self.rows.count, bool)[rows] if self.depth is None else self.depth[rows] > level
 
     def each(self, work: Callable[[Piece], T], gathered: Sequence[int] = ()) -> list[T]:
         """Do `work` on every piece at once, then complete the sums of the levels that it gathered."""

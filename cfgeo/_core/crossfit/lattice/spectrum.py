@@ -17,6 +17,9 @@ _RESTING_EDF = 0.002
 class ScaleVariances(Variances):
     """One variance per band, coarsest first. The prior lets weak scales borrow from their neighbours."""
 
+    is_doubted = True
+    caution = 0.25  # with it, tests of a smooth covariate at 30 sites keep their level; see docs/accuracy.md
+
     def __init__(self, term: str, count: int, curved_link: bool) -> None:
         super().__init__({f"{term}, band {band + 1}": _START / count for band in range(count)})
         self._largest = _MAX_BAND if curved_link else np.inf

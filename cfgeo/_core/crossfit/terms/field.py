@@ -5,6 +5,7 @@ from functools import partial
 import numpy as np
 
 from cfgeo._core.arrays import Array, Floats
+from cfgeo._core.crossfit.lattice.countryside import Countryside
 from cfgeo._core.crossfit.lattice.errors import add_field_errors
 from cfgeo._core.crossfit.lattice.field import FittedScales
 from cfgeo._core.crossfit.lattice.levels import Levels, Move, Piece
@@ -37,6 +38,9 @@ class FieldTerm:
         self._counted = [amplitude**-2 for amplitude in self._amplitude]  # each slot's weight in the energy
         for level, counted in zip(levels.levels, self._counted, strict=True):
             counted[level.copies] = 0
+        depth = levels.depth
+        self._countryside = None if depth is None else Countryside(depth, len(levels.levels), levels.rows, rng)
+        self.unseen: Floats | float = 0.0  # after `finish`: at each row, the variance that no knot keeps
         self._level_edf = np.zeros(len(levels.levels))
         self._final: Array | None = None
         self._unexplained: list[Floats] = []
@@ -54,20 +58,26 @@ class FieldTerm:
         return float(finest * min(finest / coarser, _SLOWEST_FALL))
 
     @property
-    def roughness(self) -> float:
+    def roughness(self) -> Floats | float:
         """The finest octave has no finer lattice to whiten it, so half of it is left."""
-        return float(self.ladder.by_octave(self._solved)[-1] / 2)
+        octaves = self.ladder.by_octave(self._solved)
+        if self._countryside is None:
+            return float(octaves[-1] / 2)
+        by_depth = np.interp(np.arange(-1, len(self._solved)), self.ladder.octaves, octaves).astype(np.float32)
+        return np.float32(0.5) * by_depth[self.levels.depth] + self._countryside.by_row(self._solved)
 
     def gather(self, values: Lanes) -> None:
         self.levels.transfer(values, gather=Move(self._active))
+        if self._countryside:
+            self._countryside.gather(values)
 
     def blend(self, values: Lanes, sign: float = 1.0) -> None:
-        self._blend(values, np.repeat(sign * self.ladder.knot_variance(self._solved)[:, None], LANES, 1))
+        self._blend(values, np.repeat(sign * self._solved[:, None], LANES, 1))
 
     def blend_parts(self, values: Lanes, lanes: Array) -> None:
         active = self._active
         self.levels.each(lambda piece: [algebra.copy_first_lane(piece.knots[index]) for index in active])
-        self._blend(values, self._parts @ lanes)
+        self._blend(values, self._parts @ lanes, first_lane=True)
 
     def energies(self) -> Array:
         levels = self.levels
@@ -82,8 +92,10 @@ class FieldTerm:
                 algebra.energy(edges, levels.level_knots[index], self._counted[index], by_chunk[index, chunks])
 
         levels.each(work)
-        by_level = by_chunk.sum(axis=1, dtype=np.float64)
-        self._level_edf[active] = (self.ladder.knot_variance(self._solved) * by_level[:, 1:].mean(axis=1))[active]
+        by_level = by_chunk.sum(axis=1, dtype=np.float64) / self.ladder.mean_square
+        if self._countryside:
+            by_level += self._countryside.energies()
+        self._level_edf[active] = (self._solved * by_level[:, 1:].mean(axis=1))[active]
         return self._parts.T @ by_level
 
     def simulate(self, values: Lanes) -> None:
@@ -98,6 +110,8 @@ class FieldTerm:
             piece.transfer(values, Move(active))
 
         self.levels.each(work)
+        if self._countryside:
+            self._countryside.simulate(values, self._solved)
 
     def draw(self, values: Lanes, rng: np.random.Generator) -> None:
         knot_sd = np.sqrt(self.ladder.knot_variance(self._solved)).astype(np.float32)
@@ -105,6 +119,8 @@ class FieldTerm:
             normal = level.spread(rng.standard_normal((len(level.own), LANES), np.float32))
             self.levels.level_knots[index][:] = self._amplitude[index][:, None] * knot_sd[index] * normal
         self.levels.transfer(values, Move(self._active))
+        if self._countryside:
+            self._countryside.draw(values, self._solved, rng)
 
     def whitener(self, weight: Floats, mask: Lanes, work: Lanes) -> Sweep:
         self._sweep = None  # its gains are large, so they go before the next are made
@@ -112,6 +128,8 @@ class FieldTerm:
         return self._sweep
 
     def add_errors(self, errors: Errors, work: Lanes) -> None:
+        if self._countryside:
+            self._countryside.add_errors(self.level_variance, errors)
         add_field_errors(self.levels, self.level_variance, errors, work)
         if errors.out_of_fold:
             self._unexplained = [self.levels.distinct(index) for index in range(len(self.levels.levels))]
@@ -131,6 +149,8 @@ class FieldTerm:
         kept = self._sweep.kept if self._sweep else {}
         knot_variance = self.ladder.knot_variance(self._solved)
         whole = np.empty(levels.rows.count, np.float32)
+        total = np.zeros(levels.rows.count, np.float32)
+        unseen = self._countryside.by_row(self._solved) if self._countryside else np.zeros_like(total)
         held_out = np.zeros((count, levels.rows.count), np.float32)
         values = [np.zeros(len(level.keys), np.float32) for level in levels.levels]
         mean, sd = np.zeros((2, count))
@@ -141,9 +161,15 @@ class FieldTerm:
             knots *= np.float32(unit * knot_variance[index])
             if index in kept:
                 knots[:, 0] += np.float32(unit) * kept[index][piece.slots[index]]
+            # The fitted field keeps no private slot, so those give their variance, in a spare lane, and no value.
+            private = self._amplitude[index][piece.slots[index]] < 1
+            knots[private, 0] = 0
+            knots[:, -1] = private
             work[rows].fill(0)
             piece.transfer(work, Move([index]))
+            unseen[rows] += np.float32(self._solved[index]) * work[rows, -1]
             whole[rows] = work[rows, 0]
+            total[rows] += whole[rows]
             held_out[index, rows] = own_fold(work[rows], levels.rows.fold[rows])
 
         used = sorted({*self._active, *kept})
@@ -153,6 +179,7 @@ class FieldTerm:
             values[index] = levels.distinct(index)
             mean[index] = whole.mean()
             sd[index] = whole.std()
+        self.unseen = np.float32(unit**2) * unseen
         fitted = FittedScales(
             ladder=self.ladder,
             variance=self.level_variance * unit**2,
@@ -161,7 +188,7 @@ class FieldTerm:
             values=np.concatenate(values),
             unexplained=np.concatenate(self._unexplained),
         )
-        return Finished(fitted, held_out, mean, sd)
+        return Finished(fitted, total, held_out, mean, sd)
 
     @property
     def _solved(self) -> Array:
@@ -174,12 +201,15 @@ class FieldTerm:
 
     @property
     def _parts(self) -> Array:
-        """(levels, bands): the variance that each band gives a knot."""
-        return self.ladder.knot_variance(self.ladder.bands * self._moving)
+        """(levels, bands): the variance that each band gives each level."""
+        return self.ladder.bands * self._moving
 
     @property
     def _active(self) -> list[int]:
         return np.flatnonzero(self._solved).tolist()
 
-    def _blend(self, values: Lanes, scale: Array) -> None:
-        self.levels.transfer(values, Move(self._active, scale=scale.astype(np.float32)))
+    def _blend(self, values: Lanes, variance: Array, first_lane: bool = False) -> None:
+        """With a `variance` for each level and lane."""
+        self.levels.transfer(values, Move(self._active, scale=self.ladder.knot_variance(variance).astype(np.float32)))
+        if self._countryside:
+            self._countryside.blend(values, variance, first_lane)

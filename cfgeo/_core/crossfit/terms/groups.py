@@ -63,11 +63,17 @@ class GroupTerm:
     """`codes` number the groups. Unless they are `crossed`, an effect also makes up for the field's error."""
 
     def __init__(
-        self, variances: Variances, codes: Ints, rows: Rows, rng: np.random.Generator, crossed: bool = True
+        self,
+        variances: Variances,
+        codes: Ints,
+        rows: Rows,
+        rng: np.random.Generator,
+        crossed: bool = True,
+        slope: Floats | None = None,
     ) -> None:
         self.name = variances.names[0]
         self.variances = variances
-        self._groups = Grouping(codes, rows)
+        self._groups = Grouping(codes, rows, slope)
         self.crossed = crossed
         self._signs = algebra.random_signs(rng, self._groups.count)
         self._ones = np.ones(self._groups.count, np.float32)
@@ -136,12 +142,15 @@ class GroupTerm:
         held_out = np.float32(unit * self._variance) * groups.buffer[groups.codes, groups.rows.fold + 1]
         fitted = FittedGroups(self.name, self._variance * unit**2, values, self._unexplained)
         by_row = values[groups.codes]
-        return Finished(fitted, held_out[None], np.array([by_row.mean()], float), np.array([by_row.std()], float))
+        return Finished(
+            fitted, by_row, held_out[None], np.array([by_row.mean()], float), np.array([by_row.std()], float)
+        )
 
     def _weigh(self, weight: Floats, mask: Lanes, work: Lanes) -> None:
         """Put each group's total weight in the buffer."""
         self._groups.rows.fill(1, work)
-        self._groups.gather(work, weight, mask)
+        slope = self._groups.slope
+        self._groups.gather(work, weight if slope is None else weight * slope, mask)
 
 
 @dataclass(frozen=True)

@@ -2,6 +2,11 @@
 
 from cfgeo._core.crossfit.protocol import Kind
 from cfgeo._core.crossfit.terms.groups import FittedGroups
+from cfgeo._core.crossfit.terms.sites import FittedSites
 
 _KINDS: list[type[Kind]] = [FittedGroups]
 KINDS = {kind.kind: kind for kind in _KINDS}
+"""What a problem can ask for."""
+
+FITTED = KINDS | {FittedSites.kind: FittedSites}
+"""What a fit can hold: site effects come unasked."""

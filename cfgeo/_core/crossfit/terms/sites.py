@@ -1,0 +1,185 @@
+"""Site effects: what belongs to one site alone, as in the model of Besag, York and Mollié (1991).
+
+Where sites have several rows, the effect is a random intercept in the joint solve. A lone count cannot tell its site's
+effect from its own overdispersion, so there the solve takes the effect for noise, as the nugget. That fits the mean
+whatever the effects' distribution. Either way, a site's effect then follows from its own rows, given the rest of the
+fit. If the share u of its variance is left, the error variance of the sum is `variance * u + u^2 * V`, with V that
+of the rest.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, ClassVar, Self
+
+import numpy as np
+
+from cfgeo._core.arrays import Array, Floats, Ints
+from cfgeo._core.crossfit.rows import Rows
+from cfgeo._core.crossfit.terms.groups import GroupTerm
+from cfgeo._core.crossfit.variances import Prior, Variances
+from cfgeo._core.crossfit.working import LONGEST_STEP, QuasiLikelihood
+from cfgeo._core.sites import Sites, distinct_sites, typical_spacing
+from cfgeo._core.state import array_in, number_in
+from cfgeo._core.threads import Pool
+from cfgeo._core.types import SITE, Effect, Inputs, Problem, State
+
+_START = 0.05  # the variance before any fit, as a share of the residual's or on the link scale
+
+# The rows beyond one at each site tell a site's effect from noise. They must be many, or a good share of all.
+_ENOUGH_REPEATS = 30  # which give the noise's variance to within a quarter...
+_NOTABLE_REPEATS = 0.02  # ...and this many per site, or they change nothing
+_MANY_REPEATS = 0.5  # per site
+
+# A place is a training site if it is this near. A trip through another CRS, or six decimals of a degree, moves it less.
+_SAME_PLACE = 0.25  # metres...
+_SAME_PLACE_SHARE = 0.02  # ...and at most this share of the distance between neighbouring sites
+
+_MAX_STEPS = 30  # of Newton's method; a count a thousand times its expectation takes about ten
+_SETTLED = 0.05  # a step, in posterior SDs; the next would be far smaller
+
+
+@dataclass(frozen=True)
+class FittedSites:
+    """The effect of each training site. Anywhere else it is 0, with its prior variance.
+
+    The input `SITE`, if there is one, holds the place whose effect each row takes.
+    """
+
+    kind: ClassVar[str] = "sites"
+    name: ClassVar[str] = SITE
+
+    variance: float
+    xy: Array
+    tolerance: float  # metres
+    values: Array
+    error: Array  # the variance of each value
+    unexplained: Array
+    left_out: bool = False  # of predictions, which are then those of the smooth surface
+
+    def resume(self, xy: Array, inputs: Inputs, rows: Rows, unit: float) -> GroupTerm:
+        codes = self._find(xy)
+        new = codes == len(self.xy)
+        if new.any():
+            codes[new] += distinct_sites(xy[new]).of_row
+        in_training = (rows.fold == 0).astype(np.float32) if self.left_out else None
+        variances = Variances({SITE: self.variance / unit**2})
+        return GroupTerm(variances, codes, rows, np.random.default_rng(0), crossed=False, slope=in_training)
+
+    def evaluate(self, xy: Array, inputs: Inputs) -> Effect:
+        if self.left_out:
+            return Effect(np.zeros(len(xy)), np.zeros(len(xy)), np.ones(len(xy)))
+        codes = self._find(inputs.get(SITE, xy))
+        seen = codes < len(self.xy)
+        value, error, share = (
+            np.where(seen, known.take(codes, mode="clip"), elsewhere)
+            for known, elsewhere in ((self.values, 0), (self.error, self.variance), (self.unexplained, 1))
+        )
+        return Effect(value, error, share**2)
+
+    def leave_out(self) -> Self:
+        return replace(self, left_out=True)
+
+    def _find(self, xy: Array) -> Ints:
+        """Each place's site; the number of sites, where there is none."""
+        codes = np.full(len(xy), len(self.xy))
+        known = np.isfinite(xy[:, 0] + xy[:, 1])
+        codes[known] = self._tree.query(xy[known], distance_upper_bound=self.tolerance)[1]
+        return codes
+
+    @cached_property
+    def _tree(self) -> Any:
+        from scipy.spatial import KDTree
+
+        return KDTree(self.xy, balanced_tree=False, compact_nodes=False)
+
+    def __getstate__(self) -> State:
+        """The tree is quicker to build than to send."""
+        return self.to_state() | {"left_out": self.left_out}
+
+    def to_state(self) -> State:
+        return {name: getattr(self, name) for name in ("variance", "xy", "tolerance", "values", "error", "unexplained")}
+
+    @classmethod
+    def from_state(cls, state: State) -> Self:
+        xy = array_in(state, "xy", (None, 2))
+        if not len(xy):
+            raise ValueError("there are no sites")
+        return cls(
+            variance=number_in(state, "variance", positive=True),
+            xy=xy,
+            tolerance=number_in(state, "tolerance", positive=True),
+            values=array_in(state, "values", (len(xy),)),
+            error=array_in(state, "error", (len(xy),), positive=True),
+            unexplained=array_in(state, "unexplained", (len(xy),), positive=True),
+        )
+
+
+class _SiteVariance(Variances):
+    def __init__(self, finest: str) -> None:
+        super().__init__({SITE: _START})
+        self._finest = finest
+
+    def priors(self) -> list[Prior]:
+        return [Prior.like(SITE, self._finest)]
+
+
+def are_repeated(problem: Problem, sites: Sites) -> bool:
+    """Whether enough sites have several rows to tell their effects from noise.
+
+    A few copies of a measurement say nothing of its noise, so they do not count.
+    """
+    count = len(sites.xy)
+    repeats = len(problem.y) - count
+    if repeats >= _MANY_REPEATS * count:
+        return True
+    if repeats and problem.support == "real":
+        one_of_each = np.empty(count)
+        one_of_each[sites.of_row[::-1]] = problem.y[::-1]
+        repeats = int((problem.y != one_of_each[sites.of_row]).sum())
+    return repeats >= max(_ENOUGH_REPEATS, _NOTABLE_REPEATS * count)
+
+
+def site_term(site: Ints, finest: str, rows: Rows, rng: np.random.Generator) -> GroupTerm:
+    """The random intercept of each row's `site`. `finest` names the variance of the field's finest band."""
+    return GroupTerm(_SiteVariance(finest), site, rows, rng, crossed=False)
+
+
+def effects_given_the_rest(
+    problem: Problem,
+    likelihood: QuasiLikelihood,
+    sites: Sites,
+    site: Ints,
+    link: Array,
+    variance: float,
+    unseen: Floats | float,
+    pool: Pool,
+) -> tuple[FittedSites, Array]:
+    """The sites' effects, and each row's precision given its site's.
+
+    `link` is the rest of each row's linear predictor. It lacks scales of the field with the variance `unseen`, which
+    the effect takes too.
+    """
+    lacking = np.zeros(len(sites.xy))
+    lacking[site] = unseen
+    prior = variance + lacking
+    longest = np.inf if problem.family.is_linear else LONGEST_STEP
+    effect = np.zeros(len(prior))
+    error = np.zeros(len(effect))
+    score, weight = np.empty((2, len(site)))
+
+    def block(rows: slice) -> None:
+        own = site[rows]
+        arguments = (problem.y[rows], problem.weights[rows], link[rows] + effect[own], error[own])
+        score[rows], weight[rows] = likelihood.score(*arguments)
+
+    for _ in range(_MAX_STEPS):
+        pool.blocks(block, len(site))
+        error = 1 / (1 / prior + np.bincount(site, weight))
+        step = (np.bincount(site, score) - effect / prior) * error
+        effect += np.clip(step, -longest, longest)
+        if problem.family.is_linear or (step**2 < _SETTLED**2 * error).all():
+            break
+    share = error / prior
+    error -= share**2 * lacking  # the field's own error holds that
+    tolerance = max(min(_SAME_PLACE, _SAME_PLACE_SHARE * typical_spacing(sites)), sites.rounding)
+    return FittedSites(variance, sites.xy, tolerance, effect, error, share), weight
