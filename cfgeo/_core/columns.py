@@ -1,6 +1,6 @@
 """The names of the prediction columns, and the checks of what a caller asks for."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from numbers import Real
 
 import numpy as np
@@ -16,8 +16,12 @@ SCALE_COLUMNS = ("large_scale", "medium_scale", "small_scale")
 SCALE_SD_COLUMNS = tuple(f"{name}_sd" for name in SCALE_COLUMNS)
 ON_REQUEST = (*SCALE_SD_COLUMNS, "prior_share")
 
-FIELD_COLUMNS = ("field", "field_sd", *SCALE_COLUMNS, "site_effect", *ON_REQUEST)
-"""The columns that need no covariates."""
+_FIELD_COLUMNS = ("field", "field_sd", *SCALE_COLUMNS, "site_effect", *ON_REQUEST)
+
+
+def needs_covariates(names: Iterable[str]) -> bool:
+    """Whether any of these columns needs more of a row than its place."""
+    return not all(name in _FIELD_COLUMNS or name.startswith("coef_") for name in names)
 
 
 def column_names(fit: Fit, has_offset: bool, breaks: Breaks = None, exceed: float | None = None) -> list[str]:
@@ -26,13 +30,14 @@ def column_names(fit: Fit, has_offset: bool, breaks: Breaks = None, exceed: floa
     absent = {"rate": not has_offset, "p_exceed": exceed is None, "site_effect": not fit.has_site_effects}
     absent |= {"medium_scale": lacks_medium, "medium_scale_sd": lacks_medium}
     usual = (*MEAN_COLUMNS, *OBS_COLUMNS, "rate", "link", "link_sd", "field", "field_sd", *SCALE_COLUMNS, "p_exceed")
-    return [name for name in (*usual, "site_effect", *ON_REQUEST) if not absent.get(name)]
+    of_terms = (name for term in fit.estimate.terms for name in term.layer_names)
+    return [name for name in (*usual, "site_effect", *of_terms, *ON_REQUEST) if not absent.get(name)]
 
 
 def choose_columns(names: list[str], has_design: bool, columns: Collection[str] | None) -> list[str]:
     """Those of the `names` that are asked for; by default, all that can be had unasked."""
     if not has_design:
-        names = [name for name in names if name in FIELD_COLUMNS]
+        names = [name for name in names if not needs_covariates([name])]
     if columns is None:
         return [name for name in names if name not in ON_REQUEST]
     if unknown := [name for name in columns if name not in names]:

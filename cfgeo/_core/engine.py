@@ -40,7 +40,7 @@ def fit(problem: Problem, options: Options, progress: Progress | None = None, na
     options = resolve(options)
     report = progress or (lambda share: None)
     method = get_method(options.method)
-    if refused := [name for name, kind in problem.terms.items() if kind not in method.KINDS]:
+    if refused := [term.name for term in problem.terms if term.kind not in method.KINDS]:
         raise only_by_default(f"The term {refused[0]}")
     degenerate.check_rows(problem)
     with Pool(options.threads) as pool:

@@ -8,7 +8,6 @@ from scipy import special
 
 from cfgeo._core.arrays import Array
 from cfgeo._core.columns import (
-    FIELD_COLUMNS,
     MEAN_COLUMNS,
     OBS_COLUMNS,
     SCALE_SD_COLUMNS,
@@ -18,6 +17,7 @@ from cfgeo._core.columns import (
     check_level,
     choose_columns,
     column_names,
+    needs_covariates,
 )
 from cfgeo._core.engine import Fit, check_threads
 from cfgeo._core.moments import bounded_sd, rare_cv, response_moments
@@ -94,7 +94,10 @@ class _Request:
         if not self.names.isdisjoint(SCALE_SD_COLUMNS):
             sds = np.sqrt(estimate.field.component_variances(variance, self.breaks))
             out |= dict(zip(SCALE_SD_COLUMNS, (sds[0], sds[1], sds[-1]), strict=True))
-        field_alone = design is None or self.names.issubset(FIELD_COLUMNS)
+        for term in estimate.terms:
+            if not self.names.isdisjoint(term.layer_names):
+                out |= term.layers(xy, estimate.beta, estimate.cov)
+        field_alone = design is None or not needs_covariates(self.names)
         wanted = [
             term for term in estimate.terms if not field_alone or (term.name == SITE and "site_effect" in self.names)
         ]

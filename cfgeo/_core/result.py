@@ -11,7 +11,7 @@ from cfgeo._core.methods import get_method
 from cfgeo._core.moments import averaged_link
 from cfgeo._core.observation import ObservationModel
 from cfgeo._core.state import array_in, number_in
-from cfgeo._core.types import SITE, Estimate, Glm, Options, ScaleTable, State
+from cfgeo._core.types import SITE, Estimate, Glm, Options, ScaleTable, State, TermSize
 from cfgeo._core.weights import MEANINGS
 
 
@@ -98,6 +98,7 @@ class Fit:
             "field": self.estimate.field.to_state(),
             "scales": _members(self.estimate.scales),
             "terms": [{"kind": term.kind} | term.to_state() for term in self.estimate.terms],
+            "sizes": [asdict(size) for size in self.estimate.sizes],
         }
         glm = _members(self.glm) | {"family": _family_state(self.glm.family)}
         del glm["converged"]  # the estimate has that
@@ -171,6 +172,7 @@ def _estimate(state: State, method: ModuleType) -> Estimate:
         plug_in=bool(
             state.get("plug_in", method.__name__.endswith("holdout") or not np.any(state["scales"]["accepted"]))
         ),
+        sizes=tuple(TermSize(str(s["name"]), number_in(s, "sd"), number_in(s, "edf")) for s in state.get("sizes", ())),
         weighting=weighting,
         unfinished=tuple(map(str, state.get("unfinished", ()))),
     )

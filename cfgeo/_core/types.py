@@ -25,8 +25,29 @@ Inputs = Mapping[str, NDArray[Any]]
 
 
 @dataclass(frozen=True)
+class Request:
+    """A penalised term that the formula asks for.
+
+    | `kind` | Its input, under `name` | `columns` of the design |
+    |---|---|---|
+    | "groups" | Each row's group, from 0; any slope is under `slope_input(name)` | None |
+    | "slope" | The covariate | That of its mean slope |
+    | "curve" | None | Those whose coefficients are independent normals of one variance |
+    """
+
+    name: str
+    kind: str
+    columns: tuple[int, ...] = ()
+    label: str = ""  # of a varying slope's layers, after "coef_"
+
+
+def slope_input(name: str) -> str:
+    return f"{name}, slope"
+
+
+@dataclass(frozen=True)
 class Problem:
-    """Training rows. Every value is finite, every weight is positive and `design` has full column rank."""
+    """Training rows. Every value is finite, every weight is positive and the `fixed` columns have full rank."""
 
     xy: Array  # (n, 2), metres
     design: Array  # (n, p)
@@ -34,8 +55,15 @@ class Problem:
     offset: Array
     weights: Array  # prior weights, times the trials for a binomial
     family: Family
-    terms: Mapping[str, str] = field(default_factory=dict)  # the kind of each penalised term but the field, by name
+    terms: tuple[Request, ...] = ()
     inputs: Inputs = field(default_factory=dict)
+
+    @property
+    def fixed(self) -> NDArray[np.bool_]:
+        """Which columns of the design have no penalty."""
+        fixed = np.ones(self.design.shape[1], bool)
+        fixed[[column for term in self.terms if term.kind == "curve" for column in term.columns]] = False
+        return fixed
 
     @property
     def support(self) -> str:
@@ -143,6 +171,13 @@ class FittedTerm(Protocol):
         """At a row, before any data."""
         ...
 
+    @property
+    def layer_names(self) -> tuple[str, ...]:
+        """Of the maps that the term gives by itself. They need no covariates, and start with "coef_"."""
+        ...
+
+    def layers(self, xy: Array, beta: Array, cov: Array) -> dict[str, Array]: ...
+
     def evaluate(self, xy: Array, inputs: Inputs) -> Effect:
         """A row's result does not depend on the other rows."""
         ...
@@ -153,6 +188,15 @@ class FittedTerm(Protocol):
     def from_state(cls, state: State) -> Self:
         """Rebuild the term. Raises `ValueError` for a state that `to_state` could not have written."""
         ...
+
+
+@dataclass(frozen=True)
+class TermSize:
+    """How much a penalised term varies, and how much of the data it takes to fit."""
+
+    name: str
+    sd: float  # a priori, on the link scale; for a slope, per unit of its covariate
+    edf: float
 
 
 @dataclass(frozen=True)
@@ -172,6 +216,7 @@ class Estimate:
     terms: tuple[FittedTerm, ...] = ()  # from the broadest to the most local
     df: Array | None = None  # of each coefficient's variance; None where the variances count as known
     plug_in: bool = True  # whether the mean response is `link.inverse(link)`, and not its mean over the error
+    sizes: tuple[TermSize, ...] = ()  # of the field and every other penalised term; none in format 1 or by "holdout"
     weighting: str = ""  # what the prior weights were taken for, where that matters; a key of `weights.MEANINGS`
     unfinished: tuple[str, ...] = ()  # the iterations that stopped at their cap
 

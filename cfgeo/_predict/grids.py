@@ -14,7 +14,7 @@ import shapely
 from affine import Affine
 from pyproj import CRS
 
-from cfgeo._core.columns import FIELD_COLUMNS, check_breaks, check_exceed, check_level
+from cfgeo._core.columns import check_breaks, check_exceed, check_level, needs_covariates
 from cfgeo._core.engine import check_threads
 from cfgeo._covariates.axes import AxisSampler, coordinate_columns
 from cfgeo._covariates.cells import Sampler, grid_samplers, polygon_sampler
@@ -37,11 +37,10 @@ from cfgeo._predict.tiles import TileJob
 from cfgeo._report.tables import output_metadata, result_tables
 from cfgeo.errors import LONG_LIST, InputError, either, option, some, warn
 
-_WITHOUT_OFFSET = {"rate", "p_exceed", "link_sd", *FIELD_COLUMNS}
+_WITHOUT_OFFSET = {"rate", "p_exceed", "link_sd"}
 _CRS = option("crs", flag="--grid-crs")
 _LIKE = option("like")
 _MASK = option("mask")
-_WITHOUT_SITES = set(FIELD_COLUMNS) - {"site_effect"}
 _SAME_SIZE = 1e-3  # relative; a cell size that was typed in may be rounded
 _FRAME_VERTICES = 100  # so that the grid's frame keeps its shape when it is projected
 _SEVERAL_CELLS = 1.25  # per polygon, on average; polygons of a cell's size give about 1
@@ -119,7 +118,12 @@ def predict_grid(
         _warn_of_small_polygons(spans, len(data.shapes))
     metadata = output_metadata(fitted, **keywords) | _count_note(fitted, data, grid, names, sources, spans)
     site_sampler = None
-    if data.areal and fitted.fit.has_site_effects and not fitted.fit.is_smooth and not set(names) <= _WITHOUT_SITES:
+    if (
+        data.areal
+        and fitted.fit.has_site_effects
+        and not fitted.fit.is_smooth
+        and ("site_effect" in names or needs_covariates(names))
+    ):
         site_sampler = _site_sampler(fitted, data, spans or spans_on(grid, data.shapes, data.crs))
     job = TileJob(predictor, cells, samplers, keywords, site_sampler)
     values = GridValues(
@@ -136,9 +140,9 @@ def _site_sampler(fitted: Fitted, data: _Located, spans: Spans) -> Sampler:
 
 def _variables_for(fitted: Fitted, names: Sequence[str]) -> list[str]:
     parsed = fitted.formula.parsed
-    if set(names) <= set(FIELD_COLUMNS):
+    if not needs_covariates(names):
         return []
-    if set(names) <= _WITHOUT_OFFSET:
+    if not needs_covariates(set(names) - _WITHOUT_OFFSET):
         return [name for name in parsed.variables if any(name in factor.variables for factor in parsed.factors)]
     return parsed.variables
 

@@ -10,7 +10,7 @@ from geopandas import GeoDataFrame
 from pyproj import CRS
 
 from cfgeo._core.arrays import Array
-from cfgeo._core.columns import FIELD_COLUMNS, ON_REQUEST, check_breaks, column_names
+from cfgeo._core.columns import ON_REQUEST, check_breaks, column_names, needs_covariates
 from cfgeo._core.engine import Fit
 from cfgeo._core.predict import predict
 from cfgeo._core.types import SITE
@@ -82,7 +82,7 @@ class Predictor:
         place whose site effect each takes, if not its own.
         """
         design = offset = None
-        if table is not None and not (columns is not None and set(columns) <= set(FIELD_COLUMNS)):
+        if table is not None and (columns is None or needs_covariates(columns)):
             design, offset = self.inputs(table, unseen)
             self.warn_if_outside(table, labels)
             weights = self._observation_weights(table, weights)

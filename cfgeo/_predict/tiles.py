@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cfgeo._core.columns import FIELD_COLUMNS
+from cfgeo._core.columns import needs_covariates
 from cfgeo._core.threads import available
 from cfgeo._covariates.cells import Sampler
 from cfgeo._formula.notices import Notices
@@ -61,7 +61,7 @@ class TileJob:
             return {}, Counter()
         table = None
         messages: list[str] = []
-        if not set(names) <= set(FIELD_COLUMNS):
+        if needs_covariates(names):
             sampled = [sampler(cells, messages.append) for sampler in self.samplers]
             columns = {name: values for part in sampled for name, values in part.items()}
             blank = dict.fromkeys(self.predictor.formula.offset_variables, np.nan)  # `rate` does without them

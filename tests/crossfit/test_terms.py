@@ -8,7 +8,7 @@ import pytest
 from cfgeo._core import engine
 from cfgeo._core.families import get_family
 from cfgeo._core.predict import predict
-from cfgeo._core.types import Options, Problem, take_rows
+from cfgeo._core.types import Options, Problem, Request, take_rows
 from cfgeo.errors import InputError
 from tests.crossfit import oracle
 
@@ -27,7 +27,7 @@ def case(groupings):
     }
     effects = sum(rng.normal(0, 0.7 / groupings**0.5, 200)[codes] for codes in inputs.values())
     y = design.sum(axis=1) + np.sin(xy[:, 0] / 900) * np.cos(xy[:, 1] / 1300) + effects + rng.normal(0, 0.4, len(xy))
-    terms = dict.fromkeys(inputs, "groups")
+    terms = tuple(Request(name, "groups") for name in inputs)
     whole = Problem(xy, design, y, np.zeros(len(y)), np.ones(len(y)), get_family("gaussian"), terms, inputs)
     problem = whole.take(slice(N))
     return whole, problem, engine.fit(problem, Options(threads=1))

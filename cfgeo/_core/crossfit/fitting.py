@@ -46,7 +46,7 @@ def estimate(problem: Problem, sites: Sites, glm: Glm, options: Options, pool: P
 
     field = FieldTerm(levels, not problem.family.is_linear, rng)
     rows = levels.rows
-    others = [KINDS[kind].start(name, problem.xy, problem.inputs, rows, rng) for name, kind in problem.terms.items()]
+    others = [KINDS[request.kind].start(request, problem, levels, rng) for request in problem.terms]
     if repeated:
         others.append(site_effects.site_term(site, field.variances.names[-1], rows, rng))
     outer = OuterIterations(problem, glm, rows, field, others, len(sites.xy))

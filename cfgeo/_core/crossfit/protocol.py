@@ -14,7 +14,7 @@ from cfgeo._core.arrays import Array, Floats
 from cfgeo._core.crossfit.rows import Rows
 from cfgeo._core.crossfit.simd.lanes import Lanes
 from cfgeo._core.crossfit.variances import Variances
-from cfgeo._core.types import FittedTerm, Inputs
+from cfgeo._core.types import FittedTerm, Inputs, Problem, Request
 
 
 class Coefficients(Protocol):
@@ -124,8 +124,8 @@ class Kind(FittedTerm, Protocol):
     """The fitted form of a term that can join the field. It also makes the term, on rows in the solver's order."""
 
     @classmethod
-    def start(cls, name: str, xy: Array, inputs: Inputs, rows: Rows, rng: np.random.Generator) -> Term:
-        """The term before any fit."""
+    def start(cls, request: Request, problem: Problem, levels: Any, rng: np.random.Generator) -> Term:
+        """The term before any fit. `levels` are the rows on the field's lattices."""
 
     def resume(self, xy: Array, inputs: Inputs, rows: Rows, unit: float) -> Term:
         """The term with its fitted variances, in that `unit` of the link. Some rows may be new."""

@@ -11,13 +11,14 @@ import numpy as np
 
 from cfgeo._core.arrays import Array, Floats, Ints
 from cfgeo._core.crossfit.grouping import Grouping
+from cfgeo._core.crossfit.lattice.levels import Levels
 from cfgeo._core.crossfit.protocol import Errors, Finished
 from cfgeo._core.crossfit.rows import EVERY_LANE, LEAVE_OUT, Rows
 from cfgeo._core.crossfit.simd import algebra
 from cfgeo._core.crossfit.simd.lanes import LANES, Lanes
 from cfgeo._core.crossfit.variances import Variances
 from cfgeo._core.state import array_in, number_in
-from cfgeo._core.types import Effect, Inputs, State
+from cfgeo._core.types import Effect, Inputs, Problem, Request, State
 
 _START = 0.1  # the variance before any fit, as a share of the residual's or on the link scale
 
@@ -34,12 +35,17 @@ class FittedGroups:
     unexplained: Floats
 
     @classmethod
-    def start(cls, name: str, xy: Array, inputs: Inputs, rows: Rows, rng: np.random.Generator) -> "GroupTerm":
-        return GroupTerm(Variances({name: _START}), inputs[name], rows, rng)
+    def start(cls, request: Request, problem: Problem, levels: Levels, rng: np.random.Generator) -> "GroupTerm":
+        return GroupTerm(Variances({request.name: _START}), problem.inputs[request.name], levels.rows, rng)
 
     def resume(self, xy: Array, inputs: Inputs, rows: Rows, unit: float) -> "GroupTerm":
         variances = Variances({self.name: self.variance / unit**2})
         return GroupTerm(variances, inputs[self.name], rows, np.random.default_rng(0))
+
+    layer_names: ClassVar[tuple[str, ...]] = ()
+
+    def layers(self, xy: Array, beta: Array, cov: Array) -> dict[str, Array]:
+        return {}
 
     def evaluate(self, xy: Array, inputs: Inputs) -> Effect:
         codes = inputs[self.name]

@@ -65,6 +65,11 @@ class FittedSites:
         variances = Variances({SITE: self.variance / unit**2})
         return GroupTerm(variances, codes, rows, np.random.default_rng(0), crossed=False, slope=in_training)
 
+    layer_names: ClassVar[tuple[str, ...]] = ()
+
+    def layers(self, xy: Array, beta: Array, cov: Array) -> dict[str, Array]:
+        return {}
+
     def evaluate(self, xy: Array, inputs: Inputs) -> Effect:
         if self.left_out:
             return Effect(np.zeros(len(xy)), np.zeros(len(xy)), np.ones(len(xy)))
