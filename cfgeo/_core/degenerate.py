@@ -4,7 +4,7 @@ import numpy as np
 
 from cfgeo._core.sites import Sites
 from cfgeo._core.types import Glm, Problem
-from cfgeo.errors import InputError
+from cfgeo.errors import InputError, option
 
 MIN_ROWS = 10  # so that each of the folds has a row
 MIN_SITES = 4  # the ladder of scales needs each site's third nearest neighbour
@@ -14,7 +14,8 @@ _EXACT = 1e-20  # of the null deviance: what rounding alone leaves
 
 def check_rows(problem: Problem) -> None:
     """Refuse too few rows, and a response that never varies."""
-    rows, terms = problem.design.shape
+    rows = len(problem.y)
+    terms = int(problem.fixed.sum())
     if rows < (needed := max(MIN_ROWS, terms + 2)):
         raise InputError(
             f"Too few rows: {rows} can be used, and a spatial model with {terms} coefficient(s) needs at least "
@@ -28,7 +29,9 @@ def check_rows(problem: Problem) -> None:
             f"The response is constant ({low:g} in every row), so there is nothing to fit. Check the response column."
         )
     if problem.family.link_name == "log" and high <= 0:
-        raise InputError("A log link needs a positive mean, and no response is positive. Use link='identity'.")
+        raise InputError(
+            "A log link needs a positive mean, and no response is positive. Use " + option("link", "identity") + "."
+        )
 
 
 def check_sites(sites: Sites) -> None:

@@ -40,7 +40,7 @@ def fit(problem: Problem, options: Options, progress: Progress | None = None, na
     options = resolve(options)
     report = progress or (lambda share: None)
     method = get_method(options.method)
-    if refused := [term.name for term in problem.terms if term.kind not in method.KINDS]:
+    if refused := [term.name for term in problem.terms if term.kind not in method.REQUESTS]:
         raise only_by_default(f"The term {refused[0]}")
     degenerate.check_rows(problem)
     with Pool(options.threads) as pool:
@@ -158,7 +158,7 @@ def _null_deviance(problem: Problem, pool: Pool) -> float:
     count = len(problem.y)
     intercept = problem.family.null_intercept(problem.y, problem.weights, problem.offset)
     if intercept is None:
-        return fit_glm(replace(problem, design=np.ones((count, 1))), pool=pool).deviance
+        return fit_glm(replace(problem, design=np.ones((count, 1)), terms=()), pool=pool).deviance
     return sum(pool.blocks(lambda rows: _block_deviance(problem, rows, intercept), count))
 
 

@@ -18,7 +18,15 @@ _SHAPE_TOLERANCE = 1e-5  # relative, and far below any standard error
 
 
 def fit_glm(problem: Problem, start: Array | None = None, pool: Pool = SERIAL, tolerance: float = 1e-10) -> Glm:
-    """Fit the GLM without a field, keeping the family's own parameters as they are."""
+    """Fit the GLM without a field, keeping the family's own parameters as they are.
+
+    Penalised columns are left out: their coefficients are 0.
+    """
+    if not (fixed := problem.fixed).all():
+        plain = replace(problem, design=problem.design[:, fixed], terms=())
+        glm = fit_glm(plain, None if start is None else start[fixed], pool, tolerance)
+        spread = np.eye(len(fixed))[:, fixed]
+        return replace(glm, beta=spread @ glm.beta, cov=spread @ glm.cov @ spread.T)
     n, p = problem.design.shape
     beta = start
     if beta is None:

@@ -1,7 +1,7 @@
 """The table of fitting methods.
 
 A method is a package with `KERNEL` and `DECAY` (its defaults), `FIELD` (its `Field` class), `KINDS` (the classes of the
-other terms that it can fit, by kind), and
+other fitted terms, by kind), `REQUESTS` (the kinds of term that it can fit), and
 
     estimate(problem, sites, glm, options, pool, progress) -> Estimate
     link_draws(estimate, problem, xy, design, inputs, seed, batches, pool) -> Iterator[Array]

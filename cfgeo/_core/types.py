@@ -168,7 +168,7 @@ class FittedTerm(Protocol):
 
     @property
     def variance(self) -> float:
-        """At a row, before any data."""
+        """Before any data; for a slope, per unit of its covariate."""
         ...
 
     @property

@@ -20,6 +20,8 @@ PYTHON_ONLY = [
     "_diagnostics/checks:*",
     "_plot/web:*",
     "_plot/scene:scene_of",
+    "_plot/scene:_with_sds",
+    "_predict/samples:*",
     "_api/join:*",
     "_api/summed:*",
     "_geo/events:*",
@@ -34,11 +36,8 @@ PYTHON_ONLY = [
 OTHER_TEXTS = ("examples:", "import json", "|layername=", "Use bs(x, df=5)", "The index of weights differs")
 # The shell shows these in Python's terms.
 NOT_YET_WORDED = [
-    "_core/degenerate:check_rows",
-    "_core/engine:fit",
     "_core/families/__init__:get_family",
     "_core/families/gamma:invalid",
-    "_core/predict:_choose",
 ]
 
 

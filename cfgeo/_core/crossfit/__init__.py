@@ -5,4 +5,6 @@ from cfgeo._core.crossfit.fitting import DECAY, KERNEL, estimate
 from cfgeo._core.crossfit.lattice.field import LatticeField as FIELD
 from cfgeo._core.crossfit.terms.kinds import FITTED as KINDS
 
-__all__ = ["DECAY", "FIELD", "KERNEL", "KINDS", "estimate", "link_draws"]
+REQUESTS = (*KINDS, "curve")
+
+__all__ = ["DECAY", "FIELD", "KERNEL", "KINDS", "REQUESTS", "estimate", "link_draws"]

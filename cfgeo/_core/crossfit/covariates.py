@@ -6,9 +6,11 @@ import numpy as np
 from scipy import linalg
 
 from cfgeo._core.arrays import Array
+from cfgeo._core.crossfit.curves import Curves
 from cfgeo._core.glm import cross_product, inverse
 from cfgeo._core.threads import Pool
 
+_RIDGE = 0.01  # on the mean squares of penalised columns, which need not have full rank; a curve's add up to 1
 _MAX_CONDITION = 100.0  # of the weighted products: it costs two of the seven digits
 
 
@@ -19,10 +21,13 @@ class Covariates:
     rounding would swamp it were the two mixed. So the basis is kept orthogonal under the solver's own weighting.
     """
 
-    def __init__(self, design: Array, pool: Pool) -> None:
+    def __init__(self, design: Array, curves: Curves, pool: Pool) -> None:
+        self.curves = curves
         self.design = design
         self.pool = pool
         self.moments = cross_product(design, pool=pool) / len(design)
+        self.fixed_count = design.shape[1] - len(curves.columns)
+        self.moments[curves.columns, curves.columns] += _RIDGE
         scale = np.sqrt(np.diag(self.moments))
         root = np.linalg.cholesky(self.moments / scale / scale[:, None] + 1e-13 * np.eye(len(scale)))
         self._set(np.linalg.inv(root.T) / scale[:, None])
@@ -34,7 +39,9 @@ class Covariates:
     def constant(self) -> Array:
         """The coefficients that make the linear predictor 1 at every row, or zeros if there are none."""
         mean = np.einsum("ij->j", self.design) / len(self.design)
-        beta = inverse(self.moments) @ mean
+        fixed = np.delete(np.arange(len(self)), self.curves.columns)
+        beta = np.zeros(len(self))
+        beta[fixed] = inverse(self.moments[np.ix_(fixed, fixed)]) @ mean[fixed]
         return beta if beta @ mean > 1 - 1e-8 else np.zeros(len(beta))
 
     def rebalance(self, gram: Array) -> bool:

@@ -11,6 +11,7 @@ import numpy as np
 
 from cfgeo._core.arrays import Array
 from cfgeo._core.crossfit.covariates import Covariates
+from cfgeo._core.crossfit.curves import Curves
 from cfgeo._core.crossfit.lattice.field import LatticeField
 from cfgeo._core.crossfit.lattice.levels import Levels, row_order
 from cfgeo._core.crossfit.protocol import Kind
@@ -62,9 +63,15 @@ def link_draws(
     spatial = FieldTerm(Levels(ladder, sites[order], rows), False, np.random.default_rng(0))
     spatial.fix(field.scales.variance / unit**2)
     others = [cast(Kind, term).resume(sites[order], take_rows(known, order), rows, unit) for term in estimate.terms]
+    curves = Curves(problem, {size.name: (size.sd / unit) ** 2 for size in estimate.sizes})
     space = Workspace.of(rows)
     solver = Solver(
-        rows, [spatial, *others], space, Covariates(columns[order], pool), noise[order].astype(np.float32), _OBSERVED
+        rows,
+        [spatial, *others],
+        space,
+        Covariates(columns[order], curves, pool),
+        noise[order].astype(np.float32),
+        _OBSERVED,
     )
     noise_sd = np.sqrt(solver.noise * (order < count))[:, None]
     edf = 1 + np.minimum(field.evaluate(problem.xy, ())[1] * estimate.working_weight, 1).sum()
@@ -75,6 +82,8 @@ def link_draws(
             term.draw(space.residual, rng)
         drawn_noise = noise_sd * rng.standard_normal((len(order), LANES), np.float32)
         space.residual[:] += drawn_noise
+        curves.clear()
+        curves.load(np.zeros(len(estimate.beta)), rng.standard_normal(curves.rows.residual.shape))
         solver.solve(_TOLERANCE * edf, least=_LEAST_STEPS)
         solver.preconditioner.absorb(space.residual, _LEAST_STEPS)
         miss = (space.residual + solver.noise[:, None] * space.solution - drawn_noise)[wanted]

@@ -1,5 +1,6 @@
 """From a `Problem` to an `Estimate`: settle the variances, fit all rows and every fold at once, judge each term."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -17,12 +18,13 @@ from cfgeo._core.crossfit.rows import FOLDS, Rows
 from cfgeo._core.crossfit.terms import sites as site_effects
 from cfgeo._core.crossfit.terms.field import FieldTerm
 from cfgeo._core.crossfit.terms.kinds import KINDS
+from cfgeo._core.crossfit.variances import Score
 from cfgeo._core.crossfit.working import QuasiLikelihood
 from cfgeo._core.families import Family, Noise
 from cfgeo._core.glm import cross_product, inverse, linear_predictor
 from cfgeo._core.sites import Sites, without_strays
 from cfgeo._core.threads import Pool
-from cfgeo._core.types import SITE, Estimate, Glm, Options, Problem, Progress, ScaleTable
+from cfgeo._core.types import SITE, Estimate, FittedTerm, Glm, Options, Problem, Progress, ScaleTable, TermSize
 
 KERNEL = "gaussian"  # on a lattice, the exponential kernel predicts smooth fields worse
 DECAY = 0.5  # with joint fitting, smaller steps cost time and gain next to nothing
@@ -46,8 +48,9 @@ def estimate(problem: Problem, sites: Sites, glm: Glm, options: Options, pool: P
 
     field = FieldTerm(levels, not problem.family.is_linear, rng)
     rows = levels.rows
-    others = [KINDS[request.kind].start(request, problem, levels, rng) for request in problem.terms]
-    if repeated:
+    others = [KINDS[asked.kind].start(asked, problem, levels, rng) for asked in problem.terms if asked.kind in KINDS]
+    others.sort(key=lambda term: not term.crossed)
+    if repeated and all(term.crossed for term in others):  # or else a term of the formula is the sites' own
         others.append(site_effects.site_term(site, field.variances.names[-1], rows, rng))
     outer = OuterIterations(problem, glm, rows, field, others, len(sites.xy))
     score = outer.run(rng, lambda share: progress(_VARIANCES_DONE * share))
@@ -77,6 +80,7 @@ def estimate(problem: Problem, sites: Sites, glm: Glm, options: Options, pool: P
         oof_sd=_in_input_order(np.sqrt(fitted.variance), order),
         working_weight=_in_input_order(weight, order),
         terms=terms,
+        sizes=_sizes(outer, score, spatial, terms),
         df=fitted.df,
         plug_in=False,
         unfinished=outer.unfinished + fitted.unfinished,
@@ -111,12 +115,13 @@ def _observation_model(outer: OuterIterations) -> tuple[Family, Noise]:
 
 def _field(outer: OuterIterations, fitted: CrossFit, sites: Sites) -> LatticeField:
     design = outer.problem.design
+    penalty = outer.curves.design(np.eye(design.shape[1])) / outer.unit
     return LatticeField(
         scales=fitted.terms[0].fitted,
         centre=fitted.terms[0].mean * outer.covariates.constant.any(),
         unresolved=outer.unresolved * outer.unit**2,
         design_mean=np.einsum("i,ij->j", fitted.weight, design) / fitted.weight.sum(),
-        local_cov=inverse(cross_product(design, fitted.weight, outer.rows.pool)),
+        local_cov=inverse(cross_product(design, fitted.weight, outer.rows.pool) + penalty.T @ penalty),
         spread=float(np.sqrt(without_strays(sites.xy[:: len(sites.xy) // _SAMPLE + 1]).var(axis=0).mean())),
     )
 
@@ -135,6 +140,24 @@ def _other_terms(
         outer.problem, likelihood, sites, site, link, variance, outer.field.unseen, outer.rows.pool
     )
     return (*terms, effects), weight
+
+
+def _sizes(
+    outer: OuterIterations, score: Score, field: LatticeField, terms: Sequence[FittedTerm]
+) -> tuple[TermSize, ...]:
+    """Of the field, the formula's terms in their order, and any site effects."""
+    components = outer.components
+    edf = dict(zip(components.names, score.expected.tolist(), strict=True))
+    edf |= {
+        term.name: float(score.expected[own].sum()) for term, own in zip(outer.terms, components.slices, strict=False)
+    }
+    variance = dict(zip(components.names, outer.unit**2 * components.values, strict=True))
+    variance |= {outer.field.name: field.total_variance} | {term.name: term.variance for term in terms}
+    names = [outer.field.name, *(request.name for request in outer.problem.terms)]
+    if SITE in variance:
+        names.append(SITE)
+        edf.setdefault(SITE, edf.get("nugget", 0.0))
+    return tuple(TermSize(name, float(np.sqrt(variance[name])), edf[name]) for name in names)
 
 
 def _in_input_order(values: Array, order: Ints) -> Array:

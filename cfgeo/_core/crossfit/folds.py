@@ -56,6 +56,8 @@ def cross_fit(outer: OuterIterations, score: Score) -> CrossFit:
     solved = np.empty_like(solver.columns)
     spare = _SPARE[: len(solved)]
     _load(solver, data, spare)
+    outer.curves.clear(slice(1, None))
+    outer.curves.load(outer.beta / outer.unit)
     tolerance = np.where(np.arange(LANES) <= FOLDS, _TOLERANCE * outer.edf, np.inf)
     shift = solver.solve(tolerance, free=np.eye(LANES)[0], least=_LEAST_STEPS)[:, 0]
     rows.read(space.solution, spare, solved[: len(spare)])
@@ -125,8 +127,9 @@ def coefficient_covariance(solver: Solver, solved: Floats, done: int) -> Array:
         batch = slice(first, first + len(_SPARE))
         used = _SPARE[: len(solved[batch])]
         solver.rows.fill(0, space.solution, space.residual)
+        solver.curves.clear()
         solver.rows.write(space.residual, used, solver.columns[batch])
         solver.solve(np.inf, free=0.0, least=steps)
         solver.rows.read(space.solution, used, solved[batch])
-    information = np.einsum("in,jn->ij", solver.columns, solved, dtype=np.float64)
+    information = np.einsum("in,jn->ij", solver.columns, solved, dtype=np.float64) + solver.penalty.T @ solver.penalty
     return inverse((information + information.T) / 2)

@@ -12,6 +12,7 @@ from cfgeo._core.arrays import Array, Floats
 from cfgeo._core.crossfit import reml
 from cfgeo._core.crossfit.binary_steps import BinarySteps
 from cfgeo._core.crossfit.covariates import Covariates
+from cfgeo._core.crossfit.curves import Curves
 from cfgeo._core.crossfit.errors import error_variance, total_variance
 from cfgeo._core.crossfit.noise import NoiseVariances
 from cfgeo._core.crossfit.propagation import propagate, trial_share
@@ -23,7 +24,7 @@ from cfgeo._core.crossfit.terms.field import FieldTerm
 from cfgeo._core.crossfit.variances import Score, VarianceComponents
 from cfgeo._core.crossfit.working import Posterior, QuasiLikelihood
 from cfgeo._core.glm import linear_predictor
-from cfgeo._core.types import SITE, Glm, Problem, Progress
+from cfgeo._core.types import Glm, Problem, Progress
 
 MAX_ITERATIONS = 50  # four to seven are usual
 
@@ -72,10 +73,12 @@ class OuterIterations:
         self.terms: list[Term] = [field, *others]
         self.space = Workspace.of(rows)
         self.unit = float(np.sqrt(glm.dispersion * np.mean(1 / problem.weights))) if self.family.is_linear else 1.0
-        has_site_term = any(term.name == SITE for term in others)
+        has_site_term = any(not term.crossed for term in others)
         self.noise = NoiseVariances(problem, glm.dispersion / self.unit**2, field.variances.names[-1], has_site_term)
-        self.components = VarianceComponents([*(term.variances for term in self.terms), self.noise])
-        self.covariates = Covariates(problem.design, rows.pool)
+        self.curves = Curves(problem)
+        blocks = [*(term.variances for term in self.terms), self.curves.variances, self.noise]
+        self.components = VarianceComponents(blocks)
+        self.covariates = Covariates(problem.design, self.curves, rows.pool)
         self.beta = glm.beta
         self.fixed = linear_predictor(problem, glm.beta)
         self.link = self.fixed
@@ -101,7 +104,7 @@ class OuterIterations:
 
     def run(self, rng: np.random.Generator, progress: Progress) -> Score:
         """Alternate between fitting and revising the variances, until neither changes much."""
-        traces = reml.StochasticTraces(self.rows, rng)
+        traces = reml.StochasticTraces(self.rows, len(self.curves.columns), rng)
         score = None
         for count in range(MAX_ITERATIONS):
             data, noise = self.linearise(1 if count else _FIRST_NEWTON_STEPS)
@@ -163,14 +166,14 @@ class OuterIterations:
     ) -> tuple[float, Score]:
         """One iteration's fit. Returns how far it moved, and the score of the variances."""
         solver = Solver(self.rows, self.terms, self.space, self.covariates, noise)
-        traces.load(solver, data)
+        traces.load(solver, data, self.beta / self.unit)
         tolerance = np.where(np.arange(LANES) == 0, _SOLVED * self.edf, np.inf)
         shift = solver.solve(tolerance, least=_LEAST_STEPS if self._damped is None else _LATE_STEPS)[:, 0]
         if not self.family.is_linear:  # only the working response needs fitted values
             solver.preconditioner.absorb(self.space.residual)
         moved = self._take_solution(solver, data, shift)
         score = reml.score(solver, self.noise.parts(noise - self.floor), like)
-        self.edf = float(score.expected[: self.components.slices[-1].start].sum()) + len(self.covariates)
+        self.edf = float(score.expected[: self.components.slices[-1].start].sum()) + self.covariates.fixed_count
         return moved, score if self.family.is_linear else self._revise_posterior(solver, score)
 
     def _revise(self, score: Score) -> float:

@@ -18,10 +18,12 @@ from cfgeo._core.types import FittedTerm, Inputs, Problem, Request
 
 
 class Coefficients(Protocol):
-    """A dataclass whose effect is linear in its `values`."""
+    """A fitted term whose effect is linear in its `values`."""
 
     @property
     def values(self) -> Floats: ...
+
+    def with_values(self, values: Floats) -> Self: ...
 
 
 Fitted = TypeVar("Fitted", bound=Coefficients, covariant=True)
@@ -66,14 +68,12 @@ class Finished(Generic[Fitted]):
 
     def mixed(self, other: Self | None, share: float) -> Self:
         """That share of these values and the rest of the `other` fit's, where None is 0. The variances stay."""
-        fitted: Any = self.fitted
+        fitted = self.fitted
         if other is None:
             arrays = {name: share * getattr(self, name) for name in ("value", "held_out", "mean", "sd")}
-            return replace(self, fitted=replace(fitted, values=share * fitted.values), **arrays)
-        values = share * fitted.values + (1 - share) * other.fitted.values
-        return replace(
-            self, fitted=replace(fitted, values=values), value=share * self.value + (1 - share) * other.value
-        )
+            return replace(self, fitted=fitted.with_values(np.float32(share) * fitted.values), **arrays)
+        values = np.float32(share) * fitted.values + np.float32(1 - share) * other.fitted.values
+        return replace(self, fitted=fitted.with_values(values), value=share * self.value + (1 - share) * other.value)
 
 
 class Term(Protocol):

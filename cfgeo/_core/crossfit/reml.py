@@ -24,11 +24,13 @@ _LEAST_ENERGY = 1e-30  # so that the energies of a resting variance have a ratio
 class StochasticTraces:
     """Random signs for the noise of every row. Like the terms' own, they stay the same in every iteration."""
 
-    def __init__(self, rows: Rows, rng: np.random.Generator) -> None:
+    def __init__(self, rows: Rows, penalised: int, rng: np.random.Generator) -> None:
         self._signs = algebra.random_signs(rng, rows.count)
+        self._prior_signs = rng.choice([-1.0, 1.0], (penalised, LANES)) * (np.arange(LANES) > 0)
 
-    def load(self, solver: Solver, data: Floats) -> None:
-        """Set the residual of the current solution, for the data and the simulations."""
+    def load(self, solver: Solver, data: Floats, beta: Array) -> None:
+        """Set the residual of the current solution, for the `data`, which lack `X beta`, and the simulations."""
+        solver.curves.load(beta, self._prior_signs)
         space = solver.space
         arguments = (data, self._signs, solver.noise, space.solution, space.residual)
         solver.rows.each(lambda span: algebra.simulate_rows(*span.ends, *arguments))
@@ -38,7 +40,7 @@ class StochasticTraces:
 
 
 def energies(solver: Solver, noises: Sequence[Floats]) -> Array:
-    """`a' K_j a` in each lane, for each of the terms' variances and then for the `noises`, which are given by row."""
+    """`a' K_j a` in each lane, for each of the terms' and curves' variances, and for the `noises`, given by row."""
     rows = solver.rows
     solution = solver.space.solution
     of_noises = np.empty((len(noises), rows.chunks, LANES), np.float32)
@@ -51,7 +53,9 @@ def energies(solver: Solver, noises: Sequence[Floats]) -> Array:
     rows.each(work)
     for term in solver.terms:
         term.gather(solution)
-    return np.vstack([*(term.energies() for term in solver.terms), of_noises.sum(axis=1, dtype=np.float64)])
+    return np.vstack(
+        [*(term.energies() for term in solver.terms), solver.curves.energies(), of_noises.sum(axis=1, dtype=np.float64)]
+    )
 
 
 def score(solver: Solver, noises: Sequence[Floats], like: Score | None) -> Score:
@@ -80,11 +84,12 @@ def _average_information(solver: Solver, noises: Sequence[Floats]) -> Array:
     The terms must hold the gather of the solution. The columns are taken sixteen at a time.
     """
     space = solver.space
-    count = sum(len(term.variances.names) for term in solver.terms) + len(noises)
+    count = sum(len(term.variances.names) for term in solver.terms) + len(solver.curves.variances.names) + len(noises)
     batches = [slice(first, first + LANES) for first in range(0, count, LANES)]
     lanes = np.eye(count, LANES * len(batches))
     gram = np.zeros((lanes.shape[1], lanes.shape[1]))
-    earlier: list[Lanes] = []
+    earlier: list[tuple[Lanes, Array]] = []
+    prior = solver.curves.rows
     for batch in batches:
         if earlier:
             for term in solver.terms:
@@ -92,11 +97,11 @@ def _average_information(solver: Solver, noises: Sequence[Floats]) -> Array:
         _load_parts(solver, noises, lanes[:, batch])
         solver.project(space.residual)
         solver.preconditioner.apply(space.work)
-        for other, columns in zip(batches, earlier, strict=False):
-            gram[other, batch] = 2 * _gram(solver.rows, columns, space.work)
-        gram[batch, batch] = _gram(solver.rows, space.residual, space.work)
+        for other, (columns, below) in zip(batches, earlier, strict=False):
+            gram[other, batch] = 2 * (_gram(solver.rows, columns, space.work) + below.T @ prior.work)
+        gram[batch, batch] = _gram(solver.rows, space.residual, space.work) + prior.residual.T @ prior.work
         if batch is not batches[-1]:
-            earlier.append(space.residual.copy())
+            earlier.append((space.residual.copy(), prior.residual.copy()))
     return ((gram + gram.T) / 2)[:count, :count]
 
 
@@ -110,6 +115,9 @@ def _load_parts(solver: Solver, noises: Sequence[Floats], lanes: Array) -> None:
         if own.any():
             term.blend_parts(space.residual, own)
         first += len(own)
+    own = lanes[first : first + len(solver.curves.variances.names)]
+    solver.curves.load_parts(own)
+    first += len(own)
 
     def work(span: Span) -> None:
         for part, lane in np.argwhere(lanes[first:]).tolist():

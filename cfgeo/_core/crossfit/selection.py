@@ -50,7 +50,7 @@ def select(outer: OuterIterations, score: Score, fitted: CrossFit, index: int) -
         return fitted, np.inf
     without = _fit_without(outer, fitted, index)
     # Without the term, the sites' own variance would be estimated larger by this factor.
-    sites = max(outer.site_count - len(fitted.beta), 1)
+    sites = max(outer.site_count - outer.covariates.fixed_count, 1)
     inflation = 1 + without.explained / sites
     edf = score.expected[own].sum()
     power = max(1 - 2 * score.information[own, own].sum() / edf, _LEAST_POWER)
@@ -86,6 +86,8 @@ def _fit_without(outer: OuterIterations, fitted: CrossFit, index: int) -> _Witho
     solver = Solver(rows, [term for term in outer.terms if term is not absent], space, outer.covariates, fitted.noise)
     rows.fill(0, space.solution, space.residual)
     rows.write(space.residual, [0], fitted.data[None])
+    outer.curves.clear()
+    outer.curves.load(outer.beta / outer.unit)
     shift = solver.solve(np.where(np.arange(LANES) == 0, _TOLERANCE, np.inf))[:, 0]
     explained = np.einsum("i,i", space.solution[:, 0], fitted.terms[index].value, dtype=float) / outer.unit
     terms = [None if term is absent else term.finish(space.solution, outer.unit, space.work) for term in outer.terms]

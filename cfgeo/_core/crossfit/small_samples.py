@@ -27,6 +27,8 @@ def coefficient_df(solver: Solver, contrasts: Array, solved: Floats, noises: Seq
         weights = np.einsum("ij,jn->in", contrasts[batch].astype(np.float32), solved)
         solver.rows.fill(0, solver.space.solution)
         solver.rows.write(solver.space.solution, range(len(weights)), weights)
+        solver.curves.clear()
+        solver.curves.rows.solution[:, : len(weights)] = solver.penalty @ contrasts[batch].T
         parts = reml.energies(solver, noises)[:, : len(weights)]
         df[batch] = 2 / np.maximum(np.einsum("ik,ij,jk->k", parts, doubt, parts), 1e-300)
     return np.clip(df, *_DF_RANGE)

@@ -7,6 +7,7 @@ With K the covariance of the terms at the rows and N that of the noise, the solv
 This is the dual form of Henderson's mixed-model equations, or universal kriging: a term's coefficients are `G Z' a`,
 their posterior mean. The method is deflated preconditioned conjugate gradients (Saad, Yeung, Erhel and Guyomarc'h
 2000): X is projected out of every step, so that `beta` costs no iterations. Lanes are solved independently.
+Penalised columns of X add a few rows to the system; see `curves`.
 """
 
 from collections.abc import Sequence
@@ -23,7 +24,7 @@ from cfgeo._core.crossfit.simd import algebra, lanes
 from cfgeo._core.crossfit.simd.lanes import LANES, Lanes
 from cfgeo._core.glm import inverse
 
-MAX_STEPS = 40  # two to six are usual
+MAX_STEPS = 200  # two to six are usual, and ten to thirty with crossed terms
 MAX_NOISE = 1e8  # the variance of a row that holds no information
 
 _CROSSED_TOLERANCE = 0.03  # with crossed terms the steps are short, and a step's gain says less of what is left
@@ -64,10 +65,13 @@ class Solver:
         self.space = space
         self.noise = noise
         self.mask = mask
+        self.curves = covariates.curves
         self.preconditioner = Preconditioner(rows, terms, noise, mask, space.work)
         for rebalances in range(_MAX_REBALANCES + 1):
             self.columns = covariates.columns
+            self.penalty = self.curves.design(covariates.basis)
             self._preconditioned, gram = self._precondition_columns()
+            gram += self.penalty.T @ self.penalty
             if rebalances == _MAX_REBALANCES or not covariates.rebalance(gram):
                 break
         self._gram_inverse = inverse(gram)
@@ -88,7 +92,7 @@ class Solver:
         last_size = np.full(LANES, np.inf)
         for self.steps in range(1, MAX_STEPS + 1):
             self.preconditioner.apply(space.work)
-            size = self.products(space.residual, space.work)[0]
+            size = self.products(space.residual, space.work)[0] + (self.curves.rows.residual**2).sum(axis=0)
             curvature, shift = self._image(_ratio(size, last_size), free)
             step = _ratio(size, curvature)
             self._advance(step, shift, space.solution, space.residual)
@@ -109,7 +113,11 @@ class Solver:
     def project(self, values: Lanes, free: Array | float = 1.0) -> Array:
         """Take the part that X explains out of `values`, copy them to `space.work`, and return its coefficients."""
         space = self.space
-        shift = free * (self._gram_inverse @ self.products(values, values, self._preconditioned)[1:])
+        prior = self.curves.rows
+        explained = self.products(values, values, self._preconditioned)[1:] + self.penalty.T @ prior.residual
+        shift = free * (self._gram_inverse @ explained)
+        prior.direction.fill(0)
+        prior.work.fill(0)
         self.rows.fill(0, space.direction, space.work)
         self._advance(-np.ones(LANES), shift, space.direction, values)
         return shift
@@ -128,11 +136,18 @@ class Solver:
         self.rows.each(lambda span: algebra.redirect(*span.ends, factor, self.noise, space.direction, space.work))
         self.add_covariance(space.direction, space.work)
         sums = self.products(space.direction, space.work, self._preconditioned)
-        return sums[0], free * (self._gram_inverse @ sums[1:])
+        prior = self.curves.rows
+        prior.work[:] = prior.direction[:] = prior.work + keep * prior.direction
+        curvature = sums[0] + (prior.work**2).sum(axis=0)
+        return curvature, free * (self._gram_inverse @ (sums[1:] + self.penalty.T @ prior.work))
 
     def _advance(self, step: Array, shift: Array, solution: Lanes, residual: Lanes) -> None:
         arguments = (_row(step), self.columns, shift.astype(np.float32), self.space.direction, self.space.work)
         self.rows.each(lambda span: algebra.advance(*span.ends, *arguments, solution, residual))
+        prior = self.curves.rows
+        prior.solution[:] += step * prior.direction
+        prior.residual[:] -= step * (prior.work - self.penalty @ shift)
+        prior.work[:] = prior.residual
 
     def _precondition_columns(self) -> tuple[Floats, Array]:
         """The preconditioner times X, on all rows, and the product of that with X."""

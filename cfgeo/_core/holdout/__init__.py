@@ -5,5 +5,6 @@ from cfgeo._core.holdout.field import HoldoutField as FIELD
 from cfgeo._core.holdout.fitting import DECAY, KERNEL, estimate
 
 KINDS: dict[str, type] = {}  # the paper has no other terms
+REQUESTS = ()
 
-__all__ = ["DECAY", "FIELD", "KERNEL", "KINDS", "estimate", "link_draws"]
+__all__ = ["DECAY", "FIELD", "KERNEL", "KINDS", "REQUESTS", "estimate", "link_draws"]

@@ -1,7 +1,7 @@
 """The fitted field: knots on a ladder of lattices, and its value anywhere."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
 
@@ -44,6 +44,9 @@ class FittedScales:
         """Add a level's value to `out`, and take the error `variance` one step down the ladder."""
         knots = slice(*self.first[level : level + 2])
         self._read(level, xy, self.values[knots], self.unexplained[knots], self.error_share[level], out, variance)
+
+    def with_values(self, values: Floats) -> Self:
+        return replace(self, values=values)
 
     def reach(self, xy: Array) -> Array:
         """1 among the data, fading to 0 with the coarsest knots."""

@@ -5,7 +5,6 @@ import numpy as np
 from cfgeo._core.arrays import Array
 from cfgeo._core.crossfit.variances import Prior, Variances
 
-_START = 0.75  # the field's variance before any fit, as a share of the residual's or on the link scale
 _STEEPEST_FALL = 64.0  # from one band to the next: a smoother field would stall the solver
 _MAX_BAND = 25.0  # under a curved link, a larger variance is separation
 
@@ -20,8 +19,8 @@ class ScaleVariances(Variances):
     is_doubted = True
     caution = 0.25  # with it, tests of a smooth covariate at 30 sites keep their level; see docs/accuracy.md
 
-    def __init__(self, term: str, count: int, curved_link: bool) -> None:
-        super().__init__({f"{term}, band {band + 1}": _START / count for band in range(count)})
+    def __init__(self, term: str, count: int, curved_link: bool, start: float) -> None:
+        super().__init__({f"{term}, band {band + 1}": start / count for band in range(count)})
         self._largest = _MAX_BAND if curved_link else np.inf
 
     def priors(self) -> list[Prior]:

@@ -30,10 +30,17 @@ class _Stage:
 
 
 class Sweep:
-    """The sweep for levels with the given `variance`, over rows with the given `weight`."""
+    """The sweep for levels with the given `variance`, over rows with the given `weight`.
 
-    def __init__(self, levels: Levels, variance: Array, weight: Floats, mask: Lanes, work: Lanes) -> None:
+    With a `slope` the means are local regressions on it, at half strength, as befits a crossed term.
+    """
+
+    def __init__(
+        self, levels: Levels, variance: Array, weight: Floats, mask: Lanes, work: Lanes, slope: Floats | None = None
+    ) -> None:
         self.levels = levels
+        self.slope = slope
+        given = weight
         self.mask = mask
         self.stages: list[_Stage] = []
         self.kept: dict[int, Floats] = {}  # by level: what its knots have taken out of the first lane
@@ -45,7 +52,7 @@ class Sweep:
             knot_variance = _ROWS_RATIO * float(amount) / levels.ladder.mean_square
             if knot_variance * levels.levels[index].crowding * weight.mean() > _WEAK:
                 weight = self._prepend(index, knot_variance, weight, work)
-        self.weight_left = weight
+        self.weight_left = weight if slope is None else given
 
     def down(self, values: Lanes, keep: bool = False) -> None:
         if keep and not self.kept:
@@ -63,16 +70,18 @@ class Sweep:
         # Folds need their own gains where a knot has many rows. On the finest lattices that is not worth the memory.
         by_lane = (self.mask != self.mask[:, :1]).any() and size < max(levels.rows.count // 2, _FEW_KNOTS)
         gain = lanes.empty(size) if by_lane else np.empty((size, 1), np.float32)
-        levels.transfer(ones, gather=Move([index], weight, self.mask))
+        slope = self.slope
+        sloped = weight if slope is None else weight * slope
+        levels.transfer(ones, gather=Move([index], sloped if slope is None else sloped * slope, self.mask))
 
         def damp(piece: Piece) -> None:
-            algebra.shrinkage(piece.knots[index], knot_variance, gain[piece.slots[index]])
+            algebra.shrinkage(piece.knots[index], knot_variance, slope is not None, gain[piece.slots[index]])
             piece.transfer(ones, blend=Move([index]))
             np.divide(weight[piece.rows], ones[piece.rows, 0], out=damped[piece.rows])
             ones[piece.rows].fill(1)
 
         levels.each(damp)
-        self.stages.insert(0, _Stage(index, gain, Move([index], weight, self.mask), Move([index])))
+        self.stages.insert(0, _Stage(index, gain, Move([index], sloped, self.mask), Move([index], slope)))
         return damped
 
     def _run(self, values: Lanes, plan: list[tuple[_Stage, Move, Move]], keep: bool) -> None:

@@ -93,12 +93,17 @@ def multiply(values: Lanes, factors: Floats) -> None:
 
 
 @kernel
-def shrinkage(knots: Lanes, variance: float, gain: Floats) -> None:
-    """From a knot's total weight S, with s = variance * S: `gain = -(1 - (1 + s)^-1/2) / S`, and the knot becomes s."""
+def shrinkage(knots: Lanes, variance: float, by_halves: bool, gain: Floats) -> None:
+    """From a knot's total weight S, with s = variance * S: `gain = -(1 - (1 + s)^-1/2) / S`, and the knot becomes s.
+
+    `by_halves`, the power is -1/4.
+    """
     for c in range(len(knots)):
         ratio = splat(variance) * load(knots, c)
         root = lanes.sqrt(splat(1.0) + ratio)
-        store(knots, c, splat(-variance) / (root * (splat(1.0) + root)))
+        fourth_root = lanes.sqrt(root)
+        below = fourth_root * (splat(1.0) + fourth_root) if by_halves else root
+        store(knots, c, splat(-variance) / (below * (splat(1.0) + root)))
         if gain.shape[1] > 1:
             store(gain, c, load(knots, c))
         else:

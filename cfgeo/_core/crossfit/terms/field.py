@@ -20,19 +20,28 @@ from cfgeo._core.crossfit.simd.lanes import LANES, Lanes
 _SOME_EDF = 0.5  # shared among all levels
 _SOME_VARIANCE = 0.01
 
+_START = 0.75  # the field's variance before any fit, as a share of the residual's or on the link scale
 _SLOWEST_FALL = 0.25  # of the variance from one octave to the next, when it is carried on beyond the ladder
 
 
 class FieldTerm:
-    """The field on the rows of `levels`. Its variances belong to bands of levels; see `Ladder.bands`."""
+    """The field on the rows of `levels`, times any `slope`. Its variances are those of `Ladder.bands`."""
 
-    name = "field"
-    crossed = False
-
-    def __init__(self, levels: Levels, curved_link: bool, rng: np.random.Generator) -> None:
+    def __init__(
+        self,
+        levels: Levels,
+        curved_link: bool,
+        rng: np.random.Generator,
+        name: str = "field",
+        slope: Floats | None = None,
+        start: float = _START,
+    ) -> None:
+        self.name = name
+        self.crossed = slope is not None
+        self._slope = slope
         self.levels = levels
         self.ladder = levels.ladder
-        self.variances = ScaleVariances(self.name, self.ladder.bands.shape[1], curved_link)
+        self.variances = ScaleVariances(self.name, self.ladder.bands.shape[1], curved_link, start)
         self._signs = [level.spread(algebra.random_signs(rng, len(level.own))) for level in levels.levels]
         self._amplitude = [levels.amplitude(index) for index in range(len(levels.levels))]
         self._counted = [amplitude**-2 for amplitude in self._amplitude]  # each slot's weight in the energy
@@ -61,13 +70,15 @@ class FieldTerm:
     def roughness(self) -> Floats | float:
         """The finest octave has no finer lattice to whiten it, so half of it is left."""
         octaves = self.ladder.by_octave(self._solved)
+        if self._slope is not None:
+            return np.float32(octaves[-1] / 2) * np.square(self._slope)
         if self._countryside is None:
             return float(octaves[-1] / 2)
         by_depth = np.interp(np.arange(-1, len(self._solved)), self.ladder.octaves, octaves).astype(np.float32)
         return np.float32(0.5) * by_depth[self.levels.depth] + self._countryside.by_row(self._solved)
 
     def gather(self, values: Lanes) -> None:
-        self.levels.transfer(values, gather=Move(self._active))
+        self.levels.transfer(values, gather=Move(self._active, self._slope))
         if self._countryside:
             self._countryside.gather(values)
 
@@ -107,7 +118,7 @@ class FieldTerm:
                 slots = piece.slots[index]
                 signs = self._signs[index][slots]
                 algebra.simulate_knots(piece.knots[index], signs, self._amplitude[index][slots], knot_variance[index])
-            piece.transfer(values, Move(active))
+            piece.transfer(values, Move(active, self._slope))
 
         self.levels.each(work)
         if self._countryside:
@@ -118,19 +129,25 @@ class FieldTerm:
         for index, level in enumerate(self.levels.levels):
             normal = level.spread(rng.standard_normal((len(level.own), LANES), np.float32))
             self.levels.level_knots[index][:] = self._amplitude[index][:, None] * knot_sd[index] * normal
-        self.levels.transfer(values, Move(self._active))
+        self.levels.transfer(values, Move(self._active, self._slope))
         if self._countryside:
             self._countryside.draw(values, self._solved, rng)
 
     def whitener(self, weight: Floats, mask: Lanes, work: Lanes) -> Sweep:
         self._sweep = None  # its gains are large, so they go before the next are made
-        self._sweep = Sweep(self.levels, self._solved, weight, mask, work)
+        self._sweep = Sweep(self.levels, self._solved, weight, mask, work, self._slope)
         return self._sweep
 
     def add_errors(self, errors: Errors, work: Lanes) -> None:
         if self._countryside:
             self._countryside.add_errors(self.level_variance, errors)
-        add_field_errors(self.levels, self.level_variance, errors, work)
+        if self._slope is None:
+            add_field_errors(self.levels, self.level_variance, errors, work)
+        else:  # it makes up for no other term's error
+            square = np.square(self._slope)
+            own = Errors(errors.weight * square, np.zeros_like(square), np.ones_like(square), errors.out_of_fold)
+            add_field_errors(self.levels, self.level_variance, own, work)
+            errors.total[:] += errors.carried * square * own.total
         if errors.out_of_fold:
             self._unexplained = [self.levels.distinct(index) for index in range(len(self.levels.levels))]
 
@@ -166,14 +183,14 @@ class FieldTerm:
             knots[private, 0] = 0
             knots[:, -1] = private
             work[rows].fill(0)
-            piece.transfer(work, Move([index]))
+            piece.transfer(work, Move([index], self._slope))
             unseen[rows] += np.float32(self._solved[index]) * work[rows, -1]
             whole[rows] = work[rows, 0]
             total[rows] += whole[rows]
             held_out[index, rows] = own_fold(work[rows], levels.rows.fold[rows])
 
         used = sorted({*self._active, *kept})
-        levels.transfer(solution, gather=Move(used))
+        levels.transfer(solution, gather=Move(used, self._slope))
         for index in used:
             levels.each(partial(blend, index))
             values[index] = levels.distinct(index)
@@ -210,6 +227,8 @@ class FieldTerm:
 
     def _blend(self, values: Lanes, variance: Array, first_lane: bool = False) -> None:
         """With a `variance` for each level and lane."""
-        self.levels.transfer(values, Move(self._active, scale=self.ladder.knot_variance(variance).astype(np.float32)))
+        self.levels.transfer(
+            values, Move(self._active, self._slope, scale=self.ladder.knot_variance(variance).astype(np.float32))
+        )
         if self._countryside:
             self._countryside.blend(values, variance, first_lane)

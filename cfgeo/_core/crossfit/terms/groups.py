@@ -1,10 +1,10 @@
-"""A random intercept: the rows of a group share one `N(0, variance)` effect.
+"""A random intercept or slope: the rows of a group share one `N(0, variance)` effect.
 
 A group with the total weight S has the signal-to-noise ratio s = variance * S. Were the other terms known, its
 effect would keep the share u = 1 / (1 + s) of its prior variance.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import ClassVar, Self
 
 import numpy as np
@@ -18,7 +18,7 @@ from cfgeo._core.crossfit.simd import algebra
 from cfgeo._core.crossfit.simd.lanes import LANES, Lanes
 from cfgeo._core.crossfit.variances import Variances
 from cfgeo._core.state import array_in, number_in
-from cfgeo._core.types import Effect, Inputs, Problem, Request, State
+from cfgeo._core.types import Effect, Inputs, Problem, Request, State, slope_input
 
 _START = 0.1  # the variance before any fit, as a share of the residual's or on the link scale
 
@@ -33,14 +33,26 @@ class FittedGroups:
     variance: float
     values: Floats
     unexplained: Floats
+    slope_size: float = 0.0  # the root mean square of a slope's covariate; 0 for an intercept
+    crossed: bool = True  # False if the groups are the sites
 
     @classmethod
     def start(cls, request: Request, problem: Problem, levels: Levels, rng: np.random.Generator) -> "GroupTerm":
-        return GroupTerm(Variances({request.name: _START}), problem.inputs[request.name], levels.rows, rng)
+        codes = problem.inputs[request.name]
+        x = problem.inputs.get(slope_input(request.name))
+        variances = Variances({request.name: _START})
+        if x is None:
+            return GroupTerm(variances, codes, levels.rows, rng, crossed=not _are_sites(codes, problem.xy))
+        size = float(np.sqrt(np.mean(x**2)))
+        return GroupTerm(variances, codes, levels.rows, rng, slope=(x / size).astype(np.float32), slope_size=size)
 
     def resume(self, xy: Array, inputs: Inputs, rows: Rows, unit: float) -> "GroupTerm":
-        variances = Variances({self.name: self.variance / unit**2})
-        return GroupTerm(variances, inputs[self.name], rows, np.random.default_rng(0))
+        variances = Variances({self.name: self.variance * ((self.slope_size or 1) / unit) ** 2})
+        slope = (inputs[slope_input(self.name)] / self.slope_size).astype(np.float32) if self.slope_size else None
+        return GroupTerm(variances, inputs[self.name], rows, np.random.default_rng(0), self.crossed, slope)
+
+    def with_values(self, values: Floats) -> Self:
+        return replace(self, values=values)
 
     layer_names: ClassVar[tuple[str, ...]] = ()
 
@@ -52,7 +64,8 @@ class FittedGroups:
         seen = codes < len(self.values)
         value = np.where(seen, self.values.take(codes, mode="clip"), 0.0)
         share = np.where(seen, self.unexplained.take(codes, mode="clip"), 1.0)
-        return Effect(value, self.variance * share, np.ones(len(codes)))
+        x = inputs[slope_input(self.name)] if self.slope_size else 1.0
+        return Effect(x * value, x**2 * self.variance * share, np.ones(len(codes)) if self.crossed else share**2)
 
     def to_state(self) -> State:
         return dict(vars(self))
@@ -62,7 +75,20 @@ class FittedGroups:
         values = array_in(state, "values", (None,))
         unexplained = array_in(state, "unexplained", values.shape, positive=True)
         variance = number_in(state, "variance", positive=True)
-        return cls(str(state["name"]), variance, values.astype(np.float32), unexplained.astype(np.float32))
+        return cls(
+            str(state["name"]),
+            variance,
+            values.astype(np.float32),
+            unexplained.astype(np.float32),
+            number_in(state, "slope_size"),
+            bool(state["crossed"]),
+        )
+
+
+def _are_sites(codes: Ints, xy: Array) -> bool:
+    """Whether each group is one site, and each site one group. The rows of a site follow each other."""
+    new_site = (np.diff(xy, axis=0) != 0).any(axis=1)
+    return bool(np.array_equal(np.diff(codes) != 0, new_site) and new_site.sum() == codes.max())
 
 
 class GroupTerm:
@@ -76,11 +102,13 @@ class GroupTerm:
         rng: np.random.Generator,
         crossed: bool = True,
         slope: Floats | None = None,
+        slope_size: float = 0.0,
     ) -> None:
         self.name = variances.names[0]
         self.variances = variances
         self._groups = Grouping(codes, rows, slope)
         self.crossed = crossed
+        self._slope_size = slope_size
         self._signs = algebra.random_signs(rng, self._groups.count)
         self._ones = np.ones(self._groups.count, np.float32)
         self._unexplained: Floats = self._ones
@@ -133,7 +161,8 @@ class GroupTerm:
         self._unexplained = np.reciprocal(1 + np.float32(self._variance) * groups.buffer[:, 0])
         lane = groups.rows.fold + 1 if errors.out_of_fold else 0
         share = 1 / (1 + np.float32(self._variance) * groups.buffer[groups.codes, lane])
-        errors.total[:] += self._variance * share * errors.carried
+        square = 1 if groups.slope is None else np.square(groups.slope)
+        errors.total[:] += self._variance * square * share * errors.carried
         if not self.crossed:
             errors.weight[:] *= self._unexplained[groups.codes]
             errors.carried[:] *= share * share
@@ -146,8 +175,15 @@ class GroupTerm:
         groups.gather(solution)
         values = np.float32(unit) * (np.float32(self._variance) * groups.buffer[:, 0] + self._kept)
         held_out = np.float32(unit * self._variance) * groups.buffer[groups.codes, groups.rows.fold + 1]
-        fitted = FittedGroups(self.name, self._variance * unit**2, values, self._unexplained)
         by_row = values[groups.codes]
+        if groups.slope is not None:
+            by_row *= groups.slope
+            held_out *= groups.slope
+        size = self._slope_size or 1.0
+        variance = self._variance * (unit / size) ** 2
+        fitted = FittedGroups(
+            self.name, variance, values / np.float32(size), self._unexplained, self._slope_size, self.crossed
+        )
         return Finished(
             fitted, by_row, held_out[None], np.array([by_row.mean()], float), np.array([by_row.std()], float)
         )

@@ -3,8 +3,9 @@
 from cfgeo._core.crossfit.protocol import Kind
 from cfgeo._core.crossfit.terms.groups import FittedGroups
 from cfgeo._core.crossfit.terms.sites import FittedSites
+from cfgeo._core.crossfit.terms.slopes import FittedSlope
 
-_KINDS: list[type[Kind]] = [FittedGroups]
+_KINDS: list[type[Kind]] = [FittedGroups, FittedSlope]
 KINDS = {kind.kind: kind for kind in _KINDS}
 """What a problem can ask for."""
 
