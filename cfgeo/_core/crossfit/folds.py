@@ -21,6 +21,7 @@ from cfgeo._core.glm import MAX_LEVERAGE, inverse
 
 _TOLERANCE = 0.02  # of the fit's effective degrees of freedom
 _LEAST_STEPS = 4  # for the covariates' lanes, which give the standard errors
+_COLUMN_TOLERANCE = 0.005  # of the information on a coefficient, for the columns that come later
 _SPARE = np.arange(1 + FOLDS, LANES)
 
 # Under a curved link, a working residual or its variance can be huge and mean nothing.
@@ -122,14 +123,16 @@ def _load(solver: Solver, data: Floats, spare: Ints) -> None:
 def coefficient_covariance(solver: Solver, solved: Floats, done: int) -> Array:
     """In the solver's basis. It fills in `solved`, which is `(K + N)^-1 X`, for all but the first `done` columns."""
     space = solver.space
-    steps = solver.steps
-    for first in range(done, len(solved), len(_SPARE)):
-        batch = slice(first, first + len(_SPARE))
-        used = _SPARE[: len(solved[batch])]
+    solver.forget_folds()
+    for first in range(done, len(solved), LANES):
+        batch = slice(first, first + LANES)
+        used = range(len(solved[batch]))
         solver.rows.fill(0, space.solution, space.residual)
         solver.curves.clear()
         solver.rows.write(space.residual, used, solver.columns[batch])
-        solver.solve(np.inf, free=0.0, least=steps)
+        tolerance = np.full(LANES, np.inf)
+        tolerance[used] = _COLUMN_TOLERANCE * solver.column_sizes[batch]
+        solver.solve(tolerance, free=0.0)
         solver.rows.read(space.solution, used, solved[batch])
     information = np.einsum("in,jn->ij", solver.columns, solved, dtype=np.float64) + solver.penalty.T @ solver.penalty
     return inverse((information + information.T) / 2)

@@ -28,9 +28,14 @@ from cfgeo._core.glm import inverse
 CLEAR = 3.0
 """The evidence at which a term is reported as found. Pure noise reaches it in about one data set in 20."""
 
-_BEYOND_DOUBT = 7.0  # standard errors of a term's variance: its probability is then 1, and a solve is spared
+_BEYOND_DOUBT = 4.0  # standard errors of a term's variance: its probability is then over 0.999, and a solve is spared
 _LEAST_POWER = 0.3  # a field's is about 0.4 even when it is strong, since ever finer scales come into view
-_TOLERANCE = 0.1  # of the solve without the term, in units of chi-square
+
+# The solve without the term is rough at first, and goes on only if that leaves any doubt.
+_ROUGH = 0.1  # of the effective degrees of freedom
+_CERTAIN_IF_ROUGH = 60.0
+_TOLERANCE = 0.1  # in units of chi-square
+_CERTAIN = 14.0  # the evidence for a probability of 0.999
 
 
 @dataclass(frozen=True)
@@ -40,7 +45,6 @@ class _Without:
     terms: list[Finished[Any] | None]
     beta: Array
     cov: Array
-    explained: float  # what the term takes off the generalised sum of squares
 
 
 def select(outer: OuterIterations, score: Score, fitted: CrossFit, index: int) -> tuple[CrossFit, float]:
@@ -48,14 +52,21 @@ def select(outer: OuterIterations, score: Score, fitted: CrossFit, index: int) -
     own = outer.components.slices[index]
     if _standard_errors_from_zero(score, own) > _BEYOND_DOUBT:
         return fitted, np.inf
-    without = _fit_without(outer, fitted, index)
-    # Without the term, the sites' own variance would be estimated larger by this factor.
     sites = max(outer.site_count - outer.covariates.fixed_count, 1)
-    inflation = 1 + without.explained / sites
     edf = score.expected[own].sum()
     power = max(1 - 2 * score.information[own, own].sum() / edf, _LEAST_POWER)
-    evidence = float(sites * np.log(inflation) - edf / power)
+    solver = _solver_without(outer, fitted, index)
+    shift = np.zeros(len(fitted.beta))
+    for tolerance, certain in ((_ROUGH * outer.edf, _CERTAIN_IF_ROUGH), (_TOLERANCE, _CERTAIN)):
+        shift += solver.solve(np.where(np.arange(LANES) == 0, tolerance, np.inf))[:, 0]
+        explained = np.einsum("i,i", outer.space.solution[:, 0], fitted.terms[index].value, dtype=float) / outer.unit
+        # Without the term, the sites' own variance would be estimated larger by this factor.
+        inflation = 1 + max(float(explained), 0.0) / sites
+        evidence = float(sites * np.log(inflation) - edf / power)
+        if evidence > certain:
+            return fitted, evidence
 
+    without = _finish_without(outer, solver, shift)
     chance = float(special.expit(evidence / 2))
     gap = fitted.beta - without.beta
     cov = chance * fitted.cov + (1 - chance) * inflation * without.cov + chance * (1 - chance) * np.outer(gap, gap)
@@ -79,18 +90,25 @@ def _standard_errors_from_zero(score: Score, own: slice) -> float:
     return float(inverse(directions.T @ score.information @ directions)[0, 0] ** -0.5)
 
 
-def _fit_without(outer: OuterIterations, fitted: CrossFit, index: int) -> _Without:
+def _solver_without(outer: OuterIterations, fitted: CrossFit, index: int) -> Solver:
+    """With the data in its first lane."""
     rows = outer.rows
     space = outer.space
-    absent = outer.terms[index]
-    solver = Solver(rows, [term for term in outer.terms if term is not absent], space, outer.covariates, fitted.noise)
+    others = [term for term in outer.terms if term is not outer.terms[index]]
+    solver = Solver(rows, others, space, outer.covariates, fitted.noise)
     rows.fill(0, space.solution, space.residual)
     rows.write(space.residual, [0], fitted.data[None])
     outer.curves.clear()
     outer.curves.load(outer.beta / outer.unit)
-    shift = solver.solve(np.where(np.arange(LANES) == 0, _TOLERANCE, np.inf))[:, 0]
-    explained = np.einsum("i,i", space.solution[:, 0], fitted.terms[index].value, dtype=float) / outer.unit
-    terms = [None if term is absent else term.finish(space.solution, outer.unit, space.work) for term in outer.terms]
+    return solver
+
+
+def _finish_without(outer: OuterIterations, solver: Solver, shift: Array) -> _Without:
+    space = outer.space
+    solver.preconditioner.absorb(space.residual, keep=True)
+    terms = [
+        term.finish(space.solution, outer.unit, space.work) if term in solver.terms else None for term in outer.terms
+    ]
     basis = outer.unit * outer.covariates.basis
     cov = coefficient_covariance(solver, np.empty_like(solver.columns), 0)
-    return _Without(terms, outer.beta + basis @ shift, basis @ cov @ basis.T, max(float(explained), 0.0))
+    return _Without(terms, outer.beta + basis @ shift, basis @ cov @ basis.T)

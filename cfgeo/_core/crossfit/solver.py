@@ -27,7 +27,7 @@ from cfgeo._core.glm import inverse
 MAX_STEPS = 200  # two to six are usual, and ten to thirty with crossed terms
 MAX_NOISE = 1e8  # the variance of a row that holds no information
 
-_CROSSED_TOLERANCE = 0.03  # with crossed terms the steps are short, and a step's gain says less of what is left
+_CROSSED_TOLERANCE = 0.3  # with crossed terms convergence is slower, so a step's gain says less of what is left
 _MAX_REBALANCES = 3  # of the covariates' basis; each gains as many digits as single precision has
 _SOLVED = 1e-25  # a product this small belongs to a lane that is empty or already solved
 
@@ -64,9 +64,9 @@ class Solver:
         self.terms = terms
         self.space = space
         self.noise = noise
-        self.mask = mask
+        self.mask = mask.copy()
         self.curves = covariates.curves
-        self.preconditioner = Preconditioner(rows, terms, noise, mask, space.work)
+        self.preconditioner = Preconditioner(rows, terms, noise, self.mask, space.work)
         for rebalances in range(_MAX_REBALANCES + 1):
             self.columns = covariates.columns
             self.penalty = self.curves.design(covariates.basis)
@@ -74,6 +74,7 @@ class Solver:
             gram += self.penalty.T @ self.penalty
             if rebalances == _MAX_REBALANCES or not covariates.rebalance(gram):
                 break
+        self.column_sizes = np.diag(gram)  # about `x' (K + N)^-1 x`
         self._gram_inverse = inverse(gram)
         self.steps = 0
         self.converged = True  # in every solve so far
@@ -86,7 +87,8 @@ class Solver:
         `beta` as it is.
         """
         space = self.space
-        if any(term.crossed for term in self.terms):
+        crossed = any(term.crossed for term in self.terms)
+        if crossed:
             tolerance = _CROSSED_TOLERANCE * tolerance
         beta = self.project(space.residual, free)
         last_size = np.full(LANES, np.inf)
@@ -98,11 +100,16 @@ class Solver:
             self._advance(step, shift, space.solution, space.residual)
             beta -= step * shift
             last_size = size
-            if self.steps >= least and (step * size <= tolerance).all():
+            gain = np.maximum(step, crossed) * size  # a short step is no sign of the end
+            if self.steps >= least and (gain <= tolerance).all():
                 break
         else:
             self.converged = False
         return beta
+
+    def forget_folds(self) -> None:
+        """Count every row in every lane from now on. The folds' preconditioners are near enough for that."""
+        self.mask.fill(1)
 
     def add_covariance(self, values: Lanes, out: Lanes, sign: float = 1.0) -> None:
         """`out += sign * K values`."""

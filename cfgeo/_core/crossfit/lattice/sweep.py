@@ -10,6 +10,7 @@ from functools import partial
 import numpy as np
 
 from cfgeo._core.arrays import Array, Floats
+from cfgeo._core.crossfit.lattice.ladder import Ladder
 from cfgeo._core.crossfit.lattice.levels import STAY, Levels, Move, Piece
 from cfgeo._core.crossfit.simd import algebra, lanes
 from cfgeo._core.crossfit.simd.lanes import Lanes
@@ -18,11 +19,11 @@ from cfgeo._core.crossfit.simd.lanes import Lanes
 _HANDED_DOWN = 0.9
 _ROWS_RATIO = 4.0
 _FEW_KNOTS = 100_000  # so few that a gain for each of their lanes takes no memory to speak of
-_WEAK = 2.0  # below this signal-to-noise ratio a scale needs no whitening
+WEAK = 2.0  # below this signal-to-noise ratio a scale needs no whitening
 
 
 @dataclass(frozen=True)
-class _Stage:
+class Stage:
     level: int
     gain: Floats  # from a knot's weighted sum to minus its shrunken mean
     weighted: Move
@@ -42,25 +43,27 @@ class Sweep:
         self.slope = slope
         given = weight
         self.mask = mask
-        self.stages: list[_Stage] = []
+        self.stages: list[Stage] = []
         self.kept: dict[int, Floats] = {}  # by level: what its knots have taken out of the first lane
-        octave = levels.ladder.by_octave(variance)
-        share = np.append(octave[0], _HANDED_DOWN * octave[:-1] + (1 - _HANDED_DOWN) * octave[1:])
         # Finer scales are noise to coarser ones, so the weights are worked out from fine to coarse.
         levels.rows.fill(1, work)
-        for index, amount in reversed(list(zip(levels.ladder.octaves, share, strict=True))):
-            knot_variance = _ROWS_RATIO * float(amount) / levels.ladder.mean_square
-            if knot_variance * levels.levels[index].crowding * weight.mean() > _WEAK:
+        for index, knot_variance in reversed(stage_variances(levels.ladder, variance)):
+            if knot_variance * levels.levels[index].crowding * weight.mean() > WEAK:
                 weight = self._prepend(index, knot_variance, weight, work)
         self.weight_left = weight if slope is None else given
 
     def down(self, values: Lanes, keep: bool = False) -> None:
         if keep and not self.kept:
             self.kept = {stage.level: np.zeros(len(stage.gain), np.float32) for stage in self.stages}
-        self._run(values, [(stage, stage.weighted, stage.plain) for stage in self.stages], keep)
+        run_stages(
+            self.levels,
+            values,
+            [(stage, stage.weighted, stage.plain) for stage in self.stages],
+            self.kept if keep else None,
+        )
 
     def up(self, values: Lanes) -> None:
-        self._run(values, [(stage, stage.plain, stage.weighted) for stage in reversed(self.stages)], False)
+        run_stages(self.levels, values, [(stage, stage.plain, stage.weighted) for stage in reversed(self.stages)])
 
     def _prepend(self, index: int, knot_variance: float, weight: Floats, ones: Lanes) -> Floats:
         """Put a level at the front of the sweep, and return the weights for coarser ones."""
@@ -81,24 +84,37 @@ class Sweep:
             ones[piece.rows].fill(1)
 
         levels.each(damp)
-        self.stages.insert(0, _Stage(index, gain, Move([index], sloped, self.mask), Move([index], slope)))
+        self.stages.insert(0, Stage(index, gain, Move([index], sloped, self.mask), Move([index], slope)))
         return damped
 
-    def _run(self, values: Lanes, plan: list[tuple[_Stage, Move, Move]], keep: bool) -> None:
-        """Gather and blend back each stage of `plan`. A blend and the next gather share a visit to the rows."""
 
-        def work(stage: _Stage | None, blend: Move, gather: Move, piece: Piece) -> None:
-            if stage is not None:
-                knots = piece.knots[stage.level]
-                slots = piece.slots[stage.level]
-                algebra.multiply(knots, stage.gain[slots])
-                if keep:
-                    self.kept[stage.level][slots] -= knots[:, 0]
-            piece.transfer(values, blend, gather)
+def stage_variances(ladder: Ladder, variance: Array) -> list[tuple[int, float]]:
+    """Each octave's level, and the variance that its knots are whitened for."""
+    octave = ladder.by_octave(variance)
+    share = np.append(octave[0], _HANDED_DOWN * octave[:-1] + (1 - _HANDED_DOWN) * octave[1:])
+    return [
+        (index, _ROWS_RATIO * float(amount) / ladder.mean_square)
+        for index, amount in zip(ladder.octaves, share, strict=True)
+    ]
 
-        stage: _Stage | None = None
-        blend = STAY
-        for next_stage, gather, next_blend in [*plan, (None, STAY, STAY)]:
-            self.levels.each(partial(work, stage, blend, gather), gather.levels)
-            stage = next_stage
-            blend = next_blend
+
+def run_stages(
+    levels: Levels, values: Lanes, plan: list[tuple[Stage, Move, Move]], kept: dict[int, Floats] | None = None
+) -> None:
+    """Gather and blend back each stage of `plan`. A blend and the next gather share a visit to the rows."""
+
+    def work(stage: Stage | None, blend: Move, gather: Move, piece: Piece) -> None:
+        if stage is not None:
+            knots = piece.knots[stage.level]
+            slots = piece.slots[stage.level]
+            algebra.multiply(knots, stage.gain[slots])
+            if kept:
+                kept[stage.level][slots] -= knots[:, 0]
+        piece.transfer(values, blend, gather)
+
+    stage: Stage | None = None
+    blend = STAY
+    for next_stage, gather, next_blend in [*plan, (None, STAY, STAY)]:
+        levels.each(partial(work, stage, blend, gather), gather.levels)
+        stage = next_stage
+        blend = next_blend

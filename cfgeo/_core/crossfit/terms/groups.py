@@ -20,6 +20,9 @@ from cfgeo._core.crossfit.variances import Variances
 from cfgeo._core.state import array_in, number_in
 from cfgeo._core.types import Effect, Inputs, Problem, Request, State, slope_input
 
+# The field's stage takes out most of a district's mean too. So the groups' own stage stops at this signal-to-noise
+# ratio: a solver gets over what is whitened too little, but loses sight of what is whitened twice.
+_MOST_SHARED = 10.0
 _START = 0.1  # the variance before any fit, as a share of the residual's or on the link scale
 
 
@@ -42,14 +45,16 @@ class FittedGroups:
         x = problem.inputs.get(slope_input(request.name))
         variances = Variances({request.name: _START})
         if x is None:
-            return GroupTerm(variances, codes, levels.rows, rng, crossed=not _are_sites(codes, problem.xy))
+            return GroupTerm(
+                variances, codes, levels.rows, rng, crossed=not _are_sites(codes, problem.xy), xy=problem.xy
+            )
         size = float(np.sqrt(np.mean(x**2)))
         return GroupTerm(variances, codes, levels.rows, rng, slope=(x / size).astype(np.float32), slope_size=size)
 
     def resume(self, xy: Array, inputs: Inputs, rows: Rows, unit: float) -> "GroupTerm":
         variances = Variances({self.name: self.variance * ((self.slope_size or 1) / unit) ** 2})
         slope = (inputs[slope_input(self.name)] / self.slope_size).astype(np.float32) if self.slope_size else None
-        return GroupTerm(variances, inputs[self.name], rows, np.random.default_rng(0), self.crossed, slope)
+        return GroupTerm(variances, inputs[self.name], rows, np.random.default_rng(0), self.crossed, slope, xy=xy)
 
     def with_values(self, values: Floats) -> Self:
         return replace(self, values=values)
@@ -85,6 +90,13 @@ class FittedGroups:
         )
 
 
+def _compactness(codes: Ints, xy: Array) -> float:
+    """The adjusted share of the coordinates' variance that lies between groups: 1 for districts, 0 if scattered."""
+    sizes = np.maximum(np.bincount(codes), 1)
+    within = sum(((axis - (np.bincount(codes, axis) / sizes)[codes]) ** 2).sum() for axis in xy.T)
+    return float(max(1 - within / max(len(codes) - len(sizes), 1) / xy.var(axis=0).sum(), 0) ** 4)
+
+
 def _are_sites(codes: Ints, xy: Array) -> bool:
     """Whether each group is one site, and each site one group. The rows of a site follow each other."""
     new_site = (np.diff(xy, axis=0) != 0).any(axis=1)
@@ -103,11 +115,13 @@ class GroupTerm:
         crossed: bool = True,
         slope: Floats | None = None,
         slope_size: float = 0.0,
+        xy: Array | None = None,
     ) -> None:
         self.name = variances.names[0]
         self.variances = variances
         self._groups = Grouping(codes, rows, slope)
         self.crossed = crossed
+        self._compactness = _compactness(codes, xy) if crossed and slope is None and xy is not None else 0.0
         self._slope_size = slope_size
         self._signs = algebra.random_signs(rng, self._groups.count)
         self._ones = np.ones(self._groups.count, np.float32)
@@ -148,11 +162,13 @@ class GroupTerm:
         groups = self._groups
         self._weigh(weight, mask, work)
         total = groups.buffer[:, : LANES if (mask != mask[:, :1]).any() else 1]
-        log_ratio = np.log1p(np.float32(self._variance) * total)
+        ratio = np.float32(self._variance) * total
+        log_ratio = np.log1p(ratio / (1 + np.float32(self._compactness / _MOST_SHARED) * ratio))
         power = np.float32(-1 / 4 if self.crossed else -1 / 2)  # a mean keeps the share (1 + s)^power
         gain = np.expm1(power * log_ratio) / np.maximum(total, np.finfo(np.float32).tiny)
         left = weight if self.crossed else weight * np.exp(-log_ratio[groups.codes, 0])
         shares = (total / total.sum(axis=0, dtype=float)).astype(np.float32) if self.crossed else None
+        self._kept = np.zeros(groups.count, np.float32)
         return _ShrunkenMeans(groups, gain, shares, weight, mask, left, self._kept)
 
     def add_errors(self, errors: Errors, work: Lanes) -> None:

@@ -5,6 +5,7 @@ unit nor its zero matters. The slope's overall level is an ordinary coefficient.
 """
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -16,6 +17,7 @@ from cfgeo._core.crossfit.protocol import Finished
 from cfgeo._core.crossfit.rows import Rows
 from cfgeo._core.crossfit.simd.lanes import Lanes
 from cfgeo._core.crossfit.terms.field import FieldTerm
+from cfgeo._core.crossfit.terms.slope_sweep import SlopeSweep
 from cfgeo._core.state import number_in
 from cfgeo._core.types import Effect, Inputs, Problem, Request, State
 
@@ -117,6 +119,12 @@ class _SlopeTerm(FieldTerm):
         standard = ((x - fields["mean"]) / fields["sd"]).astype(np.float32)
         super().__init__(levels, curved_link, rng, fields["name"], standard, _START)
         self._fields = fields
+
+    def whitener(self, weight: Floats, mask: Lanes, work: Lanes) -> Any:
+        assert self._slope is not None
+        self._sweep = None
+        plain = partial(super().whitener, weight, mask, work)
+        return SlopeSweep.of(self.levels, self._solved, self._slope, weight, mask, work, plain)
 
     def finish(self, solution: Lanes, unit: float, work: Lanes) -> Finished[Any]:
         finished: Finished[Any] = super().finish(solution, unit, work)
