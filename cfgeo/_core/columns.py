@@ -15,6 +15,7 @@ OBS_COLUMNS = ("obs_lower", "obs_upper")
 SCALE_COLUMNS = ("large_scale", "medium_scale", "small_scale")
 SCALE_SD_COLUMNS = tuple(f"{name}_sd" for name in SCALE_COLUMNS)
 ON_REQUEST = (*SCALE_SD_COLUMNS, "prior_share")
+BARE_LINK = "bare_link"  # `link` without the offset, for the parts of a hurdle; no user is offered it
 
 _FIELD_COLUMNS = ("field", "field_sd", *SCALE_COLUMNS, "site_effect", *ON_REQUEST)
 

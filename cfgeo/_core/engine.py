@@ -7,8 +7,9 @@ from types import ModuleType
 
 import numpy as np
 
-from cfgeo._core import degenerate, separation
+from cfgeo._core import degenerate, separation, shapes
 from cfgeo._core.arrays import Array
+from cfgeo._core.families import Family, Noise
 from cfgeo._core.glm import fit_glm, fit_plain
 from cfgeo._core.methods import get_method, needs_compiling, only_by_default
 from cfgeo._core.result import Fit
@@ -18,7 +19,7 @@ from cfgeo._core.types import Estimate, Glm, Inputs, Options, Problem, Progress
 from cfgeo._core.weights import reweigh
 from cfgeo.errors import InputError, warn
 
-__all__ = ["Fit", "check_seed", "check_threads", "fit", "link_draws", "needs_compiling", "resolve"]
+__all__ = ["Fit", "check_family", "check_seed", "check_threads", "fit", "link_draws", "needs_compiling", "resolve"]
 
 KERNELS = ("exponential", "gaussian")
 DECAYS = (0.1, 0.99)  # below, a ladder has too few rungs; above, thousands
@@ -42,7 +43,12 @@ def fit(problem: Problem, options: Options, progress: Progress | None = None, na
     method = get_method(options.method)
     if refused := [term.name for term in problem.terms if term.kind not in method.REQUESTS]:
         raise only_by_default(f"The term {refused[0]}")
+    check_family(problem.family, options)
+    if problem.family.parts:
+        raise InputError(f"The {problem.family.name} family is two models in one. Fit it with cfgeo.fit.")
     degenerate.check_rows(problem)
+    if stand_in := problem.family.stand_in(problem.y):
+        return _as_own(fit(replace(problem, family=stand_in[0], y=stand_in[1]), options, progress, names), problem)
     with Pool(options.threads) as pool:
         sites = distinct_sites(problem.xy, pool)
         degenerate.check_sites(sites)
@@ -50,16 +56,35 @@ def fit(problem: Problem, options: Options, progress: Progress | None = None, na
         null = _null_deviance(replace(problem, family=glm.family), pool)
         degenerate.check_glm(problem, glm, null)
         separation.check(problem, glm, null, names)
-        estimate, glm = _estimate(method, problem, sites, glm, options, pool, report)
+        first = glm.family
+
+        def run(problem: Problem, glm: Glm, report: Progress) -> tuple[Estimate, Glm]:
+            return _estimate(method, problem, sites, glm, options, pool, report)
+
+        estimate, glm = shapes.settle(problem, glm, run, pool, report)
         problem = replace(problem, family=estimate.family)
         glm_deviance = _deviance(problem, glm, None, pool)
-        if estimate.family != glm.family:
+        if estimate.family != first:
             null = _null_deviance(problem, pool)
         deviance = _deviance(problem, estimate, _terms_by_row(problem, estimate, sites, pool), pool)
     report(1.0)
     if estimate.unfinished:
         warn(f"The fit did not converge: {' and '.join(estimate.unfinished)}. {IF_UNFINISHED}")
     return Fit(options, estimate, glm, deviance, glm_deviance, max(null, 1e-300), problem.support)
+
+
+def check_family(family: Family, options: Options) -> None:
+    """Refuse a family that the method does not have."""
+    if options.method == "holdout" and not family.is_published:
+        estimated = "".join(f" with an estimated {name}" for name in family.estimated)
+        raise only_by_default(f"The {family.name} family{estimated}")
+
+
+def _as_own(fit: Fit, problem: Problem) -> Fit:
+    """The fit of the family's stand-in, as the family's own."""
+    ours = problem.family.given_stand_in(fit.estimate.noise, problem.weights)
+    plain = problem.family.given_stand_in(Noise(fit.glm.dispersion), problem.weights)
+    return replace(fit, estimate=replace(fit.estimate, family=ours), glm=replace(fit.glm, family=plain))
 
 
 def _estimate(
@@ -150,7 +175,7 @@ def _deviance(problem: Problem, model: Estimate | Glm, terms: Array | None, pool
     def link(rows: slice) -> Array:
         return np.einsum("ij,j->i", problem.design[rows], model.beta) + (0.0 if terms is None else terms[rows])
 
-    return sum(pool.blocks(lambda rows: _block_deviance(problem, rows, link(rows)), len(problem.y)))
+    return sum(pool.blocks(lambda rows: _block_deviance(problem, rows, link(rows), model.family), len(problem.y)))
 
 
 def _null_deviance(problem: Problem, pool: Pool) -> float:
@@ -159,9 +184,9 @@ def _null_deviance(problem: Problem, pool: Pool) -> float:
     intercept = problem.family.null_intercept(problem.y, problem.weights, problem.offset)
     if intercept is None:
         return fit_glm(replace(problem, design=np.ones((count, 1)), terms=()), pool=pool).deviance
-    return sum(pool.blocks(lambda rows: _block_deviance(problem, rows, intercept), count))
+    return sum(pool.blocks(lambda rows: _block_deviance(problem, rows, intercept, problem.family), count))
 
 
-def _block_deviance(problem: Problem, rows: slice, link: Array) -> float:
-    mu = problem.family.link.inverse(link + problem.offset[rows])
+def _block_deviance(problem: Problem, rows: slice, link: Array, fitted_with: Family) -> float:
+    mu = fitted_with.link.inverse(link + problem.offset[rows])
     return float((problem.weights[rows] * problem.family.deviance(problem.y[rows], mu)).sum())

@@ -11,7 +11,6 @@ MAX_SD = 5.0  # beyond it an SD means "unknown" (wild extrapolation), and the no
 
 # The largest SD for which each number of Gauss-Hermite nodes is good to about 1e-5.
 _NODES = ((0.4, 6), (1.0, 14), (2.0, 40), (MAX_SD, 160))
-_TABLE_ENDS = (1e-8, 1 - 1e-8)  # of the mean
 _TABLE_SIZE = 400  # steps of 0.1 on the logit scale
 _ROUGH_NODES = ((MAX_SD, 3),)  # exact up to the fifth power
 
@@ -62,7 +61,7 @@ def averaged_link(link: Link, variance: float) -> Link:
     if link.name == "identity" or not variance:
         return link
     # Beyond the ends of the table, where a probability is all but 0 or 1, the effect is a constant shift.
-    low, high = link.forward(np.array(_TABLE_ENDS))
+    low, high = link.forward(np.array(link.table_ends))
     eta = np.linspace(low, high, _TABLE_SIZE)
     moved = link.forward(response_moments(link, eta, np.full(len(eta), np.sqrt(variance)))[0])
     steepness = np.gradient(moved, eta)
@@ -76,6 +75,7 @@ def averaged_link(link: Link, variance: float) -> Link:
         lambda values: link.inverse(move(values)),
         lambda values: link.slope(move(values)) * np.interp(values, eta, steepness),
         link.log_inverse,
+        link.table_ends,
     )
 
 

@@ -28,4 +28,4 @@ class ObservationModel:
         return self.family.observation_variance(self.noise, link, self._precision(weights))
 
     def _precision(self, weights: Array) -> Array:
-        return weights if self.weighted else np.ones_like(weights)
+        return weights if self.weighted and self.family.is_proportional else np.ones_like(weights)

@@ -8,6 +8,7 @@ from scipy import special
 
 from cfgeo._core.arrays import Array
 from cfgeo._core.columns import (
+    BARE_LINK,
     MEAN_COLUMNS,
     OBS_COLUMNS,
     SCALE_SD_COLUMNS,
@@ -49,7 +50,8 @@ def predict(
     observations, and matter to `obs_lower` and `obs_upper` alone. NaN in an input gives NaN in what needs it.
     """
     edges = check_breaks(breaks) or (fit.default_break,)
-    names = choose_columns(column_names(fit, offset is not None, edges, exceed), design is not None, columns)
+    offered = column_names(fit, offset is not None, edges, exceed) + [BARE_LINK] * (BARE_LINK in (columns or ()))
+    names = choose_columns(offered, design is not None, columns)
     request = _Request(fit, frozenset(names), check_level(level), edges, check_exceed(exceed))
     out = {name: np.empty(len(xy)) for name in names}
 
@@ -118,14 +120,19 @@ class _Request:
         bare[~np.isfinite(bare)] = np.nan
         sd[np.isnan(bare)] = np.nan
         link = bare if offset is None else np.where(offset == np.inf, np.nan, bare + offset)
-        out |= {"link": link, "link_sd": sd} | self._mean(link, sd)
+        out |= {"link": link, "link_sd": sd, BARE_LINK: bare} | self._mean(link, sd)
+        of_rate = bare
+        exposure: Array | float = 1.0
+        if offset is not None and not estimate.family.is_proportional:
+            of_rate = link
+            exposure = np.where(offset > -np.inf, np.exp(offset), np.nan)
         if "rate" in self.names:
-            out["rate"] = expected(self.fit, bare, sd)[0]
+            out["rate"] = expected(self.fit, of_rate, sd)[0] / exposure
         if not self.names.isdisjoint(OBS_COLUMNS):
             predictive = Predictive(self.fit.observations, link, np.sqrt(sd**2 + self.fit.left_out_variance), weights)
             out["obs_lower"], out["obs_upper"] = predictive.quantiles([(1 - self.level) / 2, (1 + self.level) / 2])
         if "p_exceed" in self.names:
-            out["p_exceed"] = self._exceedance(bare, sd)
+            out["p_exceed"] = self._exceedance(of_rate, sd, exposure)
         return out
 
     def _field(self, xy: Array) -> tuple[Array, Array]:
@@ -156,9 +163,9 @@ class _Request:
         out["pred_cv"][np.isinf(out["pred_cv"])] = np.nan
         return out
 
-    def _exceedance(self, link: Array, sd: Array) -> Array:
+    def _exceedance(self, link: Array, sd: Array, exposure: Array | float) -> Array:
         family = self.fit.estimate.family
-        threshold = np.asarray(self.exceed)
+        threshold = np.asarray(self.exceed) * exposure
         if not family.is_linear:
             threshold = np.clip(threshold, 0, family.mean_range[1])
         return special.ndtr((link - self.fit.mean_link.forward(threshold)) / bounded_sd(family.link, sd))

@@ -1,6 +1,6 @@
 """The distribution of a new observation: the family's law, mixed over a normal linear predictor."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import lru_cache
 
 import numpy as np
@@ -16,6 +16,7 @@ _NODES, _NODE_WEIGHTS = (part[:, None] / 2 for part in np.polynomial.legendre.le
 _CRPS_LEVELS = 16  # quantiles at which the loss is integrated
 _BLOCK = 16_384  # rows at a time, since each takes an array of nodes
 _FAR = 5.5  # SDs: the normal probability beyond is 2e-8
+_FARTHEST_SCORE = 4.5  # of a quantile that can be solved for well inside that
 _AXIS_END = 150.0  # no quantile lies beyond this on a law's axis, as no mean does on a log scale
 _MAX_SECANT_STEPS = 60  # enough to halve the whole axis down to 1e-9
 _SCORE_TOLERANCE = 1e-3  # of a quantile, in normal scores
@@ -25,6 +26,7 @@ _LINK_STEP = 0.25
 _PER_SD = 2
 _PER_WEIGHT = 2
 _LEAST_SD = 2.0**-14
+_SCORE_STEP = 0.25  # of the normal score of a level that differs from row to row
 _LATTICE_END = 60  # of the link, and of the weight's doublings
 
 
@@ -62,6 +64,15 @@ class Predictive:
         axis = _lattice(self.model, tuple(probabilities)).interpolate(*self._lattice_position())
         return self._fill(self.model.law(self._link, self._weights).from_axis(axis), 0.0)
 
+    def quantile_by_row(self, levels: Array) -> Array:
+        """The same at a level of each row's own, under a curved link and for a response that is not binary."""
+        if not len(self._link):
+            return self._fill(np.empty(0), 0.0)
+        along = np.clip(special.ndtri(levels[self._rows]), -_FARTHEST_SCORE, _FARTHEST_SCORE) / _SCORE_STEP
+        cells, fractions = self._lattice_position()
+        axis = _level_lattice(self.model).interpolate([*cells, np.floor(along)], [*fractions, along % 1])[0]
+        return self._fill(self.model.law(self._link, self._weights).from_axis(axis), 0.0)
+
     def cdf(self, y: Array) -> Array:
         """`P(Y <= y)`."""
         return self._fill(self._cdf(y[self._rows]), (y >= 0)[self._unexposed])
@@ -86,11 +97,7 @@ class Predictive:
             return self._fill(sd * score, 0.0)
         if self.model.support == "binary":
             return self._fill((y[self._rows] - self._chance()) ** 2, y[self._unexposed])
-        # Twice the integral of the quantile loss, on levels that crowd towards the tails.
-        edges = (1 - np.cos(np.linspace(0, np.pi, _CRPS_LEVELS + 1))) / 2
-        levels = (edges[1:] + edges[:-1]) / 2
-        gap = y - self.quantiles(levels.tolist())
-        return 2 * np.diff(edges) @ (gap * (levels[:, None] - (gap < 0)))
+        return crps_of_quantiles(self.quantiles, y)
 
     def _fill(self, values: Array, if_unexposed: Array | float) -> Array:
         if isinstance(self._rows, slice):
@@ -133,6 +140,26 @@ class Predictive:
         cells = [np.floor(along), np.floor(np.log2(sd) * _PER_SD), np.floor(weight)]
         wider = (sd / np.exp2(cells[1] / _PER_SD) - 1) / (2 ** (1 / _PER_SD) - 1)  # quantiles are near linear in the SD
         return cells, [along - cells[0], wider, weight - cells[2]]
+
+
+def crps_of_quantiles(quantiles: Callable[[Sequence[float]], Array], y: Array) -> Array:
+    """Twice the integral of the quantile loss, on levels that crowd towards the tails."""
+    edges = (1 - np.cos(np.linspace(0, np.pi, _CRPS_LEVELS + 1))) / 2
+    levels = (edges[1:] + edges[:-1]) / 2
+    gap = y - quantiles(levels.tolist())
+    return 2 * np.diff(edges) @ (gap * (levels[:, None] - (gap < 0)))
+
+
+@lru_cache(maxsize=16)
+def _level_lattice(model: ObservationModel) -> Lattice:
+    """As `_lattice`, with the level's normal score as a fourth axis."""
+
+    def solve(nodes: NDArray[np.int64]) -> Array:
+        link, sd, weight, score = nodes.T
+        levels = special.ndtr(score * _SCORE_STEP)
+        return _solve(model, levels, link * _LINK_STEP, np.exp2(sd / _PER_SD), np.exp2(weight / _PER_WEIGHT))[None]
+
+    return Lattice(solve)
 
 
 @lru_cache(maxsize=16)

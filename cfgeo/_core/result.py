@@ -6,7 +6,7 @@ from typing import Any, Self, cast
 
 import numpy as np
 
-from cfgeo._core.families import SUPPORTS, Family, Link, Noise, get_family
+from cfgeo._core.families import SUPPORTS, Family, Link, Noise, saved_family
 from cfgeo._core.methods import get_method
 from cfgeo._core.moments import averaged_link
 from cfgeo._core.observation import ObservationModel
@@ -133,11 +133,11 @@ def _options(state: State) -> Options:
 
 
 def _family_state(family: Family) -> State:
-    return {"name": family.name, "link_name": family.link_name} | family.parameters
+    return {"name": family.key, "link_name": family.link_name} | family.parameters
 
 
 def _family(state: State) -> Family:
-    family = get_family(state["name"], state["link_name"])
+    family = saved_family(state["name"], state["link_name"])
     return replace(family, **{name: number_in(state, name) for name in family.parameters})  # type: ignore[arg-type]
 
 

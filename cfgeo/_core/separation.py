@@ -36,10 +36,12 @@ def check(problem: Problem, glm: Glm, null_deviance: float, names: Sequence[str]
         )
     rows = separated_rows(problem, glm)
     if rows.any():
+        least = problem.family.mean_range[0]
+        always = "the same" if problem.family.is_proportion else f"{least:g}" if least else "zero"
         unbounded = np.sqrt(np.diag(glm.cov)) * np.ptp(problem.design, axis=0) > _UNBOUNDED
         warn(
             f"Partial separation: the covariates pick out {rows.sum():,} rows whose response is always "
-            f"{'the same' if problem.family.is_proportion else 'zero'}, so on one side the data put no bound on "
+            f"{always}, so on one side the data put no bound on "
             f"the coefficient of {some(list(compress(names, unbounded)))}. Half an observation of the other "
             "outcome is added to hold it, so read its interval and not its estimate. Or merge rare categories."
         )
@@ -71,9 +73,9 @@ def bound(problem: Problem, glm: Glm, pool: Pool) -> Bounded | None:
     if not separated.any():
         return None
     family = problem.family
-    outward = np.where(problem.y > 0, -_HALF_VARIANCE, _HALF_VARIANCE)
+    outward = np.where(problem.y > family.mean_range[0], -_HALF_VARIANCE, _HALF_VARIANCE)
     shift = np.where(separated, outward, 0.0)
-    event = 1.0 if family.is_count else float(problem.y[problem.y > 0].mean())
+    event = family.mean_range[0] + 1 if family.is_count else float(problem.y[problem.y > 0].mean())
     sources = [np.arange(count)]
     for _ in range(_MAX_ROUNDS):
         copied = _one_row_per_direction(problem, glm, np.flatnonzero(separated[:count]))

@@ -11,7 +11,7 @@ from cfgeo._core.families import get_family
 from cfgeo._core.types import Options, Problem
 
 METHODS = ("crossfit", "holdout")
-FAMILIES = [(name, link) for name, family in CLASSES.items() for link in family.links]
+FAMILIES = [(name, link) for name, family in CLASSES.items() if family.is_published for link in family.links]
 ORIGIN = np.array([500_000.0, 4_000_000.0])
 BETA = np.array([0.3, 0.5, -0.25])
 

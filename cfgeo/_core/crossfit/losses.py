@@ -31,7 +31,7 @@ def validated_losses(problem: Problem, glm: Glm, fitted: CrossFit, pool: Pool) -
             sums.append((part.weights * family.deviance(part.y, mean)).sum())
             centre = centre - (field.held_out[level, rows] - field.mean[level])
             variance = variance + field.sd[level] ** 2
-        plain = (part.weights * family.deviance(part.y, family.link.inverse(_left_out(part, glm)))).sum()
+        plain = (part.weights * family.deviance(part.y, glm.family.link.inverse(_left_out(part, glm)))).sum()
         return np.array([plain, *sums[::-1]])
 
     losses = np.sum(pool.blocks(block, len(problem.y)), axis=0) / len(problem.y)

@@ -21,7 +21,7 @@ class NoiseVariances(Variances):
         support = problem.support
         self.fits_dispersion, self.fits_nugget = family.noise_parts(support, problem.weights)
         self._is_linear = family.is_linear
-        self._is_log = family.link_name == "log"
+        self._is_log = family.link.name == "log"
         self._weight = float(problem.weights[0])
         self._finest = finest
         self._is_site_effect = self.fits_nugget and family.has_site_effect and not has_site_term

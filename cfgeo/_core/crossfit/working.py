@@ -104,7 +104,8 @@ class QuasiLikelihood:
             slope = np.einsum("k,k...->...", _HIDDEN_WEIGHTS, link.slope(nodes))
             spread = np.einsum("k,k...->...", _HIDDEN_WEIGHTS, (means - mean) ** 2)
             # Among a row's trials, the hidden effect adds to the covariances and not to the variances.
-            nugget = spread * np.maximum(1 - 1 / weights, 0) + (self.noise.nugget - self.hidden) * slope**2
+            shared = np.maximum(1 - 1 / weights, 0) if self.family.is_proportion else 1.0
+            nugget = spread * shared + (self.noise.nugget - self.hidden) * slope**2
         return mean, slope, self.noise.dispersion * self.family.variance(mean) / weights, nugget
 
 

@@ -40,8 +40,11 @@ class Family(ABC):
     links: ClassVar[tuple[str, ...]] = ("log",)  # the usual one first
     mean_range: ClassVar[tuple[float, float]] = (0.0, np.inf)
     estimated: ClassVar[tuple[str, ...]] = ()  # the parameters that `with_shape_from` sets
+    shape_range: ClassVar[tuple[float, float] | None] = None  # of one such that `shapes` estimates, by `log_density`
+    is_published: ClassVar[bool] = True  # whether the holdout method has it
+    is_proportional: ClassVar[bool] = True  # under a log link, whether the mean is in proportion to `exp(offset)`
     has_dispersion: ClassVar[bool] = True  # whether the plain GLM estimates one, instead of fixing it at 1
-    has_zeros: ClassVar[bool] = True  # whether 0 has a probability of its own; covariates can then separate the data
+    has_zeros: ClassVar[bool] = True  # whether its least value has a probability, so covariates can separate the data
     has_site_effect: ClassVar[bool] = False  # whether variation beyond its own belongs to the site, or is noise
     is_count: ClassVar[bool] = False
     is_proportion: ClassVar[bool] = False  # the trials are then in the weights
@@ -50,6 +53,7 @@ class Family(ABC):
     if_fractional: ClassVar[str | None] = None
     if_overdispersed: ClassVar[tuple[str, ...]] = ()
     if_many_zeros: ClassVar[str | None] = None
+    hurdle: ClassVar[str | None] = None  # which gives zeros a model of their own
 
     @property
     def link(self) -> Link:
@@ -65,6 +69,26 @@ class Family(ABC):
         """The family's own parameters, by name."""
         return {name: value for name, value in asdict(self).items() if name != "link_name"}
 
+    @property
+    def key(self) -> str:
+        """Its name in a model file."""
+        return self.name
+
+    # Families that are fitted through others
+
+    @property
+    def parts(self) -> "tuple[Family, Family] | None":
+        """The families of the presence and of the amount, if this one is a hurdle."""
+        return None
+
+    def stand_in(self, y: Array) -> "tuple[Family, Array] | None":
+        """Another family and response whose fit is this one's, if there are such."""
+        return None
+
+    def given_stand_in(self, noise: Noise, weights: Array) -> Self:
+        """The family with its own parameters, from the noise of the stand-in's fit."""
+        return self
+
     # The likelihood
 
     @abstractmethod
@@ -78,6 +102,10 @@ class Family(ABC):
     def saturated_loglik(self, y: Array, trials: Array) -> Array | None:
         """Each row's log-likelihood at `mu = y`, from which the deviance is measured. None if it needs a dispersion."""
         return None
+
+    def log_density(self, y: Array, mu: Array, dispersion: Array) -> Array:
+        """For a family with a `shape_range`. `mu` may be `(nodes, n)`; `dispersion` is each row's, over its weight."""
+        raise NotImplementedError
 
     def working(self, y: Array, eta: Array) -> tuple[Array, Array]:
         """The working residual `(y - mu) / slope` and weight `slope**2 / variance`, at prior weight 1."""
@@ -120,6 +148,11 @@ class Family(ABC):
     def with_nugget(self, nugget: float) -> Self:
         """The family whose own parameters stand for that nugget."""
         return self
+
+    @property
+    def unfitted(self) -> Self:
+        """The family as it was asked for, before any of its parameters was estimated."""
+        return type(self)(self.link_name) if self.estimated else self
 
     def noise_parts(self, support: str, weights: Array) -> tuple[bool, bool]:
         """Whether the default method estimates the dispersion of `Noise`, and its nugget."""

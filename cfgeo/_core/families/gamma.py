@@ -25,7 +25,7 @@ class Gamma(Family):
         return 1.0
 
     def invalid(self, y: Array) -> Invalid:
-        return Invalid(y <= 0, "is 0 or negative", "Use family='tweedie' for data with zeros.")
+        return Invalid(y <= 0, "is 0 or negative", "Use family='tweedie' or 'hurdle_gamma' for data with zeros.")
 
     def law(self, support: str) -> type[Law]:
         return _Gamma

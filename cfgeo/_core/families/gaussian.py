@@ -16,6 +16,7 @@ class Gaussian(Family):
     mean_range = (-np.inf, np.inf)
     has_zeros = False
     if_many_zeros = "tweedie"
+    hurdle = "hurdle_gamma"
 
     def variance(self, mu: Array) -> Array:
         return np.ones_like(mu)

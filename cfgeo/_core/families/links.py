@@ -21,6 +21,7 @@ class Link:
     inverse: Callable[[Array], Array]
     slope: Callable[[Array], Array]
     log_inverse: Callable[[Array], Array] | None = None  # of a probability, however small
+    table_ends: tuple[float, float] = (1e-8, 1 - 1e-8)  # means beyond which the link is all but a log, or its mirror
 
 
 def _exp(eta: Array) -> Array:

@@ -18,6 +18,7 @@ class Counts(Family):
     """Numbers of events. They need not be whole."""
 
     is_count = True
+    hurdle = "hurdle_negbin"
 
     def variance(self, mu: Array) -> Array:
         return mu

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from numbers import Real
+from typing import ClassVar
 
 import numpy as np
 from scipy import special
@@ -13,7 +14,9 @@ from cfgeo._core.families.base import Family
 from cfgeo._core.families.law import Law, below_zero
 from cfgeo.errors import InputError
 
-# The CDF is a series over the number of events. With many events, every few terms stand for the rest.
+ESTIMATE = "estimate"
+
+# The CDF and the density are series over the number of events. With many events, every few terms stand for the rest.
 _TERMS = 28
 _STRIDE = 0.4  # in SDs of the number of events, so that the terms span 5.6 SDs each way
 _NEGLIGIBLE = 1e-5  # a term's weight, as a share of the largest
@@ -27,10 +30,11 @@ class Tweedie(Family):
     power: float = 1.5
 
     name = "tweedie"
+    hurdle = "hurdle_gamma"
 
     def __post_init__(self) -> None:
         if not isinstance(self.power, Real) or not 1 < float(self.power) < 2:
-            raise InputError(f"power must lie strictly between 1 and 2, not {self.power!r}.")
+            raise InputError(f"power must lie strictly between 1 and 2, or be {ESTIMATE!r}, not {self.power!r}.")
         object.__setattr__(self, "power", float(self.power))
 
     def variance(self, mu: Array) -> Array:
@@ -47,6 +51,38 @@ class Tweedie(Family):
 
     def law(self, support: str) -> Callable[[Array, Array, Array, float], Law]:
         return partial(_Tweedie, power=self.power)
+
+
+class EstimatedTweedie(Tweedie):
+    """The same, with the power left to the data."""
+
+    estimated = ("power",)
+    is_published = False
+    # Nearer to 1 the density is a comb of spikes, and nearer to 2 it has no zeros.
+    shape_range: ClassVar[tuple[float, float]] = (1.05, 1.95)
+
+    @property
+    def key(self) -> str:
+        return "tweedie, power estimated"
+
+    def log_density(self, y: Array, mu: Array, dispersion: Array) -> Array:
+        """By the series of Dunn and Smyth (2005), which does not depend on the mean."""
+        power = self.power
+        positive = y > 0
+        series = np.zeros(len(y))
+        series[positive] = _log_series(y[positive], dispersion[positive], power) - np.log(y[positive])
+        return series - (y * mu ** (1 - power) / (power - 1) + mu ** (2 - power) / (2 - power)) / dispersion
+
+
+def _log_series(y: Array, dispersion: Array, power: float) -> Array:
+    """The log of the sum over the number of events, of which the terms about the likeliest number are enough."""
+    shape = (2 - power) / (power - 1)
+    likeliest = np.minimum(y ** (2 - power) / ((2 - power) * dispersion), _MAX_EVENTS)
+    stride = np.maximum(np.floor(np.sqrt((power - 1) * likeliest)), 1)  # at most their SD, so the sum is all but exact
+    count = np.maximum(np.rint(likeliest) - _TERMS // 2 * stride, 1) + stride * np.arange(_TERMS)[:, None]
+    per_event = shape * np.log(y / ((power - 1) * dispersion)) - np.log((2 - power) * dispersion)
+    terms = count * per_event - special.gammaln(count + 1) - special.gammaln(shape * count)
+    return special.logsumexp(terms, axis=0) + np.log(stride)
 
 
 @dataclass(frozen=True)
