@@ -23,10 +23,14 @@ class Roles:
     @classmethod
     def of(cls, formula: Formula, fitted_levels: Mapping[str, Sequence[Any]] | None = None) -> Self:
         """Before a fit, the only levels known are those that the formula spells out, as in `cover == "Forest"`."""
+        keys = {key.node for key in formula.keys}
         levels = _spelt_levels(formula) if fitted_levels is None else fitted_levels
-        numbers = {name for factor in formula.factors for name in _quantities(factor.node, "as.numeric")} - set(levels)
-        parts = (*formula.factors, *formula.offsets)
-        coded = set(formula.variables) - {name for part in parts for name in _quantities(part.node)}
+        levels = {name: [] for name in formula.group_variables if Column(name) in keys} | dict(levels)
+        numbers = {name for factor in formula.covariates for name in _quantities(factor.node, "as.numeric")} - set(
+            levels
+        )
+        parts = (*formula.covariates, *formula.offsets)
+        coded = set(formula.required_variables) - {name for part in parts for name in _quantities(part.node)}
         return cls(formula.variables, levels, _exposures(formula), numbers, coded, formula.compared_numbers)
 
 
@@ -36,7 +40,7 @@ def _columns(node: Node) -> list[str]:
 
 def _spelt_levels(formula: Formula) -> dict[str, list[str]]:
     levels: dict[str, list[str]] = {name: [] for name in formula.factor_variables}
-    for call in (node for factor in formula.factors for node in walk(factor.node) if isinstance(node, Call)):
+    for call in (node for factor in formula.covariates for node in walk(factor.node) if isinstance(node, Call)):
         given = [part.value for part in call.arguments if isinstance(part, Constant)]
         given += [value for _, value in call.options]
         flat = [level for value in given for level in (value if isinstance(value, tuple) else (value,))]

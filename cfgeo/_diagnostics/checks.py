@@ -157,8 +157,8 @@ def _stretches(sites: Sites) -> NDArray[np.int64]:
 def _collinearity(fitted: Fitted) -> Verdict:
     """Variance inflation by terms of other variables: `x` beside `I(x^2)` or `x:z` is collinear by design."""
     design = fitted.problem.design
-    variables = _variables_by_column(fitted)
-    varying = np.flatnonzero(np.ptp(design, axis=0) > 0)
+    variables = fitted.formula.variables_by_column
+    varying = np.flatnonzero(fitted.problem.fixed & (np.ptp(design, axis=0) > 0))
     inflation = _inflation(design[:, varying], [variables[j] for j in varying]) if len(varying) > 1 else np.empty(0)
     if np.isnan(inflation).all():
         return Verdict("collinearity", "skipped", "The formula has no two separate covariates.")
@@ -172,15 +172,6 @@ def _collinearity(fitted: Fitted) -> Verdict:
         f"The largest variance inflation factor is {inflation[order[0]]:,.1f}, for {names[0]}.",
         f"Drop or combine some of {some(high)} before reading their coefficients. Predictions are little affected.",
     )
-
-
-def _variables_by_column(fitted: Fitted) -> list[frozenset[str]]:
-    columns = []
-    for block in fitted.formula.blocks:
-        factors = [(fitted.formula.encodings[index], reduced) for index, reduced in block]
-        used = frozenset(name for factor, _ in factors for name in factor.expression.variables)
-        columns += [used] * int(np.prod([len(factor.names(reduced)) for factor, reduced in factors]))
-    return columns
 
 
 def _inflation(design: Array, variables: list[frozenset[str]]) -> Array:

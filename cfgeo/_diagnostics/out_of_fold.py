@@ -55,7 +55,10 @@ def predicted_rows(fitted: Fitted, chosen: NDArray[np.int64] | slice = slice(Non
     seen = np.isnan(link + sd)
     if seen.any():
         xy, design, offset = (column[chosen][seen] for column in (problem.xy, problem.design, problem.offset))
-        values = predict(fit, xy, design, offset, columns=("link", "link_sd"), threads=fit.options.threads)
+        inputs = {name: values[chosen][seen] for name, values in problem.inputs.items()}
+        values = predict(
+            fit, xy, design, offset, inputs=inputs, columns=("link", "link_sd"), threads=fit.options.threads
+        )
         link[seen] = values["link"]
         sd[seen] = values["link_sd"]
     return PredictedRows(fit, problem.y[chosen], problem.weights[chosen], link, sd, ~seen)

@@ -35,7 +35,7 @@ def fit_table(
     training = prepare(table, site_coordinates(table.geometry, crs), parsed, family, weights, quiet, weights_column)
     problem = training.problem
     names = training.formula.term_names
-    screening.require_full_rank(problem.design, names)
+    screening.require_identifiable(problem, names)
     if not quiet:
         screening.warn_if_misplaced(problem.xy, table.index[training.used], crs, table.crs)
     return Fitted(

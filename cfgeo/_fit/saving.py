@@ -1,9 +1,11 @@
 """A fitted state to and from a model file. `_io/modelfile.py` is the container."""
 
 import os
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from pyproj import CRS
 from pyproj.exceptions import CRSError
 from shapely.errors import ShapelyError
@@ -11,6 +13,8 @@ from shapely.errors import ShapelyError
 from cfgeo._core.engine import Fit
 from cfgeo._core.types import Problem, State
 from cfgeo._fit.fitted import Fitted
+from cfgeo._fit.requests import requests_of, term_inputs
+from cfgeo._fit.saved_terms import check_terms
 from cfgeo._formula import FittedFormula, columns
 from cfgeo._formula.design import saved_formula
 from cfgeo._io.modelfile import DAMAGE, damaged, read_state, write_state
@@ -61,6 +65,7 @@ def _fitted(state: State) -> Fitted:
     table = table_from_state(state["table"], len(used))
     columns.require(table, formula.parsed.all_variables)
     problem = _problem(state["problem"], fit, int(used.sum()), len(formula.term_names))
+    problem = _with_terms(problem, fit, formula, table.loc[used, formula.variables])
     left_out = {str(reason): int(count) for reason, count in state["left_out"]}
     weights = None if state["weights"] is None else _array(state["weights"], used.shape)
     weights_column = None if state["weights_column"] is None else str(state["weights_column"])
@@ -85,6 +90,13 @@ def _problem(state: State, fit: Fit, rows: int, terms: int) -> Problem:
     if fit.estimate.beta.shape != (terms,) or fit.estimate.oof_link.shape != (rows,):
         raise ValueError("the fit does not belong to the training rows")
     return Problem(**arrays, family=fit.estimate.family.with_nugget(0.0))
+
+
+def _with_terms(problem: Problem, fit: Fit, formula: FittedFormula, rows: pd.DataFrame) -> Problem:
+    """The terms' inputs are not stored, since the fitted rows give them."""
+    problem = replace(problem, terms=requests_of(formula), inputs=term_inputs(formula, rows))
+    check_terms(problem, fit.estimate)
+    return problem
 
 
 def _array(value: Any, shape: tuple[int, ...], dtype: type = np.float64) -> Any:

@@ -10,6 +10,7 @@ from pyproj import CRS
 from cfgeo._core.arrays import Array
 from cfgeo._core.sites import distance_from_centre, strays
 from cfgeo._core.threads import SERIAL
+from cfgeo._core.types import Problem
 from cfgeo._geo.origin import warn_if_at_origin
 from cfgeo.errors import InputError, name_rows, some, warn
 
@@ -46,6 +47,13 @@ def independent_columns(design: Array) -> list[int]:
     while (j := _first_redundant(np.linalg.qr(triangle[:, kept], mode="r"))) is not None:
         del kept[j]
     return kept
+
+
+def require_identifiable(problem: Problem, names: Sequence[str]) -> None:
+    """Refuse collinear terms. A penalised column may lean on the others."""
+    fixed = problem.fixed
+    design = problem.design if fixed.all() else problem.design[:, fixed]
+    require_full_rank(design, [name for name, is_fixed in zip(names, fixed, strict=True) if is_fixed])
 
 
 def require_full_rank(design: Array, names: Sequence[str]) -> None:

@@ -1,6 +1,6 @@
 """From a table and a formula to the plain arrays of a fit: which rows are used, and why others are not."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,7 @@ from cfgeo._core.arrays import Array
 from cfgeo._core.degenerate import MIN_ROWS, check_rows
 from cfgeo._core.families import Family
 from cfgeo._core.types import Problem
+from cfgeo._fit.requests import requests_of, term_inputs
 from cfgeo._fit.slips import class_codes, missing_values, offsets
 from cfgeo._formula import FittedFormula, Formula, columns, response
 from cfgeo._formula.columns import Level
@@ -96,6 +97,7 @@ def prepare(
     require_finite(design, "A product of terms", used.index)
     total = trials if weights is None else trials * weights
     problem = Problem(rows.take(xy), design, np.array(rows.take(y)), rows.take(offset), rows.take(total), family)
+    problem = replace(problem, terms=requests_of(formula), inputs=term_inputs(formula, used))
     check_rows(problem)
     if not quiet:
         _warn_if_fractional(problem, rows.take(trials), parsed, used.index)

@@ -17,6 +17,7 @@ from cfgeo._formula.contrasts import Block
 from cfgeo._formula.encoding import Encoding
 from cfgeo._formula.evaluate import evaluate
 from cfgeo._formula.functions import Array
+from cfgeo._formula.groups import KnownGroups
 from cfgeo._formula.notices import warn_once
 from cfgeo._formula.ranges import Range
 from cfgeo._formula.syntax import Column
@@ -34,6 +35,7 @@ class FittedFormula:
     outcomes: list[Level] | None  # the failure and the success, for a binary response given as categories
     categorical: dict[str, list[Level]]  # the columns that hold categories, with their levels
     ranges: tuple[Range, ...] = ()  # not in the state: a model file holds the rows that they come from
+    groups: tuple[KnownGroups, ...] = ()
 
     @classmethod
     def learn(cls, parsed: Formula, table: pd.DataFrame, outcomes: list[Level] | None = None) -> Self:
@@ -46,7 +48,8 @@ class FittedFormula:
             if name in compared and not columns.holds_numbers(table[name])
         }
         categorical |= {e.source.text: e.levels for e in encodings if e.levels and isinstance(e.source.node, Column)}
-        fitted = cls(parsed, encodings, _blocks(parsed, encodings), outcomes, categorical)
+        groups = tuple(KnownGroups.learn(term, table) for term in parsed.groups)
+        fitted = cls(parsed, encodings, _blocks(parsed, encodings), outcomes, categorical, groups=groups)
         fitted._check_columns()
         return fitted.with_ranges(table)
 
@@ -77,6 +80,15 @@ class FittedFormula:
             for block in self.blocks
             for names in itertools.product(*(self.encodings[i].names(reduced) for i, reduced in block))
         ]
+
+    @property
+    def variables_by_column(self) -> list[frozenset[str]]:
+        """What each column of the design is made of."""
+        made_of = []
+        for block in self.blocks:
+            used = frozenset(name for i, _ in block for name in self.encodings[i].expression.variables)
+            made_of += [used] * math.prod(len(self.encodings[i].names(reduced)) for i, reduced in block)
+        return made_of
 
     def observed(self, table: pd.DataFrame) -> tuple[Array, Array]:
         """The response (a proportion under `cbind`) and the trials (otherwise 1), NaN where missing."""
@@ -119,6 +131,7 @@ class FittedFormula:
             "outcomes": self.outcomes,
             "categorical": [[name, levels] for name, levels in self.categorical.items()],
             "term_names": self.term_names,
+            "groups": [known.to_state() for known in self.groups],
         }
 
     @classmethod
@@ -130,7 +143,11 @@ class FittedFormula:
             for factor, saved in zip(parsed.factors, state["factors"], strict=True)
         )
         categorical = {str(name): list(levels) for name, levels in state["categorical"]}
-        fitted = cls(parsed, encodings, _blocks(parsed, encodings), _checked_levels(state["outcomes"]), categorical)
+        outcomes = _checked_levels(state["outcomes"])
+        groups = tuple(
+            itertools.starmap(KnownGroups.from_state, zip(parsed.groups, state.get("groups", ()), strict=True))
+        )
+        fitted = cls(parsed, encodings, _blocks(parsed, encodings), outcomes, categorical, groups=groups)
         fitted._check_columns()
         if fitted.term_names != state["term_names"]:
             raise ValueError("the formula does not give the saved terms")

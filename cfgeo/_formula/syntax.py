@@ -202,8 +202,10 @@ def _listed(name: str) -> str:
     function = SYNONYMS.get(bare, bare)
     if function in FUNCTIONS:
         return function
-    if name in ("s", "te", "ns", "cr"):
-        hint = "Use bs(x, df=5) for a smooth term; the spatial field needs no term."
+    if name in ("s", "svc"):
+        raise InputError(f"{name}() must stand on its own among the terms, as in y ~ {name}(log(x)).")
+    if name in ("te", "ti", "t2", "ns", "cr"):
+        hint = "Use s(x) for a curve, or bs(x, df=5) for one without a penalty; the spatial field needs no term."
     elif close := difflib.get_close_matches(bare.lower(), FUNCTIONS, n=1, cutoff=0.75):
         hint = f"Did you mean {close[0]}()?"
     else:

@@ -62,6 +62,19 @@ def closing(tokens: Sequence[Token], opening: int) -> int:
     raise InputError("The formula has a '(' that is never closed.")
 
 
+def split(tokens: Sequence[Token], *separators: str) -> list[Sequence[Token]]:
+    """The stretches between those of the `separators` that stand outside any brackets."""
+    parts: list[Sequence[Token]] = []
+    start = 0
+    depth = 0
+    for position, token in enumerate(tokens):
+        depth += token.is_operator("(", "[") - token.is_operator(")", "]")
+        if depth == 0 and token.is_operator(*separators):
+            parts.append(tokens[start:position])
+            start = position + 1
+    return [*parts, tokens[start:]]
+
+
 def _skip_space(formula: str, position: int) -> int:
     match = _SPACE.match(formula, position)
     return match.end() if match else position

@@ -92,7 +92,7 @@ def predict_grid(
     roles = Roles.of(formula.parsed, formula.categorical)
     sources = find_sources(covariates, roles)
     sources = {name: source for name, source in sources.items() if name in needed}
-    lacking = [name for name in needed if name not in sources]
+    lacking = [name for name in needed if name not in sources and not _goes_without(fitted, data, name)]
     axes = coordinate_columns(fitted.data, [name for name in lacking if name not in roles.categorical], fitted.crs)
     own = [name for name in lacking if name not in {axis.name for axis in axes}]
     if own and not data.areal:
@@ -132,6 +132,16 @@ def predict_grid(
     return values if lazy else values.compute(client=False)
 
 
+def _goes_without(fitted: Fitted, data: _Located, name: str) -> bool:
+    """Whether the column only names groups, and a cell cannot take one from the training polygon that it is in."""
+    if name not in fitted.formula.parsed.group_variables:
+        return False
+    if not data.areal:
+        return True
+    rows = pd.DataFrame(fitted.problem.xy).assign(group=pd.factorize(fitted.data[name][fitted.used])[0])
+    return bool(rows.drop_duplicates().duplicated([0, 1]).any())
+
+
 def _site_sampler(fitted: Fitted, data: _Located, spans: Spans) -> Sampler:
     """Give each cell the site of the training polygon that it is in."""
     xy = site_coordinates(fitted.data.geometry, fitted.crs)[data.rows]
@@ -143,7 +153,7 @@ def _variables_for(fitted: Fitted, names: Sequence[str]) -> list[str]:
     if not needs_covariates(names):
         return []
     if not needs_covariates(set(names) - _WITHOUT_OFFSET):
-        return [name for name in parsed.variables if any(name in factor.variables for factor in parsed.factors)]
+        return parsed.term_variables
     return parsed.variables
 
 

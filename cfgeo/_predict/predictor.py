@@ -15,6 +15,7 @@ from cfgeo._core.engine import Fit
 from cfgeo._core.predict import predict
 from cfgeo._core.types import SITE
 from cfgeo._fit.fitted import Fitted
+from cfgeo._fit.requests import term_inputs
 from cfgeo._formula import FittedFormula, response
 from cfgeo._formula.columns import numbers, require
 from cfgeo._formula.notices import Notices, warn_once
@@ -82,8 +83,10 @@ class Predictor:
         place whose site effect each takes, if not its own.
         """
         design = offset = None
+        of_terms = {} if site_xy is None else {SITE: site_xy}
         if table is not None and (columns is None or needs_covariates(columns)):
             design, offset = self.inputs(table, unseen)
+            of_terms |= term_inputs(self.formula, table)
             self.warn_if_outside(table, labels)
             weights = self._observation_weights(table, weights)
         values = predict(
@@ -91,7 +94,7 @@ class Predictor:
             xy,
             design,
             offset,
-            inputs={} if site_xy is None else {SITE: site_xy},
+            inputs=of_terms,
             weights=weights,
             level=level,
             breaks=breaks,
@@ -120,7 +123,7 @@ class Predictor:
     def inputs(self, table: pd.DataFrame, unseen: Unseen = "raise") -> tuple[Array, Array | None]:
         """The design and the offset of new rows."""
         cure = "The formula needs it: add the column, or supply it with " + option("covariates") + "."
-        require(table, self.formula.variables, cure)
+        require(table, self.formula.parsed.required_variables, cure)
         with self.notices.kept():
             return self._inputs(table, unseen)
 

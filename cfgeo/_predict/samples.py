@@ -11,7 +11,9 @@ from cfgeo._core import engine
 from cfgeo._core.methods import only_by_default
 from cfgeo._core.moments import bounded_sd
 from cfgeo._core.predict import predict
+from cfgeo._core.types import take_rows
 from cfgeo._fit.fitted import Fitted
+from cfgeo._fit.requests import term_inputs
 from cfgeo._geo.coordinates import site_coordinates
 from cfgeo._predict.predictor import Predictor
 from cfgeo._predict.rows import rows_to_predict
@@ -41,7 +43,8 @@ def sample(fitted: Fitted, data: Any, draws: int, seed: int, covariates: Any, pr
     predictor = Predictor.of(fitted)
     xy = site_coordinates(table.geometry, fitted.crs)
     design, offset = predictor.inputs(table, "nodata" if data is None else "raise")
-    centre = predict(fitted.fit, xy, design, offset, columns=("link", "link_sd", "field_sd"))
+    inputs = term_inputs(fitted.formula, table)
+    centre = predict(fitted.fit, xy, design, offset, inputs=inputs, columns=("link", "link_sd", "field_sd"))
     predictor.warn_if_outside(table, table.index)
     predictor.warn_of_places(xy, centre["field_sd"], table.index)
 
@@ -54,7 +57,10 @@ def sample(fitted: Fitted, data: Any, draws: int, seed: int, covariates: Any, pr
         sd = centre["link_sd"][known, None]
         function = fitted.fit.mean_link
         damping = bounded_sd(function, sd) / np.maximum(sd, _TINY)
-        source = engine.link_draws(fitted.fit, fitted.problem, xy[known], design[known], seed=seed, batches=int(draws))
+        inputs = take_rows(inputs, np.flatnonzero(known))
+        source = engine.link_draws(
+            fitted.fit, fitted.problem, xy[known], design[known], inputs=inputs, seed=seed, batches=int(draws)
+        )
         done = 0
         with closing(source), bar(int(draws), "Sampling", progress) as advance:  # type: ignore[type-var]
             while done < draws:

@@ -11,6 +11,7 @@ from cfgeo._core import engine
 from cfgeo._core.arrays import Array
 from cfgeo._core.moments import bounded_sd
 from cfgeo._core.threads import Pool
+from cfgeo._core.types import Inputs
 from cfgeo._fit.fitted import Fitted
 from cfgeo._progress import bar
 
@@ -32,6 +33,7 @@ class ZoneRows:
     trials: Array | None
     exposure: Array | None  # the trials, or what a log offset stands for
     shares: sparse.csr_array  # (zones, rows)
+    inputs: Inputs  # of the penalised terms
 
 
 def draw_sums(
@@ -44,7 +46,9 @@ def draw_sums(
     blocks = [_block(by_row, slice(start, start + _BLOCK)) for start in range(0, len(damping), _BLOCK)]
     samples = np.zeros((len(centre), draws))
     done = 0
-    source = engine.link_draws(fitted.fit, fitted.problem, rows.xy, rows.design, seed=seed, batches=draws)
+    source = engine.link_draws(
+        fitted.fit, fitted.problem, rows.xy, rows.design, inputs=rows.inputs, seed=seed, batches=draws
+    )
     with closing(source), Pool(fitted.fit.options.threads) as pool, bar(draws, "Zone intervals", progress) as advance:  # type: ignore[type-var]
         for errors in source:
             width = min(2 * errors.shape[1], draws - done)

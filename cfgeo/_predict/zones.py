@@ -13,9 +13,10 @@ from cfgeo._core import engine
 from cfgeo._core.arrays import Array
 from cfgeo._core.columns import check_exceed, check_level
 from cfgeo._core.predict import predict
-from cfgeo._core.types import Options
+from cfgeo._core.types import Options, take_rows
 from cfgeo._fit.fitted import Fitted
 from cfgeo._fit.inputs import spatial_table
+from cfgeo._fit.requests import term_inputs
 from cfgeo._formula import response
 from cfgeo._formula.columns import numbers
 from cfgeo._geo.coordinates import crs_of, site_coordinates
@@ -102,7 +103,8 @@ def _rows(fitted: Fitted, table: GeoDataFrame, zones: GeoDataFrame | None, is_tr
     trials = exposure = _trials(fitted, table, is_training)
     if offset is not None and fitted.family.link_name == "log":
         exposure = np.exp(offset)
-    values = predict(fitted.fit, xy, design, offset, columns=("pred", "link", "link_sd", "field_sd"))
+    inputs = term_inputs(fitted.formula, table)
+    values = predict(fitted.fit, xy, design, offset, inputs=inputs, columns=("pred", "link", "link_sd", "field_sd"))
     known = ~np.isnan(values["pred"])
     if trials is not None:
         known &= (trials >= 0) & (trials < np.inf)
@@ -124,7 +126,8 @@ def _rows(fitted: Fitted, table: GeoDataFrame, zones: GeoDataFrame | None, is_tr
     Predictor.of(fitted).warn_if_outside(table if used.all() else table[used], table.index[used])
     Predictor.of(fitted).warn_of_places(xy[used], values["field_sd"][used], table.index[used])
     arrays = (xy, design, values["link"], values["link_sd"], values["pred"], trials, exposure)
-    return ZoneRows(*(a if a is None or used.all() else a[used] for a in arrays), shares[:, used])  # type: ignore[call-arg, arg-type]
+    inputs = take_rows(inputs, np.flatnonzero(used))
+    return ZoneRows(*(a if a is None or used.all() else a[used] for a in arrays), shares[:, used], inputs)  # type: ignore[call-arg, arg-type]
 
 
 def _trials(fitted: Fitted, table: GeoDataFrame, is_training: bool) -> Array | None:

@@ -14,6 +14,7 @@ from cfgeo._core.predict import predict
 from cfgeo._core.predictive import Predictive
 from cfgeo._fit.fitted import Fitted
 from cfgeo._fit.fitting import refit
+from cfgeo._fit.requests import term_inputs
 from cfgeo._predict.predictor import Predictor
 from cfgeo._progress import bar
 from cfgeo._validation.folds import Positions
@@ -59,7 +60,9 @@ def _one_fold(fitted: Fitted, held: Positions, label: str, level: float, seed: l
         raise InputError(f"The model cannot be fitted without fold {label}. {error}") from error
     fit = without.fit
     glm = without.fit.glm
-    design, _ = Predictor.of(without).inputs(fitted.data.iloc[positions[held]], "nodata")
+    table = fitted.data.iloc[positions[held]]
+    design, _ = Predictor.of(without).inputs(table, "nodata")
+    inputs = term_inputs(without.formula, table)
     offset = problem.offset[held]
     y = problem.y[held]
     weights = problem.weights[held]
@@ -72,7 +75,13 @@ def _one_fold(fitted: Fitted, held: Positions, label: str, level: float, seed: l
         return dict(zip((*SHOWN, "crps"), (pred, link, sd, lower, upper, pit, crps), strict=True))
 
     ours = predict(
-        fit, problem.xy[held], design, offset, columns=("pred", "link", "link_sd"), threads=fit.options.threads
+        fit,
+        problem.xy[held],
+        design,
+        offset,
+        inputs=inputs,
+        columns=("pred", "link", "link_sd"),
+        threads=fit.options.threads,
     )
     link = design @ glm.beta + offset
     sd = np.sqrt(quadratic_form(design, glm.cov))
