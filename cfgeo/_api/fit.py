@@ -34,6 +34,8 @@ def fit(
     method: str = "crossfit",
     kernel: str | None = None,
     decay: float | None = None,
+    anisotropy: bool = True,
+    regional: bool = True,
     seed: int = 0,
     threads: int | None = None,
     progress: bool | None = None,
@@ -67,6 +69,9 @@ def fit(
         method: `"crossfit"`, or `"holdout"` for the algorithm as published.
         kernel: `"exponential"` or `"gaussian"`. By default, the method's own.
         decay: The ratio of successive bandwidths. By default, the method's own.
+        anisotropy: Whether the field may be stretched along a direction, if the data clearly show one.
+        regional: Whether the field may be rougher in some regions than in others, if the data clearly show that.
+            The field of `method="holdout"` is neither.
         seed: The same seed gives the same model with any number of threads.
         threads: The number of threads; by default, one per core.
         progress: Whether to show a progress bar; by default, only on long work.
@@ -92,7 +97,7 @@ def fit(
     """
     parsed = parse(formula)
     distribution = get_family(family, link, power)
-    options = engine.resolve(Options(method, kernel, decay, seed, threads))
+    options = engine.resolve(Options(method, kernel, decay, seed, threads, anisotropy, regional))
     weights_column = weights if isinstance(weights, str) else None
     with opened(data, parsed.all_variables + ([weights_column] if weights_column else []), layer) as table:
         metric = choose_crs(table.geometry, crs)

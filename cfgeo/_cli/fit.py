@@ -18,7 +18,19 @@ EXAMPLES = """examples:
   cfgeo fit soil.csv "log(zinc) ~ dist" --crs EPSG:28992 --covariates dist=river.tif --like river.tif --out results
   cfgeo fit a.csv "cases ~ offset(log(pop))" --family poisson --boundaries wards.shp --on code --summed pop=pop.tif"""
 
-_PASSED_ON = ("link", "power", "weights", "method", "kernel", "decay", "seed", "threads", "progress")
+_PASSED_ON = (
+    "link",
+    "power",
+    "weights",
+    "method",
+    "kernel",
+    "decay",
+    "anisotropy",
+    "regional",
+    "seed",
+    "threads",
+    "progress",
+)
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -39,6 +51,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--method", default="crossfit", help="crossfit (default), or holdout for the algorithm as published")
     add("--kernel", help="exponential or gaussian")
     add("--decay", type=float, metavar="RATIO", help="the ratio of successive bandwidths")
+    add("--no-anisotropy", dest="anisotropy", action="store_false", help="never stretch the field along a direction")
+    add("--no-regional", dest="regional", action="store_false", help="keep the field equally rough everywhere")
     add("--model-crs", metavar="CRS", help="the CRS in metres to work in (default: chosen for you)")
     add("--seed", type=int, default=0, metavar="N", help="the same seed gives the same model (default: 0)")
     shared.add_prediction(parser)

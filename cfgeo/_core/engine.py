@@ -146,7 +146,13 @@ def resolve(options: Options) -> Options:
             f"decay is the ratio of one bandwidth to the one before: give a number from {DECAYS[0]} to {DECAYS[1]}, "
             f"not {decay!r}."
         )
-    return Options(options.method, kernel, float(decay), check_seed(options.seed), check_threads(options.threads))
+    switches = {name: getattr(options, name) for name in ("anisotropy", "regional")}
+    for name, value in switches.items():
+        if not isinstance(value, bool | np.bool_):
+            raise InputError(f"{name} must be True, to let the data choose, or False, not {value!r}.")
+    seed = check_seed(options.seed)
+    threads = check_threads(options.threads)
+    return Options(options.method, kernel, float(decay), seed, threads, *map(bool, switches.values()))
 
 
 def check_seed(seed: int) -> int:

@@ -129,7 +129,9 @@ def _members(instance: Any) -> State:
 def _options(state: State) -> Options:
     decay = number_in(state, "decay", positive=True)
     seed = int(state["seed"])
-    return Options(str(state["method"]), str(state["kernel"]), decay, seed)  # `threads` belongs to the machine
+    switches = (bool(state.get(name, False)) for name in ("anisotropy", "regional"))
+    threads = None  # they belong to the machine
+    return Options(str(state["method"]), str(state["kernel"]), decay, seed, threads, *switches)
 
 
 def _family_state(family: Family) -> State:

@@ -90,6 +90,8 @@ class Options:
     decay: float | None = None
     seed: int = 0
     threads: int | None = None
+    anisotropy: bool = True  # whether the default method may stretch the field...
+    regional: bool = True  # ...and make it rougher in some regions
 
 
 @dataclass(frozen=True)

@@ -6,6 +6,7 @@ from html import escape
 from cfgeo._core.weights import MEANINGS
 from cfgeo._fit.fitted import Fitted
 from cfgeo._report.measures import measures_of_fit
+from cfgeo._report.shape import shape_facts
 from cfgeo._report.tables import coefficient_table, glm_coefficient_table, scale_table
 from cfgeo._report.typeset import Row, aligned, html_rows, text_width
 
@@ -121,6 +122,7 @@ def _facts(fitted: Fitted) -> list[tuple[str, str]]:
         ("Family", family),
         *weights,
         ("Method", f"{options.method}, {options.kernel} kernel, decay {options.decay:g}, seed {options.seed}"),
+        *shape_facts(fitted.fit),
         ("Rows", rows),
         *unfinished,
         ("CRS", fitted.crs.name + (f" ({':'.join(authority)})" if authority else "")),

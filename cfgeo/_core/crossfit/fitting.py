@@ -10,14 +10,11 @@ from cfgeo._core.arrays import Array, Ints
 from cfgeo._core.crossfit import selection
 from cfgeo._core.crossfit.folds import CrossFit, cross_fit
 from cfgeo._core.crossfit.lattice.field import LatticeField
-from cfgeo._core.crossfit.lattice.ladder import Ladder, build_ladder
-from cfgeo._core.crossfit.lattice.levels import Levels, row_order
 from cfgeo._core.crossfit.losses import add_up, validated_losses
 from cfgeo._core.crossfit.outer import OuterIterations
-from cfgeo._core.crossfit.rows import FOLDS, Rows
+from cfgeo._core.crossfit.settling import Settler
+from cfgeo._core.crossfit.shape.search import with_direction
 from cfgeo._core.crossfit.terms import sites as site_effects
-from cfgeo._core.crossfit.terms.field import FieldTerm
-from cfgeo._core.crossfit.terms.kinds import KINDS
 from cfgeo._core.crossfit.variances import Score
 from cfgeo._core.crossfit.working import QuasiLikelihood
 from cfgeo._core.families import Family, Noise
@@ -25,9 +22,6 @@ from cfgeo._core.glm import cross_product, inverse, linear_predictor
 from cfgeo._core.sites import Sites, without_strays
 from cfgeo._core.threads import Pool
 from cfgeo._core.types import SITE, Estimate, FittedTerm, Glm, Options, Problem, Progress, ScaleTable, TermSize
-
-KERNEL = "gaussian"  # on a lattice, the exponential kernel predicts smooth fields worse
-DECAY = 0.5  # with joint fitting, smaller steps cost time and gain next to nothing
 
 # Shares of a fit's time.
 _VARIANCES_DONE = 0.85
@@ -39,21 +33,16 @@ _LEAST_ALPHA = 1e-6  # of a negative binomial, whose likelihood needs 1 / alpha
 
 def estimate(problem: Problem, sites: Sites, glm: Glm, options: Options, pool: Pool, progress: Progress) -> Estimate:
     """Fit the default method."""
-    rng = np.random.default_rng(options.seed)
-    repeated = site_effects.are_repeated(problem, sites)
-    ladder = build_ladder(sites, options.decay or DECAY, options.kernel == "exponential", repeated)
-    order, levels = _arrange(ladder, sites, rng, pool)
-    problem = problem.take(order)
+    settler = Settler(problem, sites, glm, options, pool, lambda share: progress(_VARIANCES_DONE * share))
+    settled = settler.settle()
+    if options.anisotropy:
+        settled = with_direction(settler, settled)
+    outer = settled.outer
+    score = settled.score
+    order = settled.order
+    problem = outer.problem
     site = sites.of_row[order]
-
-    field = FieldTerm(levels, not problem.family.is_linear, rng)
-    rows = levels.rows
-    others = [KINDS[asked.kind].start(asked, problem, levels, rng) for asked in problem.terms if asked.kind in KINDS]
-    others.sort(key=lambda term: not term.crossed)
-    if repeated and all(term.crossed for term in others):  # or else a term of the formula is the sites' own
-        others.append(site_effects.site_term(site, field.variances.names[-1], rows, rng))
-    outer = OuterIterations(problem, glm, rows, field, others, len(sites.xy))
-    score = outer.run(rng, lambda share: progress(_VARIANCES_DONE * share))
+    field = outer.field
     fitted = cross_fit(outer, score)
     evidence = {}
     for index, term in enumerate(outer.terms):
@@ -74,7 +63,7 @@ def estimate(problem: Problem, sites: Sites, glm: Glm, options: Options, pool: P
         cov=fitted.cov,
         noise=noise,
         field=spatial,
-        scales=ScaleTable(ladder.bandwidth, np.diff(spatial.scales.first), accepted, sd, losses),
+        scales=ScaleTable(field.ladder.bandwidth, np.diff(spatial.scales.first), accepted, sd, losses),
         glm_loss=glm_loss,
         oof_link=_in_input_order(fitted.link, order),
         oof_sd=_in_input_order(np.sqrt(fitted.variance), order),
@@ -85,15 +74,6 @@ def estimate(problem: Problem, sites: Sites, glm: Glm, options: Options, pool: P
         plug_in=False,
         unfinished=outer.unfinished + fitted.unfinished,
     )
-
-
-def _arrange(ladder: Ladder, sites: Sites, rng: np.random.Generator, pool: Pool) -> tuple[Ints, Levels]:
-    """The solver's order of the rows, and those rows on the ladder, with a random fold for each site."""
-    site = sites.of_row[sites.order]
-    place = row_order(ladder, sites.xy.take(site, axis=0), pool)
-    site = site[place]
-    fold = rng.permuted((np.arange(len(sites.xy)) % FOLDS).astype(np.uint8))
-    return sites.order[place], Levels(ladder, sites.xy.take(site, axis=0), Rows(fold[site], pool))
 
 
 def _with_right_total(outer: OuterIterations, fitted: CrossFit) -> CrossFit:

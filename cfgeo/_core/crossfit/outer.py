@@ -63,7 +63,14 @@ class OuterIterations:
     """
 
     def __init__(
-        self, problem: Problem, glm: Glm, rows: Rows, field: FieldTerm, others: Sequence[Term], site_count: int
+        self,
+        problem: Problem,
+        glm: Glm,
+        rows: Rows,
+        field: FieldTerm,
+        others: Sequence[Term],
+        site_count: int,
+        rng: np.random.Generator,
     ) -> None:
         self.site_count = site_count
         self.problem = problem
@@ -79,6 +86,7 @@ class OuterIterations:
         blocks = [*(term.variances for term in self.terms), self.curves.variances, self.noise]
         self.components = VarianceComponents(blocks)
         self.covariates = Covariates(problem.design, self.curves, rows.pool)
+        self._traces = reml.StochasticTraces(rows, len(self.curves.columns), rng)
         self.beta = glm.beta
         self.fixed = linear_predictor(problem, glm.beta)
         self.link = self.fixed
@@ -102,17 +110,22 @@ class OuterIterations:
     def likelihood(self) -> QuasiLikelihood:
         return QuasiLikelihood(self.family, self.noise.noise, self.unresolved + self.noise.site_variance)
 
-    def run(self, rng: np.random.Generator, progress: Progress) -> Score:
-        """Alternate between fitting and revising the variances, until neither changes much."""
-        traces = reml.StochasticTraces(self.rows, len(self.curves.columns), rng)
+    def run(self, progress: Progress, most: int | None = None) -> Score:
+        """Alternate between fitting and revising the variances, until neither changes much or at `most` that often.
+
+        A second call goes on from where the first stopped.
+        """
+        self.unfinished = ()
+        self._damped = None
+        self.components.top_pace = 1.0
         score = None
-        for count in range(MAX_ITERATIONS):
+        for count in range(most or MAX_ITERATIONS):
             data, noise = self.linearise(1 if count else _FIRST_NEWTON_STEPS)
             if count >= _PATIENCE:
                 self.components.top_pace = _PATIENCE / (_PATIENCE + _SLOWING * (count + 1 - _PATIENCE))
                 self._damped = (self.fixed + self.unit * data, noise)
             fresh = _FRESH_INFORMATION[count % len(_FRESH_INFORMATION)]
-            moved, score = self._fit(traces, data, noise, None if fresh else score)
+            moved, score = self._fit(data, noise, None if fresh else score)
             before = total_variance(self.terms)
             scored = self.components.values
             change = self._revise(score)
@@ -161,12 +174,10 @@ class OuterIterations:
         data[:] = share * data + (1 - share) * (earlier - self.fixed) / self.unit
         return data, 2 * share * noise
 
-    def _fit(
-        self, traces: reml.StochasticTraces, data: Floats, noise: Floats, like: Score | None
-    ) -> tuple[float, Score]:
+    def _fit(self, data: Floats, noise: Floats, like: Score | None) -> tuple[float, Score]:
         """One iteration's fit. Returns how far it moved, and the score of the variances."""
         solver = Solver(self.rows, self.terms, self.space, self.covariates, noise)
-        traces.load(solver, data, self.beta / self.unit)
+        self._traces.load(solver, data, self.beta / self.unit)
         tolerance = np.where(np.arange(LANES) == 0, _SOLVED * self.edf, np.inf)
         shift = solver.solve(tolerance, least=_LEAST_STEPS if self._damped is None else _LATE_STEPS)[:, 0]
         if not self.family.is_linear:  # only the working response needs fitted values

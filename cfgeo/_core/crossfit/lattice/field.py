@@ -11,6 +11,7 @@ from cfgeo._core.arrays import Array, Floats, Ints
 from cfgeo._core.crossfit.lattice.components import component_variances
 from cfgeo._core.crossfit.lattice.kernels import BITS, ROW, knot_weights, normalised_square
 from cfgeo._core.crossfit.lattice.ladder import Ladder
+from cfgeo._core.crossfit.lattice.stretch import Stretch
 from cfgeo._core.crossfit.lattice.towns import Towns
 from cfgeo._core.crossfit.simd import lanes
 from cfgeo._core.glm import quadratic_form
@@ -62,12 +63,14 @@ class FittedScales:
         keys = self.keys[slice(*self.first[level : level + 2])]
         patch = np.empty((2, lanes.LANES), np.float32)
         arguments = (1 / ladder.spacing[level], ladder.sharp, keys, values, unexplained, patch, prior)
-        _add_level(xy.ravel(), *ladder.origin, *arguments, out, variance)
+        _add_level(ladder.place(xy).ravel(), *ladder.origin, *arguments, out, variance)
 
     def to_state(self) -> State:
         arrays = {name: getattr(self, name) for name in ("variance", "first", "keys", "values", "unexplained")}
         if self.ladder.towns is not None:
             arrays["towns"] = self.ladder.towns.to_state()
+        if self.ladder.stretch is not None:
+            arrays["stretch"] = self.ladder.stretch.to_state()
         return arrays | {"origin": self.ladder.origin, "spacing": self.ladder.spacing, "sharp": self.ladder.sharp}
 
     @classmethod
@@ -80,8 +83,9 @@ class FittedScales:
         if first[0] != 0 or first[-1] != len(keys) or (np.diff(first) < 0).any():
             raise ValueError("the scales' knots do not add up")
         towns = Towns.from_state(state["towns"]) if "towns" in state else None
+        stretch = Stretch.from_state(state["stretch"]) if "stretch" in state else None
         return cls(
-            ladder=Ladder(array_in(state, "origin", (2,)), spacing, bool(state["sharp"]), towns),
+            ladder=Ladder(array_in(state, "origin", (2,)), spacing, bool(state["sharp"]), towns, stretch),
             variance=array_in(state, "variance", spacing.shape, positive=True),
             first=first.astype(np.int64),
             keys=keys.astype(np.int64),

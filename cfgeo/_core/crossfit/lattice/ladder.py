@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from cfgeo._core.arrays import Array
 from cfgeo._core.crossfit.lattice.kernels import ROW
+from cfgeo._core.crossfit.lattice.stretch import Stretch
 from cfgeo._core.crossfit.lattice.towns import Towns
 from cfgeo._core.sites import Sites, typical_spacing, without_strays
 
@@ -31,13 +32,23 @@ class Ladder:
     spacing: Array
     sharp: bool  # the exponential kernel, not the Gaussian
     towns: Towns | None = None  # if only they lie on the finest levels
+    stretch: Stretch | None = None  # if so, the origin and the towns are in its coordinates
+
+    def place(self, xy: Array) -> Array:
+        """From the map's coordinates to the lattices'."""
+        return xy if self.stretch is None else self.stretch.forward(xy)
+
+    def on_map(self, placed: Array) -> Array:
+        """The reverse of `place`."""
+        return placed if self.stretch is None else self.stretch.backward(placed)
 
     def depth(self, xy: Array) -> NDArray[np.uint16] | None:
         """The number of levels that each site lies on; None if all lie on all."""
         if self.towns is None:
             return None
         finest = self.spacing[-1] * 2.0 ** np.arange(len(self.towns.squares), -1, -1)
-        return (self.spacing > _ROUNDING * finest[:, None]).sum(axis=1).astype(np.uint16)[self.towns.halvings(xy)]
+        by_halvings = (self.spacing > _ROUNDING * finest[:, None]).sum(axis=1).astype(np.uint16)
+        return by_halvings[self.towns.halvings(self.place(xy))]
 
     @property
     def bandwidth(self) -> Array:
@@ -71,7 +82,10 @@ class Ladder:
 
     def clip(self, xy: Array) -> Array:
         """Pull in sites so remote that the finest lattice has no key for their cell."""
-        return np.clip(xy, self.origin, self.origin + self.spacing[-1] * (ROW - 5))
+        placed = self.place(xy)
+        cell = self.spacing[-1]  # a margin for the rounding of the way back
+        inside = np.clip(placed, self.origin + cell, self.origin + cell * (ROW - 6))
+        return np.where((inside == placed).all(axis=1, keepdims=True), xy, self.on_map(inside))
 
 
 def build_ladder(sites: Sites, decay: float, sharp: bool, repeated: bool = False) -> Ladder:

@@ -39,6 +39,11 @@ class Level:
     def private(self) -> Slots:
         return self.own[len(self.keys) :]
 
+    @property
+    def cells(self) -> Array:
+        """Where the distinct knots lie, in cells east and north of the origin."""
+        return np.column_stack([self.keys & (ROW - 1), self.keys >> BITS]) - 1.0
+
     def spread(self, values: NDArray) -> NDArray:
         """From a value for each of `own` to a value per slot."""
         out = np.empty((self.size, *values.shape[1:]), values.dtype)

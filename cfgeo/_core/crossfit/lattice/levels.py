@@ -74,6 +74,7 @@ class Piece(Span):
 
 def row_order(ladder: Ladder, xy: Array, pool: Pool) -> Ints:
     """The order in which the rows of one cell follow each other, on every lattice of a ladder that halves."""
+    xy = ladder.place(xy)
     code = np.concatenate(pool.blocks(lambda rows: z_code(xy[rows], ladder.origin, 1 / ladder.spacing[-1]), len(xy)))
     code -= code.min()
     bits = len(xy).bit_length()
@@ -88,7 +89,8 @@ class Levels:
     def __init__(self, ladder: Ladder, xy: Array, rows: Rows) -> None:
         self.ladder = ladder
         self.rows = rows
-        flat = (xy - ladder.origin).ravel()
+        self.position = np.ascontiguousarray(ladder.place(xy) - ladder.origin)
+        flat = self.position.ravel()
         density = 1 / ladder.spacing
         self.depth = ladder.depth(xy)
         built = rows.pool.map(lambda level: lay_out(flat, density[level], self.present(level)), range(len(density)))

@@ -78,7 +78,7 @@ class FieldTerm:
         return np.float32(0.5) * by_depth[self.levels.depth] + self._countryside.by_row(self._solved)
 
     def gather(self, values: Lanes) -> None:
-        self.levels.transfer(values, gather=Move(self._active, self._slope))
+        self.levels.transfer(values, gather=Move(self.active, self._slope))
         if self._countryside:
             self._countryside.gather(values)
 
@@ -86,13 +86,13 @@ class FieldTerm:
         self._blend(values, np.repeat(sign * self._solved[:, None], LANES, 1))
 
     def blend_parts(self, values: Lanes, lanes: Array) -> None:
-        active = self._active
+        active = self.active
         self.levels.each(lambda piece: [algebra.copy_first_lane(piece.knots[index]) for index in active])
         self._blend(values, self._parts @ lanes, first_lane=True)
 
     def energies(self) -> Array:
         levels = self.levels
-        active = self._active
+        active = self.active
         by_chunk = np.zeros((len(levels.levels), levels.rows.chunks, LANES), np.float32)
 
         def work(piece: Piece) -> None:
@@ -110,7 +110,7 @@ class FieldTerm:
         return self._parts.T @ by_level
 
     def simulate(self, values: Lanes) -> None:
-        active = self._active
+        active = self.active
         knot_variance = self.ladder.knot_variance(self._solved)
 
         def work(piece: Piece) -> None:
@@ -129,7 +129,7 @@ class FieldTerm:
         for index, level in enumerate(self.levels.levels):
             normal = level.spread(rng.standard_normal((len(level.own), LANES), np.float32))
             self.levels.level_knots[index][:] = self._amplitude[index][:, None] * knot_sd[index] * normal
-        self.levels.transfer(values, Move(self._active, self._slope))
+        self.levels.transfer(values, Move(self.active, self._slope))
         if self._countryside:
             self._countryside.draw(values, self._solved, rng)
 
@@ -189,7 +189,7 @@ class FieldTerm:
             total[rows] += whole[rows]
             held_out[index, rows] = own_fold(work[rows], levels.rows.fold[rows])
 
-        used = sorted({*self._active, *kept})
+        used = sorted({*self.active, *kept})
         levels.transfer(solution, gather=Move(used, self._slope))
         for index in used:
             levels.each(partial(blend, index))
@@ -222,13 +222,13 @@ class FieldTerm:
         return self.ladder.bands * self._moving
 
     @property
-    def _active(self) -> list[int]:
+    def active(self) -> list[int]:
         return np.flatnonzero(self._solved).tolist()
 
     def _blend(self, values: Lanes, variance: Array, first_lane: bool = False) -> None:
         """With a `variance` for each level and lane."""
         self.levels.transfer(
-            values, Move(self._active, self._slope, scale=self.ladder.knot_variance(variance).astype(np.float32))
+            values, Move(self.active, self._slope, scale=self.ladder.knot_variance(variance).astype(np.float32))
         )
         if self._countryside:
             self._countryside.blend(values, variance, first_lane)

@@ -43,7 +43,7 @@ class FittedSlope:
         x = problem.inputs[request.name]
         everywhere = len(levels.levels) if levels.depth is None else int(levels.depth.min())
         count = max(2, sum(level.crowding >= _LEAST_ROWS for level in levels.levels[:everywhere]))
-        ladder = replace(levels.ladder, spacing=levels.ladder.spacing[:count], towns=None)
+        ladder = replace(levels.ladder, spacing=levels.ladder.spacing[:count], towns=None, stretch=None)
         fields = {"name": request.name, "label": request.label, "column": request.columns[0]}
         fields |= {"mean": float(x.mean()), "sd": float(x.std())}
         return _SlopeTerm(fields, x, Levels(ladder, problem.xy, levels.rows), not problem.family.is_linear, rng)
