@@ -13,6 +13,7 @@ from cfgeo._fit.fitted import Fitted
 from cfgeo._fit.inputs import spatial_table
 from cfgeo._predict.rows import predict_rows
 from cfgeo._report import summary
+from cfgeo._report.hurdle import HurdleSummary, summarise_hurdle
 from cfgeo._report.tables import coefficient_table, scale_table
 from cfgeo.errors import InputError
 
@@ -63,7 +64,10 @@ class Model:
 
     @property
     def coefficients(self) -> pd.DataFrame:
-        """A row per term: `estimate`, `se`, `z`, `p` and the 95 % interval `lower`, `upper`, on the link scale."""
+        """A row per term: `estimate`, `se`, `z`, `p` and the 95 % interval `lower`, `upper`, on the link scale.
+
+        For a hurdle the index is `(part, term)`, and that of `scales` likewise starts with the part.
+        """
         return coefficient_table(self._fitted)
 
     @property
@@ -76,17 +80,22 @@ class Model:
         return scale_table(self._fitted)
 
     @property
+    def parts(self) -> dict[str, Model]:
+        """A hurdle's `"presence"` and `"amount"`, as ordinary models. For any other family it is empty."""
+        return {name: Model(part) for name, part in self._fitted.parts.items()}
+
+    @property
     def converged(self) -> bool:
         """False if an iteration stopped at its cap. The fit then gave a warning, and `check()` repeats it."""
         return self._fitted.fit.converged
 
-    def summary(self) -> summary.Summary:
+    def summary(self) -> summary.Summary | HurdleSummary:
         """The coefficients and the fit beside the plain GLM's, as text when printed and as HTML in a notebook.
 
         Returns:
             An object to print or display. For the numbers themselves, use `coefficients` and `scales`.
         """
-        return summary.summarise(self._fitted)
+        return summarise_hurdle(self._fitted) if self._fitted.parts else summary.summarise(self._fitted)
 
     def predict(
         self,
@@ -107,7 +116,7 @@ class Model:
         `obs_lower` and `obs_upper` for a new observation; `rate` if there is an offset; `link` and `link_sd`; and
         the spatial process as `field`, `field_sd`, `large_scale` and `small_scale`. If the model has site effects,
         `site_effect` is that of each training site, and 0 elsewhere. A missing covariate or geometry gives NaN in the
-        columns that depend on it.
+        columns that depend on it. A hurdle adds `presence` and `amount`, whose product is `pred`.
 
         Args:
             data: A GeoDataFrame in any CRS, a path or a dask-geopandas frame; by default, the training rows. It needs
@@ -516,7 +525,7 @@ class Model:
 
     def __repr__(self) -> str:
         rows = len(self._fitted.problem.y)
-        scales = int(self._fitted.fit.estimate.scales.accepted.sum())
+        scales = int(self.scales["accepted"].sum())
         return f"<cfgeo.Model {self.formula!r}, {self.family}, {rows:,} rows, {scales} scales>"
 
 

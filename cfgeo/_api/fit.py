@@ -1,7 +1,7 @@
 """`cfgeo.fit`."""
 
 import os
-from typing import Any
+from typing import Any, Literal
 
 from geopandas import GeoDataFrame
 from numpy.typing import ArrayLike
@@ -14,10 +14,11 @@ from cfgeo._fit.inputs import with_training_covariates
 from cfgeo._fit.opening import opened
 from cfgeo._fit.training import prior_weights
 from cfgeo._formula import columns, parse
+from cfgeo._formula.hurdle import with_presence
 from cfgeo._geo.crs import choose_crs
 from cfgeo._io.read.contradictions import warn_if_contradicted
 from cfgeo._model import Model
-from cfgeo.errors import option
+from cfgeo.errors import InputError, option
 
 
 def fit(
@@ -26,7 +27,8 @@ def fit(
     family: str = "gaussian",
     *,
     link: str | None = None,
-    power: float | None = None,
+    power: float | Literal["estimate"] | None = None,
+    presence: str | None = None,
     weights: str | ArrayLike | None = None,
     covariates: Any = None,
     layer: str | None = None,
@@ -56,11 +58,15 @@ def fit(
     Args:
         data: Points, lines or polygons in any CRS, or the path of a vector file or table. It is never modified.
         formula: In R style, such as `"cases ~ log(income) + factor(use) + offset(log(pop))"`.
-        family: `"gaussian"`, `"poisson"`, `"binomial"`, `"negbin"`, `"gamma"`, `"tweedie"`, `"quasipoisson"` or
-            `"quasibinomial"`.
+        family: `"gaussian"`, `"poisson"`, `"binomial"`, `"negbin"`, `"gamma"`, `"lognormal"`, `"tweedie"`,
+            `"quasipoisson"` or `"quasibinomial"`. For many zeros, a presence times a positive amount, each with its own
+            field: `"hurdle_gamma"`, `"hurdle_lognormal"`, `"hurdle_poisson"` or `"hurdle_negbin"`. The amounts of the
+            last two are `"truncated_poisson"` and `"truncated_negbin"`.
         link: The family's usual link by default. Binomial families also take `"probit"` and `"cloglog"`, and the
             Gaussian takes `"log"`.
-        power: The Tweedie variance power, between 1 and 2; 1.5 by default.
+        power: The Tweedie variance power, between 1 and 2, or `"estimate"`; 1.5 by default.
+        presence: The formula of a hurdle's presence, such as `"~ depth"`. By default it has the terms of `formula`,
+            without any offset: that scales the amount alone.
         weights: A column name or one prior weight per row. For a binomial proportion, the number of trials.
         covariates: Where to sample columns from: a multiband raster, or a dict from column name to a raster, a
             GeoDataFrame or a constant.
@@ -82,7 +88,7 @@ def fit(
     Raises:
         InputError: If an argument or the formula is invalid; if the data cannot be read, or lack a CRS or a column; if
             a response is impossible in the family; or if there is nothing to estimate, as with too few rows or sites,
-            collinear terms or complete separation.
+            collinear terms, complete separation, or a hurdle without zeros or with fewer than ten positive rows.
 
     References:
         Murakami, D., Comber, A., Yoshida, T., Tsutsumida, N., Brunsdon, C. and Nakaya, T. (2026). Coarse-to-fine
@@ -98,6 +104,11 @@ def fit(
     parsed = parse(formula)
     distribution = get_family(family, link, power)
     options = engine.resolve(Options(method, kernel, decay, seed, threads, anisotropy, regional))
+    engine.check_family(distribution, options)
+    if distribution.parts:
+        parsed = with_presence(parsed, presence)
+    elif presence is not None:
+        raise InputError(option("presence") + " belongs to the hurdle families. Remove it, or change the family.")
     weights_column = weights if isinstance(weights, str) else None
     with opened(data, parsed.all_variables + ([weights_column] if weights_column else []), layer) as table:
         metric = choose_crs(table.geometry, crs)

@@ -21,6 +21,7 @@ EXAMPLES = """examples:
 _PASSED_ON = (
     "link",
     "power",
+    "presence",
     "weights",
     "method",
     "kernel",
@@ -43,10 +44,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add(
         "--family",
         default="gaussian",
-        help="gaussian (default), poisson, binomial, negbin, gamma, tweedie, quasipoisson or quasibinomial",
+        help="gaussian (default), poisson, binomial, negbin, gamma, lognormal, tweedie, quasipoisson, quasibinomial, "
+        "hurdle_gamma, hurdle_lognormal, hurdle_poisson or hurdle_negbin",
     )
     add("--link", help="such as probit or cloglog (default: the family's usual link)")
-    add("--power", type=float, metavar="P", help="the Tweedie variance power (default: 1.5)")
+    add("--power", type=_power, metavar="P", help="the Tweedie variance power, or estimate (default: 1.5)")
+    add(
+        "--presence", metavar="FORMULA", help='the terms of a hurdle\'s presence, such as "~ depth" (default: the same)'
+    )
     add("--weights", metavar="COLUMN", help="a column of prior weights")
     add("--method", default="crossfit", help="crossfit (default), or holdout for the algorithm as published")
     add("--kernel", help="exponential or gaussian")
@@ -60,9 +65,18 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     shared.add_running(parser)
 
 
+def _power(text: str) -> float | str:
+    """A number, or else the word itself, which the family judges."""
+    try:
+        return float(text)
+    except ValueError:
+        return text
+
+
 def run(options: argparse.Namespace) -> Printout:
     from cfgeo._api.fit import fit
     from cfgeo._formula import parse
+    from cfgeo._formula.hurdle import with_presence
 
     grid = shared.wants_grid(options)
     keywords = shared.prediction_keywords(options)
@@ -71,6 +85,8 @@ def run(options: argparse.Namespace) -> Printout:
     elif grid:
         raise InputError("A grid needs a folder to go to. Add --out DIR.")
     formula = parse(options.formula)
+    if options.presence is not None:
+        formula = with_presence(formula, options.presence)
     sources = Sources(options)
     sources.mask()  # read now, so that a slip does not show only after a long fit
     with opened_input(options, formula.all_variables + ([options.weights] if options.weights else [])) as table:

@@ -18,10 +18,8 @@ class Printout(NamedTuple):
 
 def describe_model(model: Model) -> Printout:
     from cfgeo._model import fitted_of
-    from cfgeo._report.measures import measures_of_fit
 
     fitted = fitted_of(model)
-    measures = measures_of_fit(fitted)
     facts = {
         "formula": model.formula,
         "family": model.family,
@@ -30,13 +28,28 @@ def describe_model(model: Model) -> Printout:
         "crs": model.crs.to_string(),
         "rows_used": int(fitted.used.sum()),
         "rows_dropped": int((~fitted.used).sum()),
+    }
+    if parts := {name: describe_model(part).facts for name, part in model.parts.items()}:
+        facts |= {"default_break": model.default_break, "parts": parts}
+    else:
+        facts |= _estimates(model)
+    return Printout(str(model.summary()), _strict(facts))
+
+
+def _estimates(model: Model) -> dict[str, Any]:
+    from cfgeo._model import fitted_of
+    from cfgeo._report.measures import measures_of_fit
+
+    fitted = fitted_of(model)
+    measures = measures_of_fit(fitted)
+    return {
+        **{name: fitted.family.parameters[name] for name in fitted.family.estimated},
         **{name: ours for name, (_, ours) in measures.items()},
         "glm": {name: glm for name, (glm, _) in measures.items()},
         "default_break": model.default_break,
         "coefficients": model.coefficients.to_dict("index"),
         "scales": model.scales.to_dict("records"),
     }
-    return Printout(str(model.summary()), _strict(facts))
 
 
 def with_files(result: Printout, files: Sequence[Path]) -> Printout:

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from typing import Any, Self
 
 from cfgeo._formula import Formula
+from cfgeo._formula.hurdle import HurdleFormula
 from cfgeo._formula.syntax import Call, Column, Constant, Node, is_call, walk
 
 _LOGS = ("log", "log2", "log10", "log1p")
@@ -23,6 +24,8 @@ class Roles:
     @classmethod
     def of(cls, formula: Formula, fitted_levels: Mapping[str, Sequence[Any]] | None = None) -> Self:
         """Before a fit, the only levels known are those that the formula spells out, as in `cover == "Forest"`."""
+        if isinstance(formula, HurdleFormula):
+            return cls._of_both(cls.of(formula.amount, fitted_levels), cls.of(formula.presence, fitted_levels))
         keys = {key.node for key in formula.keys}
         levels = _spelt_levels(formula) if fitted_levels is None else fitted_levels
         levels = {name: [] for name in formula.group_variables if Column(name) in keys} | dict(levels)
@@ -32,6 +35,20 @@ class Roles:
         parts = (*formula.covariates, *formula.offsets)
         coded = set(formula.required_variables) - {name for part in parts for name in _quantities(part.node)}
         return cls(formula.variables, levels, _exposures(formula), numbers, coded, formula.compared_numbers)
+
+    @classmethod
+    def _of_both(cls, one: "Roles", other: "Roles") -> Self:
+        """A variable is only a code if neither formula takes it for more."""
+        names = list(dict.fromkeys([*one.names, *other.names]))
+        quantities = {name for roles in (one, other) for name in roles.names if name not in roles.coded}
+        return cls(
+            names,
+            {**one.categorical, **other.categorical},
+            list(dict.fromkeys([*one.exposures, *other.exposures])),
+            {*one.numbers, *other.numbers},
+            set(names) - quantities,
+            [*one.expected, *other.expected],
+        )
 
 
 def _columns(node: Node) -> list[str]:

@@ -17,7 +17,7 @@ from cfgeo._core.predictive import Predictive
 from cfgeo._core.sites import Sites, distinct_sites, typical_spacing
 from cfgeo._diagnostics.out_of_fold import PredictedRows, out_of_fold_positions, predicted_rows
 from cfgeo._diagnostics.tails import outliers, tails
-from cfgeo._diagnostics.verdicts import Check, Verdict, judged
+from cfgeo._diagnostics.verdicts import Check, Verdict, judged, of_parts
 from cfgeo._fit.fitted import Fitted
 from cfgeo.errors import either, some
 
@@ -41,6 +41,8 @@ _CHANCE_GAIN = 10  # rows' worth of loss, which a scale can gain by chance on sm
 
 def run_checks(fitted: Fitted) -> Check:
     """A verdict from each test."""
+    if fitted.parts:
+        return of_parts({name: run_checks(part) for name, part in fitted.parts.items()})
     positions = out_of_fold_positions(fitted)
     sites = distinct_sites(fitted.problem.xy)
     positions = np.sort(np.random.default_rng(0).permutation(positions)[:MAX_ROWS])
@@ -119,7 +121,7 @@ def _excess_zeros(rows: PredictedRows) -> Verdict:
         f"{zeros:,} of {len(chance):,} out-of-fold rows are zero, where the model expects {expected:,.0f}.",
         "Leave out the rows that could only be zero (sea, no population), or add the exposure as an offset. "
         + (f"Otherwise try family={family.if_many_zeros!r}, or " if family.if_many_zeros else "Otherwise ")
-        + "fit presence (binomial) and the positive values as two models.",
+        + (f"try family={family.hurdle!r}." if family.hurdle else "fit the presence and the positives as two models."),
     )
 
 

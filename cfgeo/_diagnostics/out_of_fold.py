@@ -1,5 +1,6 @@
 """Training rows beside predictions that were made without them, where the method has such."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -33,17 +34,33 @@ class PredictedRows:
         """`pred` and `pred_sd`."""
         return expected(self.fit, self.link, self.sd)
 
+    def variance(self) -> Array:
+        """Of each response about `pred`."""
+        pred, pred_sd = self.moments()
+        return self.fit.observations.variance(self.fit.estimate.family.link.forward(pred), self.weights) + pred_sd**2
+
+    def pearson_residuals(self, pred: Array) -> Array:
+        return (self.y - pred) * np.sqrt(self.weights / self.fit.estimate.family.variance(pred))
+
     def quantile_residuals(self, seed: int, observations: ObservationModel | None = None) -> Array:
         """Standard normal if the responses follow the model's predictive distribution, or that with `observations`."""
 
-        def block(rows: slice) -> Array:
+        def pit(rows: slice, rng: np.random.Generator) -> Array:
             predictive = Predictive(
                 observations or self.fit.observations, self.link[rows], self.sd[rows], self.weights[rows]
             )
-            return predictive.randomised_pit(self.y[rows], np.random.default_rng([seed, rows.start]))
+            return predictive.randomised_pit(self.y[rows], rng)
 
-        with Pool(self.fit.options.threads) as pool:
-            return special.ndtri(np.clip(np.concatenate(pool.blocks(block, len(self.y), _BLOCK)), _TAIL, 1 - _TAIL))
+        return normal_scores(pit, len(self.y), seed, self.fit.options.threads)
+
+
+def normal_scores(
+    pit: Callable[[slice, np.random.Generator], Array], count: int, seed: int, threads: int | None
+) -> Array:
+    """Quantile residuals, from the randomised probabilities of each block of rows."""
+    with Pool(threads) as pool:
+        blocks = pool.blocks(lambda rows: pit(rows, np.random.default_rng([seed, rows.start])), count, _BLOCK)
+    return special.ndtri(np.clip(np.concatenate(blocks), _TAIL, 1 - _TAIL))
 
 
 def predicted_rows(fitted: Fitted, chosen: NDArray[np.int64] | slice = slice(None)) -> PredictedRows:

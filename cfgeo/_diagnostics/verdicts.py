@@ -2,12 +2,13 @@
 
 import textwrap
 from collections.abc import Iterator
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from html import escape
 from typing import Any, Literal
 
 import pandas as pd
 
+_SEVERITY = ("skipped", "ok", "warning")
 _LINE = 88  # characters of printed text
 _INDENT = " " * 9  # room for the longest status and two spaces
 
@@ -84,6 +85,17 @@ class Check:
         body = "".join(row("td", v.name, v.status, v.finding, v.remedy) for v in self.verdicts)
         head = row("th", "Check", "Verdict", "Finding", "Remedy")
         return f'<table class="tex2jax_ignore mathjax_ignore"><thead>{head}</thead><tbody>{body}</tbody></table>'
+
+
+def of_parts(checks: dict[str, Check]) -> Check:
+    """One check from those of a hurdle's parts. Each verdict is the worse of the two, and gives both findings."""
+
+    def both(verdicts: tuple[Verdict, ...]) -> Verdict:
+        worst = max(verdicts, key=lambda v: (_SEVERITY.index(v.status), (v.value or 0.0) - (v.limit or 0.0)))
+        shown = [v for v in zip(checks, verdicts, strict=True) if v[1].status != "skipped" or worst.status == "skipped"]
+        return replace(worst, finding=" ".join(f"{name.title()}: {verdict.finding}" for name, verdict in shown))
+
+    return Check(tuple(map(both, zip(*checks.values(), strict=True))))
 
 
 def judged(name: str, value: float, limit: float, finding: str, remedy: str) -> Verdict:

@@ -1,6 +1,6 @@
 """The fitted state: all that is known of a model, as plain data."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Self
 
@@ -15,8 +15,14 @@ from cfgeo._core.engine import Fit
 from cfgeo._core.families import Family
 from cfgeo._core.types import Problem
 from cfgeo._formula import FittedFormula
+from cfgeo.errors import InputError
 
 _LONELIEST = 0.99  # a quantile, since a single row can owe its error to a covariate
+
+
+def of_each_part(what: str) -> InputError:
+    """The refusal of something that a hurdle has two of."""
+    return InputError(f"{what} belongs to each part of a hurdle. Ask model.parts['presence'] or model.parts['amount'].")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -35,11 +41,12 @@ class Fitted:
     crs: CRS  # of `problem.xy`, in metres
     weights: Array | None  # the prior weight of every input row
     weights_column: str | None
+    parts: dict[str, "Fitted"] = field(default_factory=dict)  # of a hurdle, whose `fit` is then a `JoinedFit`
 
     @property
     def family(self) -> Family:
         """The family with its parameters as estimated. `problem.family` is the one that was asked for."""
-        return self.fit.estimate.family
+        return self.problem.family if self.parts else self.fit.estimate.family
 
     @property
     def default_break(self) -> float:
@@ -67,9 +74,25 @@ class Fitted:
         variance = self.fit.estimate.oof_sd**2
         return max(float(np.quantile(variance[~np.isnan(variance)], _LONELIEST)) - self.fit.site_variance, 0.0)
 
+    @property
+    def factors(self) -> "list[Fitted]":
+        """The ordinary models whose means multiply to this one's: a hurdle's parts, or else itself."""
+        return list(self.parts.values()) or [self]
+
+    @property
+    def is_proportional(self) -> bool:
+        """Whether the rate can be known without the offset."""
+        *others, last = self.factors
+        return last.family.is_proportional and not any(other.formula.has_offset for other in others)
+
+    def require_one_part(self, what: str) -> None:
+        """Refuse a hurdle, for which `what` exists only part by part."""
+        if self.parts:
+            raise of_each_part(what)
+
     def smooth(self) -> Self:
         """The same state, whose predictions leave out the site effects."""
-        return replace(self, fit=self.fit.smooth())
+        return replace(self, fit=self.fit.smooth(), parts={name: part.smooth() for name, part in self.parts.items()})
 
     def by_input_row(self, columns: dict[str, Any]) -> GeoDataFrame:
         """Spread values of the fitted rows over the training data: NaN, or False, in the rows that were left out."""

@@ -14,6 +14,7 @@ from cfgeo._core.families import Family
 from cfgeo._core.types import Options, Problem
 from cfgeo._fit import screening
 from cfgeo._fit.fitted import Fitted
+from cfgeo._fit.hurdle import fit_parts
 from cfgeo._fit.training import prepare
 from cfgeo._formula import Formula
 from cfgeo._geo.coordinates import site_coordinates
@@ -34,6 +35,14 @@ def fit_table(
     """Fit to a table that the result may keep. `quiet` holds back warnings that a fit to all rows has given."""
     training = prepare(table, site_coordinates(table.geometry, crs), parsed, family, weights, quiet, weights_column)
     problem = training.problem
+    if family.parts:
+        if not quiet:
+            screening.warn_if_misplaced(problem.xy, table.index[training.used], crs, table.crs)
+
+        def fit_part(rows: GeoDataFrame, formula: Formula, own: Family, weights: Array | None) -> Fitted:
+            return fit_table(rows, formula, own, weights, weights_column, crs, options, progress, quiet=True)
+
+        return fit_parts(table, training, weights, fit_part, quiet)
     names = training.formula.term_names
     screening.require_identifiable(problem, names)
     if not quiet:

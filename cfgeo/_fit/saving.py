@@ -6,13 +6,16 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from geopandas import GeoDataFrame
 from pyproj import CRS
 from pyproj.exceptions import CRSError
 from shapely.errors import ShapelyError
 
 from cfgeo._core.engine import Fit
+from cfgeo._core.families import saved_family
 from cfgeo._core.types import Problem, State
 from cfgeo._fit.fitted import Fitted
+from cfgeo._fit.hurdle import AMOUNT, PRESENCE, join
 from cfgeo._fit.requests import requests_of, term_inputs
 from cfgeo._fit.saved_terms import check_terms
 from cfgeo._formula import FittedFormula, columns
@@ -24,26 +27,33 @@ from cfgeo.errors import InputError, message_of
 
 def save_fitted(fitted: Fitted, path: str | os.PathLike[str]) -> None:
     """The names and the order of the entries are part of the file format."""
+    if not fitted.parts:
+        write_state(path, _state(fitted, table_to_state(fitted.data)))
+        return
+    parts = {name: _state(part, None) for name, part in fitted.parts.items()}
+    write_state(path, {"hurdle": fitted.family.key, "table": table_to_state(fitted.data), **parts})
+
+
+def _state(fitted: Fitted, table: State | None) -> State:
     problem = fitted.problem
-    state = {
+    return {
         "formula": fitted.formula.to_state(),
         "fit": fitted.fit.to_state(),
         "crs": fitted.crs.to_wkt(),
         "problem": {name: getattr(problem, name) for name in ("xy", "design", "y", "offset", "weights")},
-        "table": table_to_state(fitted.data),
+        "table": table,
         "used": fitted.used,
         "left_out": list(fitted.left_out.items()),
         "weights": fitted.weights,
         "weights_column": fitted.weights_column,
     }
-    write_state(path, state)
 
 
 def load_fitted(path: str | os.PathLike[str]) -> Fitted:
     """Read what `save_fitted` wrote. Every array is checked before anything uses it."""
     state = read_state(path)
     try:
-        return _fitted(state)
+        return _hurdle(state) if "hurdle" in state else _fitted(state)
     except _RefusedFormula as error:
         raise InputError(f"The model file {path} holds a formula that cfgeo refuses. " + message_of(error)) from None
     except (*DAMAGE, CRSError, ShapelyError) as error:
@@ -54,15 +64,31 @@ class _RefusedFormula(Exception):
     pass
 
 
-def _fitted(state: State) -> Fitted:
+def _hurdle(state: State) -> Fitted:
+    family = saved_family(state["hurdle"], "log")
+    table = table_from_state(state["table"], len(state[PRESENCE]["used"]))
+    presence = _fitted(state[PRESENCE], table)
+    amount = _fitted(state[AMOUNT], table)
+    if [type(part) for part in family.parts or ()] != [type(presence.family), type(amount.family)]:
+        raise ValueError("the parts are not those of the hurdle")
+    if not np.array_equal(np.flatnonzero(presence.used)[presence.problem.y > 0], np.flatnonzero(amount.used)):
+        raise ValueError("the amount does not belong to the positive rows")
+    return join(family, presence, amount)
+
+
+def _fitted(state: State, table: GeoDataFrame | None = None) -> Fitted:
+    """The parts of a hurdle share one `table`."""
     try:
         saved_formula(state["formula"])
     except InputError as error:
         raise _RefusedFormula(error) from None
     formula = FittedFormula.from_state(state["formula"])
     fit = Fit.from_state(state["fit"])
-    used = _array(state["used"], (len(state["used"]),), np.bool_)
-    table = table_from_state(state["table"], len(used))
+    if fit.estimate.family.parts:
+        raise ValueError("a hurdle has no parts")
+    if table is None:
+        table = table_from_state(state["table"], len(state["used"]))
+    used = _array(state["used"], (len(table),), np.bool_)
     columns.require(table, formula.parsed.all_variables)
     problem = _problem(state["problem"], fit, int(used.sum()), len(formula.term_names))
     problem = _with_terms(problem, fit, formula, table.loc[used, formula.variables])
@@ -89,7 +115,7 @@ def _problem(state: State, fit: Fit, rows: int, terms: int) -> Problem:
         raise ValueError("the training rows hold impossible values")
     if fit.estimate.beta.shape != (terms,) or fit.estimate.oof_link.shape != (rows,):
         raise ValueError("the fit does not belong to the training rows")
-    return Problem(**arrays, family=fit.estimate.family.with_nugget(0.0))
+    return Problem(**arrays, family=fit.estimate.family.unfitted)
 
 
 def _with_terms(problem: Problem, fit: Fit, formula: FittedFormula, rows: pd.DataFrame) -> Problem:

@@ -25,6 +25,7 @@ _TICK_SPANS = (40, 500)  # ratios of bandwidths up to which a decade has room fo
 
 def scales(fitted: Fitted, *, ax: Axes | None = None) -> Axes:
     """The SD of each scale against its bandwidth."""
+    fitted.require_one_part("The chart of scales")
     ax = chart_axes(ax, "Variation at each scale")
     table = scale_table(fitted)
     used = table[table["accepted"]]
@@ -45,6 +46,7 @@ def scales(fitted: Fitted, *, ax: Axes | None = None) -> Axes:
 
 def loss(fitted: Fitted, *, ax: Axes | None = None) -> Axes:
     """The validated loss against the finest bandwidth so far."""
+    fitted.require_one_part("The chart of losses")
     ax = chart_axes(ax, "Validation loss")
     table = scale_table(fitted)
     marked = np.flatnonzero(table["accepted"]).tolist()
@@ -61,7 +63,7 @@ def coefficients(fitted: Fitted, *, ax: Axes | None = None, limit: int = 30) -> 
     """The first `limit` coefficients, without the intercept unless it stands alone."""
     ours = coefficient_table(fitted)
     plain = glm_coefficient_table(fitted)
-    terms = [term for term in ours.index if term != "Intercept"] or list(ours.index)
+    terms = list(ours.index[ours.index.get_level_values(-1) != "Intercept"]) or list(ours.index)
     title = "Coefficients" + (f" (first {limit} of {len(terms)})" if len(terms) > limit else "")
     terms = terms[:limit]
     ax = chart_axes(ax, title, width=5.6, height=max(2.6, 1.3 + 0.4 * len(terms)))
@@ -75,7 +77,8 @@ def coefficients(fitted: Fitted, *, ax: Axes | None = None, limit: int = 30) -> 
         ax.plot(shown["estimate"], rows + shift, marker, color=colour, markersize=4.5, label=label)
     ax.locator_params(axis="x", nbins=4)
     ax.axvline(0, color=MUTED, linewidth=0.8)
-    ax.set_yticks(rows, [shorten(term, _MAX_LABEL) for term in terms], **literal("".join(terms)))
+    labels = [": ".join(term) if fitted.parts else term for term in terms]
+    ax.set_yticks(rows, [shorten(label, _MAX_LABEL) for label in labels], **literal("".join(labels)))
     top = -0.7 - 0.12 * len(terms)  # above the first row, with room for the legend at any height
     ax.set(ylim=(len(terms) - 0.5, top), xlabel=f"Estimate and 95 % interval{_on(fitted)}")
     ax.legend(loc="upper right", ncols=2, fontsize="small", edgecolor="none", columnspacing=0.5, handletextpad=0)

@@ -36,12 +36,24 @@ def overview(fitted: Fitted, *, breaks: Sequence[float] | None = None) -> Figure
     atlas.draw(atlas.add_axes(top))
     axes = [row.add_subplot(1, 3, column) for row in (middle, bottom) for column in (1, 2, 3)]
     charts.coefficients(fitted, ax=axes[0], limit=10)
-    charts.scales(fitted, ax=axes[1])
-    charts.loss(fitted, ax=axes[2])
+    if fitted.parts:
+        for ax, (name, part) in zip(axes[1:3], fitted.parts.items(), strict=True):
+            charts.scales(part, ax=ax).set_title(f"Scales of the {name}", loc="left")
+    else:
+        charts.scales(fitted, ax=axes[1])
+        charts.loss(fitted, ax=axes[2])
     charts.qq(fitted, ax=axes[3])
     charts.calibration(fitted, ax=axes[4])
     _facts(fitted, axes[5])
     return figure
+
+
+def _r2(fitted: Fitted) -> str:
+    return f"{fitted.fit.pseudo_r2:.3f} (GLM {fitted.fit.glm_pseudo_r2:.3f})"
+
+
+def _measures(fitted: Fitted) -> dict[str, str]:
+    return {"Deviance R²": _r2(fitted), "Loss": f"{fitted.fit.loss:.4g} (GLM {fitted.fit.estimate.glm_loss:.4g})"}
 
 
 def _facts(fitted: Fitted, ax: Axes) -> None:
@@ -52,8 +64,7 @@ def _facts(fitted: Fitted, ax: Axes) -> None:
         "Method": fit.options.method,
         "Rows": f"{fitted.used.sum():,} of {len(fitted.used):,}",
         "Scales": f"{table['accepted'].sum()} of {len(table)} accepted",
-        "Deviance R²": f"{fit.pseudo_r2:.3f} (GLM {fit.glm_pseudo_r2:.3f})",
-        "Loss": f"{fit.loss:.4g} (GLM {fit.estimate.glm_loss:.4g})",
+        **({f"{name.title()} R²": _r2(part) for name, part in fitted.parts.items()} or _measures(fitted)),
         "CRS": shorten(fitted.crs.name, _MAX_FACT),
     }
     if fitted.data.attrs.get("simulated"):

@@ -9,7 +9,6 @@ from geopandas import GeoDataFrame
 from pandas.api.types import is_numeric_dtype
 from pyproj import CRS
 
-from cfgeo._core.columns import column_names
 from cfgeo._fit.fitted import Fitted
 from cfgeo._geo.coordinates import Array
 from cfgeo._geo.crs import choose_crs
@@ -17,6 +16,7 @@ from cfgeo._geo.grid import Grid
 from cfgeo._io.write.styles import SCALE_LAYERS, TITLES, Style, choose_styles, main_layer
 from cfgeo._plot.canvas import kilometres
 from cfgeo._predict.grid_values import GridValues
+from cfgeo._predict.hurdle import predictor_of
 from cfgeo._predict.layer_names import Layers, choose_layers
 from cfgeo._predict.rows import predict_rows
 from cfgeo._report.tables import output_metadata
@@ -25,6 +25,7 @@ from cfgeo.errors import InputError
 _LEVEL = 0.95  # of the intervals in a model's maps, as by default in `Model.predict`
 _CREDIBLE = 1.96  # SDs from 0, for that level
 _SIGNED = ("field", *SCALE_LAYERS)
+_OF_HURDLE = ("presence", "amount")  # mapped by default in place of the scale components
 _FIRST_COLUMNS = 4  # mapped from a table that has no usual layer: two rows of two
 
 
@@ -52,7 +53,7 @@ def scene_of(
     """With `credible`, the field and its components are 0 where their sign is in doubt."""
     if isinstance(source, Fitted):
         metadata = output_metadata(source, _LEVEL, breaks, exceed)
-        offered = column_names(source.fit, source.formula.has_offset, breaks, exceed)
+        offered = predictor_of(source).offered(breaks, exceed)
         names = _names(layers, offered, metadata)
         wanted = _with_sds(names, offered, credible)
         table = predict_rows(source, level=_LEVEL, breaks=breaks, exceed=exceed, layers=wanted)
@@ -87,7 +88,8 @@ def _names(layers: Layers, available: list[str], metadata: Mapping[str, str]) ->
     first: list[str] = [name for name in ("field", "field_sd") if name in available]
     if {"rate", "pred"} & set(available):
         first = [main_layer(available)]
-    usual = [name for name in (spread, *SCALE_LAYERS, "p_exceed") if name in available]
+    makeup = _OF_HURDLE if set(_OF_HURDLE) <= set(available) else SCALE_LAYERS
+    usual = [name for name in (spread, *makeup, "p_exceed") if name in available]
     return first + usual or available[:_FIRST_COLUMNS]
 
 
@@ -132,11 +134,11 @@ def _unit(name: str, metadata: Mapping[str, str]) -> str:
         return "share of the field's variance"
     if name == "pred_cv":
         return "SD / mean"
-    if name == "p_exceed":
+    if name in ("p_exceed", "presence"):
         return "probability"
     if name not in TITLES or not response:
         return name
-    if name.startswith(("pred", "obs", "rate")) or link == "identity":
+    if name.startswith(("pred", "obs", "rate", "amount")) or link == "identity":
         unit = "probability" if metadata.get("family", "").endswith("binomial") else response
         return f"{unit} / exposure" if name == "rate" else unit
     return f"effect, {link} scale" if name in (*_SIGNED, "site_effect") else f"{link} scale"

@@ -24,6 +24,7 @@ from cfgeo._covariates.rasters import is_raster, read_bands
 from cfgeo._covariates.roles import Roles
 from cfgeo._covariates.sources import Source, find_sources
 from cfgeo._fit.fitted import Fitted
+from cfgeo._fit.hurdle import PRESENCE
 from cfgeo._geo.alignment import aligned_grid
 from cfgeo._geo.coordinates import Shapes, expressible, has_geometry, move, site_coordinates
 from cfgeo._geo.crs import parse_crs
@@ -31,8 +32,8 @@ from cfgeo._geo.grid import CELL_SIZE, MAX_CELLS, Grid, check_length, regular_gr
 from cfgeo._geo.masks import Mask, Region, are_polygons, data_region, polygons_of, spans_on
 from cfgeo._geo.spans import Spans
 from cfgeo._predict.grid_values import GridValues
+from cfgeo._predict.hurdle import predictor_of
 from cfgeo._predict.memory import require_memory
-from cfgeo._predict.predictor import Predictor
 from cfgeo._predict.tiles import TileJob
 from cfgeo._report.tables import output_metadata, result_tables
 from cfgeo.errors import LONG_LIST, InputError, either, option, some, warn
@@ -84,7 +85,7 @@ def predict_grid(
     keywords["exceed"] = check_exceed(exceed)
     formula = fitted.formula
     data = _Located.of(fitted)
-    predictor = Predictor.of(fitted)
+    predictor = predictor_of(fitted)
     names = predictor.layer_names(layers, breaks, exceed)
     if layers is None and not data.areal:  # it would be 0 in all but the odd cell
         names = [name for name in names if name != "site_effect"]
@@ -152,6 +153,12 @@ def _variables_for(fitted: Fitted, names: Sequence[str]) -> list[str]:
     parsed = fitted.formula.parsed
     if not needs_covariates(names):
         return []
+    if not fitted.is_proportional:
+        return parsed.variables
+    if fitted.parts:
+        presence, amount = fitted.factors
+        of_amount = _variables_for(amount, [name for name in names if name != PRESENCE])
+        return list(dict.fromkeys(presence.formula.variables + of_amount))
     if not needs_covariates(set(names) - _WITHOUT_OFFSET):
         return parsed.term_variables
     return parsed.variables

@@ -10,6 +10,8 @@ Layers = str | Sequence[str] | None
 
 _HINTS = {
     "site_effect": "counts, trials, or several rows at a site, and the default method",
+    "presence": "a hurdle family",
+    "amount": "a hurdle family",
     "rate": "an offset in the formula",
     "medium_scale": "two " + option("breaks"),
     "p_exceed": option("exceed"),

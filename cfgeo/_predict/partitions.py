@@ -10,6 +10,7 @@ from cfgeo._covariates.sources import Source, find_sources
 from cfgeo._fit.fitted import Fitted
 from cfgeo._fit.inputs import spatial_table, with_sources
 from cfgeo._predict import cluster
+from cfgeo._predict.hurdle import predictor_of
 from cfgeo._predict.notes import PerProcess
 from cfgeo._predict.predictor import Predictor
 
@@ -18,7 +19,7 @@ def predict_partitions(fitted: Fitted, frame: Any, *, covariates: Any = None, **
     """`Model.predict` for each partition of a dask-geopandas frame, lazily. The model is in the graph once."""
     keywords["threads"] = keywords.get("threads") or 1  # Dask's own threads share the cores
     roles = Roles.of(fitted.formula.parsed, fitted.formula.categorical)
-    predictor = replace(Predictor.of(fitted), notices=PerProcess())
+    predictor = replace(predictor_of(fitted), notices=PerProcess())
     job = _PartitionJob(predictor, find_sources(covariates, roles), roles, keywords)
     empty = cluster.optional("dask.dataframe.utils").make_meta(frame)
     meta = job(empty)  # no rows, but it finds a missing column or a bad keyword now

@@ -28,7 +28,7 @@ from cfgeo.errors import name_rows, option, warn
 
 Unseen = Literal["raise", "nodata"]
 
-_ZERO_WITHOUT_EXPOSURE = {"pred", "pred_sd", "pred_lower", "pred_upper", "obs_lower", "obs_upper"}
+ZERO_WITHOUT_EXPOSURE = {"pred", "pred_sd", "pred_lower", "pred_upper", "obs_lower", "obs_upper"}
 _OF_UNCERTAINTY = ("field_sd", "prior_share")  # whoever asks for these alone is already looking
 _FAR = 0.5  # of the diagonal of the training sites
 
@@ -109,13 +109,23 @@ class Predictor:
         if "p_exceed" in values:
             self.warn_if_impossible(exceed)
         if offset is not None and (unexposed := offset == -np.inf).any():
-            for name in values.keys() & _ZERO_WITHOUT_EXPOSURE:  # even if a term, such as log(pop), is undefined
+            for name in values.keys() & ZERO_WITHOUT_EXPOSURE:  # even if a term, such as log(pop), is undefined
                 values[name][unexposed & ~np.isnan(xy[:, 0])] = 0.0
         return values
 
+    def offered(self, breaks: Sequence[float] | None, exceed: float | None) -> list[str]:
+        """Every layer that can be had."""
+        return column_names(self.fit, self.formula.has_offset, breaks, exceed)
+
+    @property
+    def bandwidths(self) -> Array:
+        """Of the accepted scales."""
+        scales = self.fit.estimate.scales
+        return scales.bandwidth[scales.accepted]
+
     def layer_names(self, layers: Layers, breaks: Sequence[float] | None, exceed: float | None) -> list[str]:
         """The layers that a caller asks for, in that order; by default, the usual ones."""
-        offered = column_names(self.fit, self.formula.has_offset, breaks, exceed)
+        offered = self.offered(breaks, exceed)
         return (
             [name for name in offered if name not in ON_REQUEST] if layers is None else choose_layers(layers, offered)
         )
@@ -163,9 +173,8 @@ class Predictor:
 
     def warn_if_empty_band(self, breaks: Sequence[float] | None) -> None:
         """A break in kilometres, or beyond the fitted scales, gives a component that is 0 everywhere."""
-        scales = self.fit.estimate.scales
         edges = check_breaks(breaks)
-        bandwidths = scales.bandwidth[scales.accepted]
+        bandwidths = self.bandwidths
         if not edges or not len(bandwidths):
             return
         names = ("large_scale", "small_scale") if len(edges) == 1 else ("large_scale", "medium_scale", "small_scale")

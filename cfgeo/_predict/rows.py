@@ -8,9 +8,9 @@ from geopandas import GeoDataFrame
 from cfgeo._fit.fitted import Fitted
 from cfgeo._fit.inputs import spatial_table, with_covariates
 from cfgeo._fit.opening import opened
+from cfgeo._predict.hurdle import predictor_of
 from cfgeo._predict.layer_names import Layers
 from cfgeo._predict.partitions import predict_partitions
-from cfgeo._predict.predictor import Predictor
 
 
 def predict_rows(
@@ -26,7 +26,7 @@ def predict_rows(
     threads: int | None = None,
 ) -> GeoDataFrame:
     """See `Model.predict`."""
-    predictor = Predictor.of(fitted)
+    predictor = predictor_of(fitted)
     predictor.warn_if_empty_band(breaks)
     keywords: dict[str, Any] = {"level": level, "breaks": breaks, "exceed": exceed, "threads": threads}
     keywords["columns"] = predictor.layer_names(layers, breaks, exceed)

@@ -9,20 +9,15 @@ import pandas as pd
 
 from cfgeo._core import engine
 from cfgeo._core.methods import only_by_default
-from cfgeo._core.moments import bounded_sd
-from cfgeo._core.predict import predict
-from cfgeo._core.types import take_rows
 from cfgeo._fit.fitted import Fitted
-from cfgeo._fit.requests import term_inputs
 from cfgeo._geo.coordinates import site_coordinates
-from cfgeo._predict.predictor import Predictor
+from cfgeo._predict.factors import Product
+from cfgeo._predict.hurdle import predictor_of
 from cfgeo._predict.rows import rows_to_predict
 from cfgeo._progress import bar
 from cfgeo.errors import InputError
 
 MAX_VALUES = 250_000_000  # rows times draws: 2 GB
-
-_TINY = 1e-300  # keeps 0 / 0 at 0
 
 
 def sample(fitted: Fitted, data: Any, draws: int, seed: int, covariates: Any, progress: bool | None) -> pd.DataFrame:
@@ -40,32 +35,22 @@ def sample(fitted: Fitted, data: Any, draws: int, seed: int, covariates: Any, pr
             f"draws must be a whole number of at least 1, and rows times draws at most {MAX_VALUES:,}; there are "
             f"{len(table):,} rows and draws={draws!r}. For sums by zone, use aggregate."
         )
-    predictor = Predictor.of(fitted)
+    predictor = predictor_of(fitted)
     xy = site_coordinates(table.geometry, fitted.crs)
-    design, offset = predictor.inputs(table, "nodata" if data is None else "raise")
-    inputs = term_inputs(fitted.formula, table)
-    centre = predict(fitted.fit, xy, design, offset, inputs=inputs, columns=("link", "link_sd", "field_sd"))
+    product = Product.of(fitted, xy, table, "nodata" if data is None else "raise")
     predictor.warn_if_outside(table, table.index)
-    predictor.warn_of_places(xy, centre["field_sd"], table.index)
+    predictor.warn_of_places(xy, product.field_sd, table.index)
 
-    known = np.isfinite(centre["link"])
+    known = ~np.isnan(product.pred) & ~product.unexposed
     out = np.full((len(table), int(draws)), np.nan)
-    if offset is not None:
-        out[offset == -np.inf] = 0.0
+    out[product.unexposed] = 0.0
     if known.any():
-        link = centre["link"][known, None]
-        sd = centre["link_sd"][known, None]
-        function = fitted.fit.mean_link
-        damping = bounded_sd(function, sd) / np.maximum(sd, _TINY)
-        inputs = take_rows(inputs, np.flatnonzero(known))
-        source = engine.link_draws(
-            fitted.fit, fitted.problem, xy[known], design[known], inputs=inputs, seed=seed, batches=int(draws)
-        )
+        product = product.take(known)
         done = 0
-        with closing(source), bar(int(draws), "Sampling", progress) as advance:  # type: ignore[type-var]
+        with closing(product.errors(seed, int(draws))) as source, bar(int(draws), "Sampling", progress) as advance:
             while done < draws:
-                errors = next(source)[:, : draws - done]
-                out[known, done : done + errors.shape[1]] = function.inverse(link + damping * errors)
-                done += errors.shape[1]
-                advance(errors.shape[1])
+                means = product.mean([errors[:, : draws - done] for errors in next(source)])
+                out[known, done : done + means.shape[1]] = means
+                done += means.shape[1]
+                advance(means.shape[1])
     return pd.DataFrame(out, table.index.copy(), pd.RangeIndex(int(draws), name="draw"), copy=False)

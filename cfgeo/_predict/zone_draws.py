@@ -7,12 +7,10 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from cfgeo._core import engine
 from cfgeo._core.arrays import Array
-from cfgeo._core.moments import bounded_sd
 from cfgeo._core.threads import Pool
-from cfgeo._core.types import Inputs
 from cfgeo._fit.fitted import Fitted
+from cfgeo._predict.factors import Product
 from cfgeo._progress import bar
 
 _BLOCK = 8_192  # rows that one thread adds up at a time; fixed, so that sums do not depend on the threads
@@ -25,15 +23,10 @@ _Block = tuple[slice, Any, sparse.csr_array]
 class ZoneRows:
     """The rows that have a prediction and lie in some zone."""
 
-    xy: Array
-    design: Array
-    link: Array
-    link_sd: Array
-    pred: Array
+    product: Product
     trials: Array | None
     exposure: Array | None  # the trials, or what a log offset stands for
     shares: sparse.csr_array  # (zones, rows)
-    inputs: Inputs  # of the penalised terms
 
 
 def draw_sums(
@@ -41,23 +34,19 @@ def draw_sums(
 ) -> Array:
     """Draws of each weighted sum of the rows' true means, `(sums, draws)`, with the mean `centre`."""
     family = fitted.family
-    damping = bounded_sd(family.link, rows.link_sd) / np.maximum(rows.link_sd, _TINY)
+    product = rows.product
     by_row = sums.tocsc()
-    blocks = [_block(by_row, slice(start, start + _BLOCK)) for start in range(0, len(damping), _BLOCK)]
+    blocks = [_block(by_row, slice(start, start + _BLOCK)) for start in range(0, sums.shape[1], _BLOCK)]
     samples = np.zeros((len(centre), draws))
     done = 0
-    source = engine.link_draws(
-        fitted.fit, fitted.problem, rows.xy, rows.design, inputs=rows.inputs, seed=seed, batches=draws
-    )
-    with closing(source), Pool(fitted.fit.options.threads) as pool, bar(draws, "Zone intervals", progress) as advance:  # type: ignore[type-var]
+    source = product.errors(seed, draws)
+    with closing(source), Pool(fitted.fit.options.threads) as pool, bar(draws, "Zone intervals", progress) as advance:
         for errors in source:
-            width = min(2 * errors.shape[1], draws - done)
+            width = min(2 * errors[0].shape[1], draws - done)
 
-            def add_up(block: _Block, errors: Array = errors, width: int = width) -> Array:
+            def add_up(block: _Block, errors: tuple[Array, ...] = errors, width: int = width) -> Array:
                 part, _, weights = block
-                error = errors[part] * damping[part, None]
-                both_signs = np.stack([error, -error], axis=2).reshape(len(error), -1)[:, :width]
-                return weights @ fitted.fit.mean_link.inverse(rows.link[part, None] + both_signs)
+                return weights @ product.mean([_both_signs(error[part])[:, :width] for error in errors], part)
 
             for (_, touched, _), values in zip(blocks, pool.map(add_up, blocks), strict=True):
                 samples[touched, done : done + width] += values
@@ -71,6 +60,10 @@ def draw_sums(
         return samples + (centre - mean)[:, None]
     samples *= (centre / np.maximum(mean, _TINY))[:, None]
     return np.minimum(samples, sums.sum(axis=1)[:, None]) if family.is_proportion else samples
+
+
+def _both_signs(errors: Array) -> Array:
+    return np.stack([errors, -errors], axis=2).reshape(len(errors), -1)
 
 
 def _block(sums: sparse.csc_array, part: slice) -> _Block:

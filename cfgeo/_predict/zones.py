@@ -12,18 +12,17 @@ from scipy import sparse
 from cfgeo._core import engine
 from cfgeo._core.arrays import Array
 from cfgeo._core.columns import check_exceed, check_level
-from cfgeo._core.predict import predict
-from cfgeo._core.types import Options, take_rows
+from cfgeo._core.types import Options
 from cfgeo._fit.fitted import Fitted
 from cfgeo._fit.inputs import spatial_table
-from cfgeo._fit.requests import term_inputs
 from cfgeo._formula import response
 from cfgeo._formula.columns import numbers
 from cfgeo._geo.coordinates import crs_of, site_coordinates
 from cfgeo._geo.masks import polygons_of
 from cfgeo._geo.shares import zone_shares
 from cfgeo._io.write.gpkg import free_name
-from cfgeo._predict.predictor import Predictor
+from cfgeo._predict.factors import Product
+from cfgeo._predict.hurdle import predictor_of
 from cfgeo._predict.rows import rows_to_predict
 from cfgeo._predict.zone_draws import ZoneRows, draw_sums
 from cfgeo.errors import InputError, name_rows, some, warn
@@ -70,7 +69,7 @@ def aggregate(
             f"A total of {fitted.formula.response_name} needs the trials of each row. Add their columns to the data, "
             "or use statistic='mean' for the mean probability."
         )
-    Predictor.of(fitted).warn_if_impossible(exceed, is_total=statistic == "total" and rows.exposure is None)
+    predictor_of(fitted).warn_if_impossible(exceed, is_total=statistic == "total" and rows.exposure is None)
     columns = _columns(fitted, rows, statistic, level, exceed, int(draws), seed, progress)
     if (empty := columns["rows"] == 0).any():
         warn(
@@ -99,17 +98,14 @@ def _zone_table(zones: Any, table: GeoDataFrame) -> GeoDataFrame:
 
 def _rows(fitted: Fitted, table: GeoDataFrame, zones: GeoDataFrame | None, is_training: bool) -> ZoneRows:
     xy = site_coordinates(table.geometry, fitted.crs)
-    design, offset = Predictor.of(fitted).inputs(table, "nodata" if is_training else "raise")
+    product = Product.of(fitted, xy, table, "nodata" if is_training else "raise")
     trials = exposure = _trials(fitted, table, is_training)
-    if offset is not None and fitted.family.link_name == "log":
-        exposure = np.exp(offset)
-    inputs = term_inputs(fitted.formula, table)
-    values = predict(fitted.fit, xy, design, offset, inputs=inputs, columns=("pred", "link", "link_sd", "field_sd"))
-    known = ~np.isnan(values["pred"])
+    if product.offset is not None and fitted.family.link_name == "log":
+        exposure = np.exp(product.offset)
+    known = ~np.isnan(product.pred)
     if trials is not None:
         known &= (trials >= 0) & (trials < np.inf)
-    nothing_to_add = np.zeros(len(table), dtype=bool) if offset is None else offset == -np.inf
-    if (unknown := ~known & ~nothing_to_add).any():
+    if (unknown := ~known & ~product.unexposed).any():
         warn(
             f"{unknown.sum():,} rows lack a geometry or a value that the model needs, and are in no total: "
             f"{name_rows(table.index, unknown)}."
@@ -123,11 +119,11 @@ def _rows(fitted: Fitted, table: GeoDataFrame, zones: GeoDataFrame | None, is_tr
     if not used.any():
         raise InputError("No row with a prediction lies in any zone. Check the CRS of the zones and of the data.")
     _report_coverage(coverage[known], table.index[known])
-    Predictor.of(fitted).warn_if_outside(table if used.all() else table[used], table.index[used])
-    Predictor.of(fitted).warn_of_places(xy[used], values["field_sd"][used], table.index[used])
-    arrays = (xy, design, values["link"], values["link_sd"], values["pred"], trials, exposure)
-    inputs = take_rows(inputs, np.flatnonzero(used))
-    return ZoneRows(*(a if a is None or used.all() else a[used] for a in arrays), shares[:, used], inputs)  # type: ignore[call-arg, arg-type]
+    predictor = predictor_of(fitted)
+    predictor.warn_if_outside(table if used.all() else table[used], table.index[used])
+    predictor.warn_of_places(xy[used], product.field_sd[used], table.index[used])
+    trials, exposure = (None if values is None else values[used] for values in (trials, exposure))
+    return ZoneRows(product.take(used), trials, exposure, shares[:, used])
 
 
 def _trials(fitted: Fitted, table: GeoDataFrame, is_training: bool) -> Array | None:
@@ -168,7 +164,7 @@ def _columns(
     # A mean is of the rows' own `pred`, so with trials it is not a multiple of the total.
     separate_mean = statistic == "mean" and rows.trials is not None
     sums = sparse.vstack([totals, rows.shares], format="csr") if separate_mean else totals
-    centre = sums @ rows.pred
+    centre = sums @ rows.product.pred
     samples = draw_sums(fitted, rows, sums, centre, draws, seed, progress)
     first = slice(len(count))
     last = slice(-len(count), None)

@@ -1,6 +1,6 @@
 """The tables and the metadata that describe a fit, for `Model` and for the files that are written."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import pandas as pd
@@ -9,6 +9,7 @@ from scipy import special
 from cfgeo._core.arrays import Array
 from cfgeo._core.columns import check_breaks
 from cfgeo._fit.fitted import Fitted
+from cfgeo._fit.hurdle import PRESENCE
 from cfgeo._version import __version__
 
 _UPPER_TAIL = 0.975  # of a two-sided 95 % interval
@@ -16,16 +17,22 @@ _UPPER_TAIL = 0.975  # of a two-sided 95 % interval
 
 def coefficient_table(fitted: Fitted) -> pd.DataFrame:
     """The model's estimates, with z-tests and 95 % intervals."""
+    if fitted.parts:
+        return _by_part(coefficient_table, fitted)
     return _wald_table(fitted.formula.term_names, fitted.fit.estimate.beta, fitted.fit.estimate.se)
 
 
 def glm_coefficient_table(fitted: Fitted) -> pd.DataFrame:
     """The same for the plain GLM."""
+    if fitted.parts:
+        return _by_part(glm_coefficient_table, fitted)
     return _wald_table(fitted.formula.term_names, fitted.fit.glm.beta, np.sqrt(np.diag(fitted.fit.glm.cov)))
 
 
 def scale_table(fitted: Fitted) -> pd.DataFrame:
     """A row per bandwidth tried, coarsest first."""
+    if fitted.parts:
+        return _by_part(scale_table, fitted)
     table = fitted.fit.estimate.scales
     return pd.DataFrame({name: getattr(table, name) for name in ("bandwidth", "knots", "accepted", "sd", "loss")})
 
@@ -37,6 +44,7 @@ def output_metadata(
     edges = sorted(check_breaks(breaks) or (fitted.default_break,))
     return {
         "formula": fitted.formula.parsed.text,
+        **({PRESENCE: fitted.parts[PRESENCE].formula.parsed.text} if fitted.parts else {}),
         "family": fitted.family.name,
         "link": fitted.family.link_name,
         "method": fitted.fit.options.method,
@@ -49,7 +57,15 @@ def output_metadata(
 
 def result_tables(fitted: Fitted) -> dict[str, pd.DataFrame]:
     """The tables that go into a GeoPackage beside the features."""
-    return {"coefficients": coefficient_table(fitted).rename_axis("term").reset_index(), "scales": scale_table(fitted)}
+    scales = scale_table(fitted)
+    if fitted.parts:
+        scales = scales.reset_index("part").reset_index(drop=True)
+    return {"coefficients": coefficient_table(fitted).reset_index(), "scales": scales}
+
+
+def _by_part(table: Callable[[Fitted], pd.DataFrame], hurdle: Fitted) -> pd.DataFrame:
+    """The tables of a hurdle's parts, one under the other, with the part's name as the first level of the index."""
+    return pd.concat({name: table(part) for name, part in hurdle.parts.items()}, names=["part"])
 
 
 def _wald_table(names: Sequence[str], beta: Array, se: Array) -> pd.DataFrame:

@@ -7,17 +7,11 @@ import numpy as np
 import pandas as pd
 
 from cfgeo._core.arrays import Array
-from cfgeo._core.families import Noise
-from cfgeo._core.glm import quadratic_form
-from cfgeo._core.observation import ObservationModel
-from cfgeo._core.predict import predict
-from cfgeo._core.predictive import Predictive
 from cfgeo._fit.fitted import Fitted
 from cfgeo._fit.fitting import refit
-from cfgeo._fit.requests import term_inputs
-from cfgeo._predict.predictor import Predictor
 from cfgeo._progress import bar
 from cfgeo._validation.folds import Positions
+from cfgeo._validation.held_out import Forecast, forecasts
 from cfgeo.errors import InputError
 
 SHOWN = ("pred", "link", "link_sd", "obs_lower", "obs_upper", "pit")  # the columns that the caller sees
@@ -58,36 +52,14 @@ def _one_fold(fitted: Fitted, held: Positions, label: str, level: float, seed: l
         without = refit(fitted, np.delete(positions, held))
     except InputError as error:
         raise InputError(f"The model cannot be fitted without fold {label}. {error}") from error
-    fit = without.fit
-    glm = without.fit.glm
-    table = fitted.data.iloc[positions[held]]
-    design, _ = Predictor.of(without).inputs(table, "nodata")
-    inputs = term_inputs(without.formula, table)
-    offset = problem.offset[held]
     y = problem.y[held]
-    weights = problem.weights[held]
 
-    def columns(pred: Array, link: Array, sd: Array, observations: ObservationModel) -> Columns:
-        predictive = Predictive(observations, link, sd, weights)
+    def columns(forecast: Forecast) -> Columns:
+        predictive = forecast.predictive
         lower, upper = predictive.quantiles([(1 - level) / 2, (1 + level) / 2])
         pit = predictive.randomised_pit(y, np.random.default_rng(seed))
-        crps = predictive.crps(y)
-        return dict(zip((*SHOWN, "crps"), (pred, link, sd, lower, upper, pit, crps), strict=True))
+        values = (forecast.pred, forecast.link, forecast.sd, lower, upper, pit, predictive.crps(y))
+        return dict(zip((*SHOWN, "crps"), values, strict=True))
 
-    ours = predict(
-        fit,
-        problem.xy[held],
-        design,
-        offset,
-        inputs=inputs,
-        columns=("pred", "link", "link_sd"),
-        threads=fit.options.threads,
-    )
-    link = design @ glm.beta + offset
-    sd = np.sqrt(quadratic_form(design, glm.cov))
-    return (
-        columns(ours["pred"], ours["link"], ours["link_sd"], fit.observations),
-        columns(
-            glm.family.link.inverse(link), link, sd, ObservationModel(glm.family, Noise(glm.dispersion), fit.support)
-        ),
-    )
+    ours, plain = forecasts(without, problem.xy[held], fitted.data.iloc[positions[held]], problem.weights[held])
+    return columns(ours), columns(plain)

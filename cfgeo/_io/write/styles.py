@@ -29,6 +29,8 @@ TITLES = {
     "obs_lower": "Lower limit of a new observation",
     "obs_upper": "Upper limit of a new observation",
     "rate": "Rate (offset left out)",
+    "presence": "Probability of presence",
+    "amount": "Expected amount, if present",
     "link": "Linear predictor",
     "link_sd": "SD of the linear predictor",
     "field": "Spatial field",
@@ -101,7 +103,7 @@ def choose_style(name: str, values: ArrayLike) -> Style:
     title = TITLES.get(name, name)
     if name in ("field", "site_effect") or name in SCALE_LAYERS:
         return Style(title, _symmetric_edges(finite), DIVERGING)
-    if name == "p_exceed":
+    if name in ("p_exceed", "presence"):
         return Style(title, _PROBABILITY_EDGES, RISK)
     return Style(title, _sequential_edges(finite), UNCERTAINTY if name.endswith(("_sd", "_cv", "_share")) else RISK)
 

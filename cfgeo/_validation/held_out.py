@@ -1,0 +1,66 @@
+"""What a fit, and its plain GLM, predict for rows that they have not seen."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from cfgeo._core.arrays import Array
+from cfgeo._core.families import Noise
+from cfgeo._core.glm import quadratic_form
+from cfgeo._core.hurdle import HurdleMean, HurdlePredictive, PartMean
+from cfgeo._core.observation import ObservationModel
+from cfgeo._core.predict import predict
+from cfgeo._core.predictive import Predictive
+from cfgeo._fit.fitted import Fitted
+from cfgeo._fit.requests import term_inputs
+from cfgeo._predict.predictor import Predictor
+
+
+@dataclass(frozen=True)
+class Forecast:
+    """The columns `pred`, `link` and `link_sd`, and the distribution of the observations."""
+
+    pred: Array
+    link: Array
+    sd: Array
+    predictive: Predictive | HurdlePredictive
+
+
+def forecasts(fitted: Fitted, xy: Array, table: pd.DataFrame, weights: Array) -> tuple[Forecast, Forecast]:
+    """Ours and the GLM's."""
+    ours, plain = zip(*(_of_part(part, xy, table, weights) for part in fitted.factors), strict=True)
+    if not fitted.parts:
+        return ours[0], plain[0]
+    return _of_hurdle(*ours), _of_hurdle(*plain)
+
+
+def _of_part(fitted: Fitted, xy: Array, table: pd.DataFrame, weights: Array) -> tuple[Forecast, Forecast]:
+    fit = fitted.fit
+    glm = fit.glm
+    design, offset = Predictor.of(fitted).inputs(table, "nodata")
+    inputs = term_inputs(fitted.formula, table)
+    ours = predict(
+        fit, xy, design, offset, inputs=inputs, columns=("pred", "link", "link_sd"), threads=fit.options.threads
+    )
+    link = design @ glm.beta + (0.0 if offset is None else offset)
+    sd = np.sqrt(quadratic_form(design, glm.cov))
+    plain = ObservationModel(glm.family, Noise(glm.dispersion), fit.support)
+
+    def forecast(pred: Array, link: Array, sd: Array, observations: ObservationModel) -> Forecast:
+        return Forecast(pred, link, sd, Predictive(observations, link, sd, weights))
+
+    return (
+        forecast(ours["pred"], ours["link"], ours["link_sd"], fit.observations),
+        forecast(glm.family.link.inverse(link), link, sd, plain),
+    )
+
+
+def _of_hurdle(presence: Forecast, amount: Forecast) -> Forecast:
+    def mean(part: Forecast) -> PartMean:
+        assert isinstance(part.predictive, Predictive)
+        return PartMean(part.predictive.model.family.link, part.link, part.sd)
+
+    assert isinstance(amount.predictive, Predictive)
+    link, sd = HurdleMean(mean(presence), mean(amount)).log_moments()
+    return Forecast(presence.pred * amount.pred, link, sd, HurdlePredictive(presence.pred, amount.predictive))
