@@ -13,6 +13,7 @@ from cfgeo._core.glm import fit_plain
 from cfgeo._core.hurdle import HurdleMean, HurdlePredictive, PartMean
 from cfgeo._core.observation import ObservationModel
 from cfgeo._core.predictive import Predictive
+from cfgeo._core.types import Problem
 from cfgeo.errors import CfgeoWarning, InputError
 from tests.core.problems import draw, fit, simulate
 
@@ -78,6 +79,18 @@ def test_alpha_allows_for_the_field():
     assert result.estimate.beta == pytest.approx([1 + case.field.mean(), 0.5, -0.25], abs=0.08)
 
 
+@pytest.mark.parametrize("as_frequencies", [False, True])
+def test_alpha_uses_what_the_rows_of_a_site_say_of_each_other(as_frequencies):
+    rng = np.random.default_rng(0)
+    site = np.arange(1500) % 50
+    table = np.column_stack([site, draw_positive(np.exp(rng.normal(1.5, 1, 50))[site], 0.1, rng)])
+    table, weights = np.unique(table, axis=0, return_counts=True) if as_frequencies else (table, np.ones(1500))
+    xy = rng.uniform(0, 10_000, (50, 2))[table[:, 0].astype(int)]
+    ones = np.ones(len(xy))
+    problem = Problem(xy, ones[:, None], table[:, 1], 0 * ones, weights * ones, get_family("truncated_negbin"))
+    assert fit(problem, "crossfit").estimate.family.alpha == pytest.approx(0.1, abs=0.03)
+
+
 def test_a_truncated_poisson_takes_more_variation_for_site_effects():
     problem, case = truncated_problem(0, n=2000, intercept=1.5)
     rng = np.random.default_rng(2)
@@ -110,6 +123,13 @@ def test_the_power_allows_for_the_field_in_any_units(power, unit):
     found = estimate.family.power
     assert found == pytest.approx(power, abs=0.03)
     assert estimate.noise.dispersion / unit ** (2 - found) == pytest.approx(1.5, rel=0.1)
+
+
+@pytest.mark.parametrize(("source", "advice"), [("poisson", "negbin"), ("gamma", "gamma")])
+def test_a_power_at_the_end_of_its_range_names_the_better_family(source, advice):
+    problem = replace(simulate(source, n=400).problem, family=get_family("tweedie", power="estimate"))
+    with pytest.warns(CfgeoWarning, match=f"end of the range.*family='{advice}'"):
+        fit(problem, "crossfit")
 
 
 def test_a_shape_that_has_not_settled_is_reported(monkeypatch):

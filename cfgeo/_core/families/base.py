@@ -150,6 +150,16 @@ class Family(ABC):
         return self
 
     @property
+    def shape_penalty(self) -> float:
+        """Minus the log prior of the shape that `shapes` estimates."""
+        return 0.0
+
+    @property
+    def shape_doubt(self) -> str:
+        """A warning, if that shape says that the family does not suit the data."""
+        return ""
+
+    @property
     def unfitted(self) -> Self:
         """The family as it was asked for, before any of its parameters was estimated."""
         return type(self)(self.link_name) if self.estimated else self

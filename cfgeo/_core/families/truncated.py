@@ -22,6 +22,7 @@ _LEAST_LOG_RATE = -18.0  # below, the mean and 1 differ by too few digits
 _LEAST_EXCESS = 1e-9  # of a mean over 1, likewise
 _NEWTON_STEPS = 4  # log(mean - 1) is nearly linear in log(rate), so these give about eight digits
 _TABLE_ENDS = (1 + 1e-6, 1e8)  # of the mean: beyond them it is `1 + rate / 2` or `rate`, to within a constant factor
+_PRIOR_ALPHA = 5.0  # the mean of a weak exponential prior: without zeros, few rows cannot bound alpha from above
 _NEAR_POISSON = 1e-7  # an alpha below which the negative binomial's CDF loses its digits
 
 
@@ -105,6 +106,10 @@ class TruncatedNegativeBinomial(TruncatedCounts):
     @property
     def _alpha(self) -> float:
         return self.alpha
+
+    @property
+    def shape_penalty(self) -> float:
+        return self.alpha / _PRIOR_ALPHA
 
     def with_shape_from(self, y: Array, mu: Array, weights: Array) -> Self:
         """`alpha` by maximum likelihood. The rates move together to keep the mean, or the turns would be slow."""

@@ -12,9 +12,10 @@ from scipy import special
 from cfgeo._core.arrays import Array
 from cfgeo._core.families.base import Family
 from cfgeo._core.families.law import Law, below_zero
-from cfgeo.errors import InputError
+from cfgeo.errors import InputError, option
 
 ESTIMATE = "estimate"
+_AT_END = 0.005  # an estimated power this near to the end of its range has stopped there
 
 # The CDF and the density are series over the number of events. With many events, every few terms stand for the rest.
 _TERMS = 28
@@ -64,6 +65,15 @@ class EstimatedTweedie(Tweedie):
     @property
     def key(self) -> str:
         return "tweedie, power estimated"
+
+    @property
+    def shape_doubt(self) -> str:
+        low, high = self.shape_range
+        if low + _AT_END < self.power < high - _AT_END:
+            return ""
+        kind, other = ("counts", "negbin") if self.power < (low + high) / 2 else ("no zeros", "gamma")
+        found = f"The Tweedie power is {self.power:.2f}, at the end of the range searched, as happens with {kind}."
+        return found + " Try " + option("family", other) + "."
 
     def log_density(self, y: Array, mu: Array, dispersion: Array) -> Array:
         """By the series of Dunn and Smyth (2005), which does not depend on the mean."""
