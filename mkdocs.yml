@@ -35,6 +35,7 @@ nav:
   - Coming from R: from-r.md
   - Guides:
       - fitting.md
+      - zeros.md
       - files.md
       - grids.md
       - qgis.md

@@ -22,13 +22,15 @@ from cfgeo._core.columns import (
 from cfgeo._core.families import Family
 from cfgeo._core.hurdle import HurdleMean, HurdlePredictive, PartMean
 from cfgeo._core.threads import Pool
-from cfgeo._fit.fitted import Fitted
+from cfgeo._fit.fitted import Fitted, of_each_part
 from cfgeo._fit.hurdle import AMOUNT, PRESENCE
 from cfgeo._predict import doubts
+from cfgeo._predict.layer_names import Layers
 from cfgeo._predict.predictor import ZERO_WITHOUT_EXPOSURE, Predictor
 
 _BLOCK = 16_384  # rows whose columns stay in the cache together
 _OF_EACH_PART = (BARE_LINK, "link", "link_sd", "pred")  # what the columns that need covariates are made from
+_OF_TERMS = "coef_"  # how the layers of varying slopes start, which cannot be joined
 
 Columns = dict[str, Array]
 
@@ -101,11 +103,18 @@ class HurdlePredictor(Predictor):
         return {name: values[name] for name in names}
 
     def offered(self, breaks: Sequence[float] | None, exceed: float | None) -> list[str]:
-        names = [name for name in self.amount.offered(breaks, exceed) if not name.startswith("coef_")]
+        names = [name for name in self.amount.offered(breaks, exceed) if not name.startswith(_OF_TERMS)]
         usual = [name for name in names if name not in ON_REQUEST]
         if self.fit.has_site_effects and "site_effect" not in usual:
             usual.append("site_effect")
         return [*usual, PRESENCE, AMOUNT, *(name for name in names if name in ON_REQUEST)]
+
+    def layer_names(self, layers: Layers, breaks: Sequence[float] | None, exceed: float | None) -> list[str]:
+        of_parts = {name for part in self._parts for name in part.offered(breaks, exceed) if name.startswith(_OF_TERMS)}
+        for name in np.ravel(np.array(layers, dtype=object)):
+            if str(name) in of_parts:
+                raise of_each_part(f"The layer {name}")
+        return super().layer_names(layers, breaks, exceed)
 
     def warn_if_outside(self, table: pd.DataFrame, labels: pd.Index | None) -> None:
         for part in self._parts:

@@ -36,4 +36,5 @@ def summarise_hurdle(fitted: Fitted) -> HurdleSummary:
     facts = [("Family", fitted.family.name), ("Zeros", f"{(y == 0).sum():,} of {len(y):,} rows")]
     if with_offset := [name for name, part in fitted.parts.items() if part.formula.has_offset]:
         facts.append(("Offset", f"in the {' and the '.join(with_offset)}{' only' * (len(with_offset) == 1)}"))
+    facts.append(("Default break", f"{fitted.default_break:,.10g} m, for the two fields together"))
     return HurdleSummary(facts, {_HEADINGS[name]: summarise(part) for name, part in fitted.parts.items()})
