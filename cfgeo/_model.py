@@ -13,8 +13,10 @@ from cfgeo._fit.fitted import Fitted
 from cfgeo._fit.inputs import spatial_table
 from cfgeo._predict.rows import predict_rows
 from cfgeo._report import summary
+from cfgeo._report.effects import effect_table
+from cfgeo._report.groups import group_table
 from cfgeo._report.hurdle import HurdleSummary, summarise_hurdle
-from cfgeo._report.tables import coefficient_table, scale_table
+from cfgeo._report.tables import coefficient_table, scale_table, variance_table
 from cfgeo.errors import InputError
 
 if TYPE_CHECKING:
@@ -85,6 +87,17 @@ class Model:
         return {name: Model(part) for name, part in self._fitted.parts.items()}
 
     @property
+    def variances(self) -> pd.DataFrame:
+        """A row per penalised term: the `field`, any `site` effects, and each group term, curve and varying slope.
+
+        `sd` is on the link scale; for a slope, per unit of its covariate. `edf` is the effective degrees of freedom.
+        A curve's are those of its bends, so both are near 0 for a straight line. The table is empty for
+        `method="holdout"` and for a model saved by cfgeo 0.1. For a hurdle the index starts with the part, as do
+        those of `groups` and `effects`.
+        """
+        return variance_table(self._fitted)
+
+    @property
     def converged(self) -> bool:
         """False if an iteration stopped at its cap. The fit then gave a warning, and `check()` repeats it."""
         return self._fitted.fit.converged
@@ -96,6 +109,44 @@ class Model:
             An object to print or display. For the numbers themselves, use `coefficients` and `scales`.
         """
         return summarise_hurdle(self._fitted) if self._fitted.parts else summary.summarise(self._fitted)
+
+    def groups(self, name: str | None = None, *, level: float = 0.95) -> pd.DataFrame:
+        """The estimated effect of each group, on the link scale.
+
+        Args:
+            name: What stands after the bar, such as `"g"` or `"a:b"`. It may be left out if there is one grouping.
+            level: The probability that each interval holds.
+
+        Returns:
+            A row per group, indexed by its label: `effect`, `sd`, `lower`, `upper`, and the number of fitted `rows`.
+            A random slope of `x` gives `coef_x`, its departure from the overall slope, with `coef_x_sd`,
+            `coef_x_lower` and `coef_x_upper`. The SDs take the other terms as known, as lme4's take the coefficients.
+
+        Raises:
+            InputError: If the model has no such grouping, or `level` is not a probability.
+        """
+        return group_table(self._fitted, name, level)
+
+    def effects(self, name: str, *, at: Any = None, level: float = 0.95) -> pd.DataFrame:
+        """How the linear predictor changes with one variable, through all its terms: curves, lines and categories.
+
+        A number's effect is 0 on average over the fitted rows; a category's is 0 at the baseline. If it depends on
+        other variables, it is given for each of their categories, and at a low, a middle and a high value of a number.
+        A slope that varies over space or by group counts at its overall level.
+
+        Args:
+            name: A column that the formula uses, such as `"depth"` for `s(log(depth))`.
+            at: Its values to give the effect at; by default, 100 over the fitted range, or every category.
+            level: The probability that the pointwise band holds.
+
+        Returns:
+            A column for the variable and for each that it depends on, and then `effect`, `sd`, `lower` and `upper`,
+            on the link scale.
+
+        Raises:
+            InputError: If the variable has no effect in the model, or `at` or `level` is invalid.
+        """
+        return effect_table(self._fitted, name, at, level)
 
     def predict(
         self,
@@ -462,6 +513,19 @@ class Model:
         from cfgeo._plot.charts import coefficients
 
         return coefficients(self._fitted, ax=ax, limit=limit)
+
+    def plot_effects(self, names: str | Sequence[str] | None = None, *, ax: Any = None, level: float = 0.95) -> Any:
+        """Plot `effects` with their bands: a panel for each of the `names`, or for every variable.
+
+        Returns:
+            The Axes if `names` is one name and gives one panel, and otherwise the Figure.
+
+        Raises:
+            InputError: If a variable has no effect in the model, or `ax` does not hold one Axes for each.
+        """
+        from cfgeo._plot.effects import plot_effects
+
+        return plot_effects(self._fitted, names, ax, level)
 
     def plot_qq(self, ax: Axes | None = None, *, seed: int = 0) -> Axes:
         """Plot the randomised quantile residuals against normal quantiles.

@@ -1,6 +1,7 @@
 """`cfgeo.cross_validate`."""
 
 from dataclasses import dataclass
+from html import escape
 from typing import Any
 
 import numpy as np
@@ -41,7 +42,7 @@ class CrossValidation:
 
     def _repr_html_(self) -> str:
         table = self.scores.dropna(axis=1, how="all").to_html(float_format="{:.4g}".format)
-        return f"<p>{self.description}</p>{table}"
+        return f"<p>{escape(self.description)}</p>{table}"
 
 
 def cross_validate(
@@ -51,6 +52,7 @@ def cross_validate(
     *,
     folds: Any = 5,
     blocks: bool | float = False,
+    groups: Any = None,
     level: float = 0.95,
     seed: int = 0,
     client: Any = None,
@@ -64,9 +66,11 @@ def cross_validate(
         formula: As in `cfgeo.fit`, with data only.
         family: As in `cfgeo.fit`, with data only.
         folds: The number of folds; or your own fold labels, as a column name or one label per row.
-            Rows at one site always share a fold, unless your own labels part them.
+            Rows at one site always share a fold, unless your own labels or groups part them.
         blocks: False for random folds, which measure interpolation between sites. For folds of whole square blocks,
             which measure prediction into gaps: their side in metres, or True for about five blocks a fold.
+        groups: For folds of whole groups, which measure prediction for a new group: a column name, or one label per
+            row. The formula need not have a term for them.
         level: The probability of the intervals whose `coverage` is scored.
         seed: Fixes the folds and the randomised quantiles.
         client: A `dask.distributed.Client` to run the folds on. The result is the same.
@@ -77,8 +81,8 @@ def cross_validate(
         A `CrossValidation`: the scores, in all and by fold, and each row's out-of-fold prediction.
 
     Raises:
-        InputError: If an argument is invalid, there are fewer sites or blocks than folds, the model cannot be fitted
-            without some fold, or no row can be predicted; and, given data, as `cfgeo.fit` does.
+        InputError: If an argument is invalid, there are fewer sites, blocks or groups than folds, the model cannot
+            be fitted without some fold, or no row can be predicted; and, given data, as `cfgeo.fit` does.
 
     Examples:
         >>> import cfgeo
@@ -91,7 +95,7 @@ def cross_validate(
     if client is not None and not hasattr(client, "submit"):
         raise InputError(f"client must be a dask.distributed.Client, not {type(client).__name__}.")
     fitted = fitted_of(_model(data, formula, family, seed, settings))
-    fold, labels, description = assign_folds(fitted, folds, blocks, seed)
+    fold, labels, description = assign_folds(fitted, folds, blocks, seed, groups)
     ours, plain = predict_folds(fitted, fold, labels, level, seed, client, progress)
     scored = ~np.isnan(ours["pred"])
     if not scored.any():

@@ -48,6 +48,7 @@ def _estimates(model: Model) -> dict[str, Any]:
         "glm": {name: glm for name, (glm, _) in measures.items()},
         "default_break": model.default_break,
         "coefficients": model.coefficients.to_dict("index"),
+        "variances": model.variances.to_dict("index"),
         "scales": model.scales.to_dict("records"),
     }
 

@@ -7,13 +7,15 @@ from numpy.typing import NDArray
 
 from cfgeo._core.types import Request, slope_input
 from cfgeo._formula import FittedFormula
-from cfgeo._formula.evaluate import evaluate
 
 
 def requests_of(formula: FittedFormula) -> tuple[Request, ...]:
-    names = formula.term_names
-    slopes = [Request(term.name, "slope", (names.index(term.x.text),), term.x.text) for term in formula.parsed.slopes]
-    return (*slopes, *(Request(known.term.name, "groups") for known in formula.groups))
+    """Curves, varying slopes and groups, in that order."""
+    requests = [Request(name, "curve", tuple(span)) for name, span in formula.penalised_columns.items()]
+    for term in formula.parsed.slopes:
+        column = formula.coefficient_names.index(formula.encoding_of(term.x).expression.text)
+        requests.append(Request(term.name, "slope", (column,), term.x.text))
+    return (*requests, *(Request(known.term.name, "groups") for known in formula.groups))
 
 
 def term_inputs(formula: FittedFormula, table: pd.DataFrame) -> dict[str, NDArray[Any]]:
@@ -22,5 +24,5 @@ def term_inputs(formula: FittedFormula, table: pd.DataFrame) -> dict[str, NDArra
     for known in formula.groups:
         inputs[known.term.name] = known.codes(table)
         if known.term.slope is not None:
-            inputs[slope_input(known.term.name)] = evaluate(known.term.slope, table)
-    return inputs | {term.name: evaluate(term.x, table) for term in formula.parsed.slopes}
+            inputs[slope_input(known.term.name)] = formula.numbers(known.term.slope, table)
+    return inputs | {term.name: formula.numbers(term.x, table) for term in formula.parsed.slopes}

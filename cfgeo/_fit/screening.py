@@ -1,6 +1,8 @@
 """Checks before a fit that name a term or some rows, which the core knows only by position."""
 
 from collections.abc import Sequence
+from dataclasses import replace
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -11,6 +13,7 @@ from cfgeo._core.arrays import Array
 from cfgeo._core.sites import distance_from_centre, strays
 from cfgeo._core.threads import SERIAL
 from cfgeo._core.types import Problem
+from cfgeo._formula import FittedFormula
 from cfgeo._geo.origin import warn_if_at_origin
 from cfgeo.errors import InputError, name_rows, some, warn
 
@@ -47,6 +50,23 @@ def independent_columns(design: Array) -> list[int]:
     while (j := _first_redundant(np.linalg.qr(triangle[:, kept], mode="r"))) is not None:
         del kept[j]
     return kept
+
+
+def without_repeated_lines(formula: FittedFormula, design: Array) -> tuple[FittedFormula, Array]:
+    """Take out those plain columns of curves that earlier terms of the same variables give, as in `x + s(x)`."""
+    made_of = formula.variables_by_column
+    start = len(formula.coefficient_names) - sum(len(curve.plain) for curve in formula.curves)
+    kept = np.ones(design.shape[1], bool)
+    curves = []
+    for curve in formula.curves:
+        own = range(start, start + len(curve.plain))
+        related = [j for j in range(own.stop) if kept[j] and made_of[j] <= curve.variables]
+        if own:
+            independent = {related[i] for i in independent_columns(design[:, related])}
+            kept[own] = [j in independent for j in own]
+        curves.append(replace(curve, plain=tuple(compress(curve.plain, kept[own]))))
+        start = own.stop
+    return (formula, design) if kept.all() else (replace(formula, curves=tuple(curves)), design.compress(kept, axis=1))
 
 
 def require_identifiable(problem: Problem, names: Sequence[str]) -> None:

@@ -12,7 +12,9 @@ from cfgeo._core.degenerate import MIN_ROWS, check_rows
 from cfgeo._core.families import Family
 from cfgeo._core.types import Problem
 from cfgeo._fit.requests import requests_of, term_inputs
+from cfgeo._fit.screening import without_repeated_lines
 from cfgeo._fit.slips import class_codes, missing_values, offsets
+from cfgeo._fit.term_checks import refuse_bad_terms, warn_of_doubtful_terms
 from cfgeo._formula import FittedFormula, Formula, columns, response
 from cfgeo._formula.columns import Level
 from cfgeo._formula.design import total_offset
@@ -95,14 +97,17 @@ def prepare(
     formula = FittedFormula.learn(parsed, used, outcomes)
     design = formula.design(used)
     require_finite(design, "A product of terms", used.index)
+    formula, design = without_repeated_lines(formula, design)
     total = trials if weights is None else trials * weights
     problem = Problem(rows.take(xy), design, np.array(rows.take(y)), rows.take(offset), rows.take(total), family)
     problem = replace(problem, terms=requests_of(formula), inputs=term_inputs(formula, used))
+    refuse_bad_terms(formula, used, problem)
     check_rows(problem)
     if not quiet:
         _warn_if_fractional(problem, rows.take(trials), parsed, used.index)
         offsets.warn_of_slips(parsed, used, problem)
         class_codes.warn_if_numeric(parsed, used, problem)
+        warn_of_doubtful_terms(formula, used, problem)
         if rows.notes:
             warn(f"{(~rows.used).sum():,} of {len(table):,} rows were left out of the fit: {'; '.join(rows.notes)}.")
     return Training(formula, problem, rows.used, rows.left_out)

@@ -47,6 +47,15 @@ def _suggestion(name: str, columns: list[Any]) -> str:
     return f"The columns are: {some(columns, LONG_LIST)}."
 
 
+def lookalike(table: pd.DataFrame, name: str) -> Any:
+    """A column whose name differs from `name` in nothing but case, spaces and underscores; None if there is none."""
+
+    def bare(text: Any) -> str:
+        return re.sub(r"[\s_]", "", unicodedata.normalize("NFKC", str(text)).casefold())
+
+    return next((column for column in table.columns if bare(column) == bare(name)), None)
+
+
 def holds_numbers(column: pd.Series) -> bool:
     if column.dtype == object:
         return types.infer_dtype(column, skipna=True) in _NUMBER_KINDS or bool(column.isna().all())

@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from cfgeo._formula import columns
 from cfgeo._formula.columns import Level
 from cfgeo._formula.evaluate import evaluate, require_finite
+from cfgeo._formula.notices import warn_once
 from cfgeo._formula.penalised import Groups
 from cfgeo._formula.syntax import Column, Expression
 
@@ -102,6 +103,13 @@ class KnownGroups:
         new = positions < 0
         positions[new] = missing + 1 + pd.factorize(keys[new])[0]
         return np.append(positions, missing).astype(np.int64)[codes]
+
+
+def warn_of_misspelt_groups(names: Sequence[str], table: pd.DataFrame) -> None:
+    """Rows may go without a column of groups, but hardly mean to if they have it under nearly its name."""
+    for name in names:
+        if name not in table.columns and (other := columns.lookalike(table, name)) is not None:
+            warn_once(f"The data have no column {name!r}, so every row is in a new group. Did you mean {other!r}?")
 
 
 def _keys(levels: Sequence[Level]) -> NDArray[np.object_]:

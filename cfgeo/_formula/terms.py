@@ -35,9 +35,18 @@ class Formula:
 
     @property
     def covariates(self) -> tuple[Expression, ...]:
-        """The factors, and what curves and random slopes are made of."""
+        """The factors, and then whatever else curves and random slopes are made of."""
+        first: dict[Node, Expression] = {}
         of_curves = (expression for curve in self.curves for expression in curve.expressions)
-        return (*self.factors, *of_curves, *(term.slope for term in self.groups if term.slope is not None))
+        for expression in (*self.factors, *of_curves, *(term.slope for term in self.groups if term.slope)):
+            first.setdefault(expression.node, expression)
+        return tuple(first.values())
+
+    @property
+    def quantities(self) -> list[tuple[str, Expression]]:
+        """What must be one number for each row, with the name of the term that needs it."""
+        of_groups = [(term.name, term.slope) for term in self.groups if term.slope is not None]
+        return [(term.name, term.x) for term in self.curves] + [(term.name, term.x) for term in self.slopes] + of_groups
 
     @property
     def keys(self) -> tuple[Expression, ...]:
@@ -287,5 +296,8 @@ def _check_roles(formula: Formula) -> None:
         raise InputError("cbind() belongs on the left of '~'.")
     if any(factor.node == formula.response.node for factor in (*formula.covariates, *formula.keys)):
         raise InputError(f"{formula.response.text} is on both sides of the formula. Remove it from the right.")
+    labels = {term.x.text for term in formula.slopes}
+    if clash := next((label for label in sorted(labels) if f"{label}_sd" in labels), None):
+        raise InputError(f"svc({clash}) and svc({clash}_sd) would both give a layer coef_{clash}_sd. Rename a column.")
     if not formula.terms:
         raise InputError("The formula has neither an intercept nor a covariate. Remove the '0' or '- 1'.")

@@ -13,7 +13,16 @@ from cfgeo._fit.fitted import Fitted
 from cfgeo._geo.coordinates import Array
 from cfgeo._geo.crs import choose_crs
 from cfgeo._geo.grid import Grid
-from cfgeo._io.write.styles import SCALE_LAYERS, TITLES, Style, choose_styles, main_layer
+from cfgeo._io.write.styles import (
+    SCALE_LAYERS,
+    SLOPE_PREFIX,
+    TITLES,
+    Style,
+    choose_style,
+    choose_styles,
+    is_slope,
+    main_layer,
+)
 from cfgeo._plot.canvas import kilometres
 from cfgeo._predict.grid_values import GridValues
 from cfgeo._predict.hurdle import predictor_of
@@ -93,11 +102,15 @@ def _names(layers: Layers, available: list[str], metadata: Mapping[str, str]) ->
     return first + usual or available[:_FIRST_COLUMNS]
 
 
+def _is_signed(name: str) -> bool:
+    return name in _SIGNED or is_slope(name)
+
+
 def _with_sds(names: list[str], available: Sequence[str], credible: bool) -> list[str]:
     """The layers to draw, and the SDs that say where their signs are credible."""
-    sds = [f"{name}_sd" for name in names if credible and name in _SIGNED]
+    sds = [f"{name}_sd" for name in names if credible and _is_signed(name)]
     if credible and not sds:
-        raise InputError(f"credible= applies to these layers: {', '.join(_SIGNED)}. Map one of them.")
+        raise InputError(f"credible= applies to these layers: {', '.join(_SIGNED)} and slopes. Map one of them.")
     if lacking := [name for name in sds if name not in available]:
         raise InputError(f"credible= needs {lacking[0]}. Ask for it with layers= in the call that made these layers.")
     return list(dict.fromkeys([*names, *sds]))
@@ -105,12 +118,14 @@ def _with_sds(names: list[str], available: Sequence[str], credible: bool) -> lis
 
 def _layers(names: list[str], values: Mapping[str, Array], metadata: Mapping[str, str], credible: bool) -> list[Layer]:
     styles = choose_styles({name: values[name] for name in names})
+    for name in filter(is_slope, names if credible else ()):  # 0 needs the neutral colour, even if no slope is near it
+        styles[name] = choose_style(name, np.append(values[name], -values[name]))
     layers = []
     for name in names:
         shown = values[name]
         title = styles[name].title + _range(name, metadata)
         unit = _unit(name, metadata)
-        if credible and name in _SIGNED:
+        if credible and _is_signed(name):
             shown = np.where(np.abs(shown) <= _CREDIBLE * values[f"{name}_sd"], 0.0, shown)
             unit = "effect, where 95 % credible"
         layers.append(Layer(name, shown, styles[name], title, unit))
@@ -136,6 +151,8 @@ def _unit(name: str, metadata: Mapping[str, str]) -> str:
         return "SD / mean"
     if name in ("p_exceed", "presence"):
         return "probability"
+    if name.startswith(SLOPE_PREFIX) and link:
+        return f"{response} per unit" if link == "identity" else f"per unit, {link} scale"
     if name not in TITLES or not response:
         return name
     if name.startswith(("pred", "obs", "rate", "amount")) or link == "identity":

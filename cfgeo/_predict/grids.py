@@ -90,7 +90,7 @@ def predict_grid(
     if layers is None and not data.areal:  # it would be 0 in all but the odd cell
         names = [name for name in names if name != "site_effect"]
     needed = _variables_for(fitted, names)
-    roles = Roles.of(formula.parsed, formula.categorical)
+    roles = Roles.of(formula.parsed, formula.source_levels)
     sources = find_sources(covariates, roles)
     sources = {name: source for name, source in sources.items() if name in needed}
     lacking = [name for name in needed if name not in sources and not _goes_without(fitted, data, name)]

@@ -18,7 +18,7 @@ from cfgeo._predict.predictor import Predictor
 def predict_partitions(fitted: Fitted, frame: Any, *, covariates: Any = None, **keywords: Any) -> Any:
     """`Model.predict` for each partition of a dask-geopandas frame, lazily. The model is in the graph once."""
     keywords["threads"] = keywords.get("threads") or 1  # Dask's own threads share the cores
-    roles = Roles.of(fitted.formula.parsed, fitted.formula.categorical)
+    roles = Roles.of(fitted.formula.parsed, fitted.formula.source_levels)
     predictor = replace(predictor_of(fitted), notices=PerProcess())
     job = _PartitionJob(predictor, find_sources(covariates, roles), roles, keywords)
     empty = cluster.optional("dask.dataframe.utils").make_meta(frame)

@@ -18,6 +18,7 @@ from cfgeo._fit.fitted import Fitted
 from cfgeo._fit.requests import term_inputs
 from cfgeo._formula import FittedFormula, response
 from cfgeo._formula.columns import numbers, require
+from cfgeo._formula.groups import warn_of_misspelt_groups
 from cfgeo._formula.notices import Notices, warn_once
 from cfgeo._geo.coordinates import site_coordinates
 from cfgeo._geo.origin import warn_if_at_origin
@@ -135,6 +136,7 @@ class Predictor:
         cure = "The formula needs it: add the column, or supply it with " + option("covariates") + "."
         require(table, self.formula.parsed.required_variables, cure)
         with self.notices.kept():
+            warn_of_misspelt_groups(self.formula.parsed.group_variables, table)
             return self._inputs(table, unseen)
 
     def _inputs(self, table: pd.DataFrame, unseen: Unseen) -> tuple[Array, Array | None]:

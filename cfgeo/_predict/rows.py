@@ -43,7 +43,7 @@ def rows_to_predict(fitted: Fitted, data: Any, covariates: Any) -> GeoDataFrame:
     """`data`, or else the input rows, with their covariates."""
     formula = fitted.formula
     table = fitted.data if data is None else spatial_table(data, _wanted(fitted))
-    return with_covariates(table, covariates, formula.variables, formula.categorical, formula.parsed)
+    return with_covariates(table, covariates, formula.variables, formula.source_levels, formula.parsed)
 
 
 def _wanted(fitted: Fitted) -> list[str]:

@@ -21,6 +21,8 @@ _MEASURES = {
     "validated_loss": "Validated loss",
 }
 _SCALE_HEADER = ("Bandwidth (m)", "Knots", "SD", "Validated loss")
+_SIZE_HEADER = ("Term", "Groups", "SD", "EDF")
+_SIZE_NOTE = "EDF: effective degrees of freedom; for a curve, beyond its straight line. The GLM lacks these terms."
 _STARS = (0.1, 0.05, 0.01)  # a p-value gets a star for each of these that it is below
 _LONGEST_PLAIN = 1e12  # a larger number is easier to read with an exponent
 
@@ -35,6 +37,7 @@ class Summary:
     _legend: str
     _scales: list[Row]
     _scale_note: str
+    _sizes: list[Row]
 
     def __repr__(self) -> str:
         groups = ("", *(cell for name in _MODELS for cell in (name, "", "")))
@@ -43,7 +46,10 @@ class Summary:
         split = 2 + len(self._terms)
         lines = [_TITLE, *aligned(self._facts, "<<"), ""]
         lines += [*comparison[:2], rule, *comparison[2:split], rule, *comparison[split:]]
-        lines += [self._legend, "", self._scale_note]
+        lines += [self._legend, ""]
+        if self._sizes:
+            lines += [*aligned([_SIZE_HEADER, *self._sizes], "<>>>"), _SIZE_NOTE, ""]
+        lines += [self._scale_note]
         return "\n".join(lines + (aligned([_SCALE_HEADER, *self._scales], ">>>>") if self._scales else []))
 
     def _repr_html_(self) -> str:
@@ -52,8 +58,13 @@ class Summary:
         parts = [
             f"<p><strong>{_TITLE}</strong></p><table>{html_rows(self._facts, '<<')}</table>",
             f"<table><thead>{head}</thead><tbody>{html_rows(self._terms + self._measures, '<>><>><')}</tbody></table>",
-            f"<p><small>{escape(self._legend)}</small></p><p>{escape(self._scale_note)}</p>",
+            f"<p><small>{escape(self._legend)}</small></p>",
         ]
+        if self._sizes:
+            head = html_rows([_SIZE_HEADER], "<>>>", "th")
+            parts.append(f"<table><thead>{head}</thead><tbody>{html_rows(self._sizes, '<>>>')}</tbody></table>")
+            parts.append(f"<p><small>{escape(_SIZE_NOTE)}</small></p>")
+        parts.append(f"<p>{escape(self._scale_note)}</p>")
         if self._scales:
             head = html_rows([_SCALE_HEADER], ">>>>", "th")
             parts.append(f"<table><thead>{head}</thead><tbody>{html_rows(self._scales, '>>>>')}</tbody></table>")
@@ -89,13 +100,28 @@ def summarise(fitted: Fitted) -> Summary:
     note = f"Scales: {len(scales)} of {len(scale_table(fitted))} accepted"
     if scales:
         note += f"; the default break is {_number(fitted.default_break)} m."
+    elif fitted.problem.terms:
+        note += ": there is no evidence of a field beside the other terms."
     elif fit.estimate.plug_in:
         note += ": there is no evidence of a field, so the model is the GLM."
     else:
         note += ": there is no evidence of a field, so it is shrunk towards the GLM.\nThe SEs allow for a weak one."
     return Summary(
-        _facts(fitted), terms, [(name, a, "", "", b, "", "") for name, a, b in measures], legend, scales, note
+        _facts(fitted),
+        terms,
+        [(name, a, "", "", b, "", "") for name, a, b in measures],
+        legend,
+        scales,
+        note,
+        _sizes(fitted),
     )
+
+
+def _sizes(fitted: Fitted) -> list[Row]:
+    """The table of penalised terms, if the formula has any."""
+    counts = {known.term.name: f"{len(known):,}" for known in fitted.formula.groups}
+    sizes = fitted.fit.estimate.sizes if fitted.problem.terms else ()
+    return [(size.name, counts.get(size.name, ""), _number(size.sd, 3), f"{size.edf:,.1f}") for size in sizes]
 
 
 def _facts(fitted: Fitted) -> list[tuple[str, str]]:

@@ -19,14 +19,14 @@ def coefficient_table(fitted: Fitted) -> pd.DataFrame:
     """The model's estimates, with z-tests and 95 % intervals."""
     if fitted.parts:
         return _by_part(coefficient_table, fitted)
-    return _wald_table(fitted.formula.term_names, fitted.fit.estimate.beta, fitted.fit.estimate.se)
+    return _wald_table(fitted.formula.coefficient_names, fitted.fit.estimate.beta, fitted.fit.estimate.se)
 
 
 def glm_coefficient_table(fitted: Fitted) -> pd.DataFrame:
     """The same for the plain GLM."""
     if fitted.parts:
         return _by_part(glm_coefficient_table, fitted)
-    return _wald_table(fitted.formula.term_names, fitted.fit.glm.beta, np.sqrt(np.diag(fitted.fit.glm.cov)))
+    return _wald_table(fitted.formula.coefficient_names, fitted.fit.glm.beta, np.sqrt(np.diag(fitted.fit.glm.cov)))
 
 
 def scale_table(fitted: Fitted) -> pd.DataFrame:
@@ -35,6 +35,15 @@ def scale_table(fitted: Fitted) -> pd.DataFrame:
         return _by_part(scale_table, fitted)
     table = fitted.fit.estimate.scales
     return pd.DataFrame({name: getattr(table, name) for name in ("bandwidth", "knots", "accepted", "sd", "loss")})
+
+
+def variance_table(fitted: Fitted) -> pd.DataFrame:
+    """A row per penalised term, the field first."""
+    if fitted.parts:
+        return _by_part(variance_table, fitted)
+    sizes = fitted.fit.estimate.sizes
+    values = {"sd": [size.sd for size in sizes], "edf": [size.edf for size in sizes]}
+    return pd.DataFrame(values, index=pd.Index([size.name for size in sizes], name="term"), dtype=float)
 
 
 def output_metadata(
@@ -60,7 +69,10 @@ def result_tables(fitted: Fitted) -> dict[str, pd.DataFrame]:
     scales = scale_table(fitted)
     if fitted.parts:
         scales = scales.reset_index("part").reset_index(drop=True)
-    return {"coefficients": coefficient_table(fitted).reset_index(), "scales": scales}
+    tables = {"coefficients": coefficient_table(fitted).reset_index(), "scales": scales}
+    if any(part.problem.terms for part in fitted.parts.values() or [fitted]):
+        tables["variances"] = variance_table(fitted).reset_index()
+    return tables
 
 
 def _by_part(table: Callable[[Fitted], pd.DataFrame], hurdle: Fitted) -> pd.DataFrame:
@@ -69,6 +81,9 @@ def _by_part(table: Callable[[Fitted], pd.DataFrame], hurdle: Fitted) -> pd.Data
 
 
 def _wald_table(names: Sequence[str], beta: Array, se: Array) -> pd.DataFrame:
+    """Of the first coefficients, which have these `names`; the others are penalised."""
+    beta = beta[: len(names)]
+    se = se[: len(names)]
     with np.errstate(divide="ignore", invalid="ignore"):
         z = beta / se
     margin = special.ndtri(_UPPER_TAIL) * se

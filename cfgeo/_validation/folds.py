@@ -1,4 +1,4 @@
-"""Folds for cross-validation: random sites, square blocks, or the user's own labels."""
+"""Folds for cross-validation: random sites, square blocks, whole groups, or the user's own labels."""
 
 from numbers import Integral, Real
 from typing import Any
@@ -23,11 +23,15 @@ _SHRINK = 0.85  # from one block size to the next; it still shrinks after roundi
 _SMALLEST = 1e-6  # metres; ends the search if the sites all but coincide
 
 
-def assign_folds(fitted: Fitted, folds: Any, blocks: bool | float, seed: int) -> tuple[Positions, pd.Index, str]:
+def assign_folds(
+    fitted: Fitted, folds: Any, blocks: bool | float, seed: int, groups: Any = None
+) -> tuple[Positions, pd.Index, str]:
     """Each fitted row's fold, the folds' labels, and a description."""
     is_flag = isinstance(blocks, bool | np.bool_)
     if not is_flag and not (isinstance(blocks, Real) and 0 < blocks < np.inf):
         raise InputError(f"blocks must be False, True, or the side of a block in metres, not {blocks!r}.")
+    if groups is not None and (blocks or isinstance(folds, str) or np.ndim(folds)):
+        raise InputError("groups= cannot be combined with blocks= or with your own fold labels. Give one of them.")
     if isinstance(folds, str) or np.ndim(folds):
         if blocks:
             raise InputError("Your own fold labels cannot be combined with blocks=. Give folds a number instead.")
@@ -41,29 +45,41 @@ def assign_folds(fitted: Fitted, folds: Any, blocks: bool | float, seed: int) ->
         size = _block_size(xy, _BLOCKS_PER_FOLD * count) if is_flag else float(blocks)
         unit = _blocks(xy, size)
         description = f"{count} folds of spatial blocks, {size:,.6g} m wide"
+        what, cure = "blocks", "smaller blocks or fewer folds"
+    elif groups is not None:
+        unit = _labels(fitted, groups, "group")[0]
+        description = f"{count} folds of whole groups" + (f" ({groups})" if isinstance(groups, str) else "")
+        what, cure = "groups", "fewer folds"
     else:
         unit = distinct_sites(xy).of_row
         description = f"{count} random folds"
+        what, cure = "distinct sites", "fewer folds"
     if (units := unit.max() + 1) < count:
-        what, cure = ("blocks", "smaller blocks or fewer folds") if blocks else ("distinct sites", "fewer folds")
         raise InputError(f"{count} folds need at least {count} {what}, and there are {units}. Use {cure}.")
     return _deal(np.bincount(unit), count, rng)[unit], pd.Index(np.arange(count)), description
 
 
 def _own_folds(fitted: Fitted, folds: Any) -> tuple[Positions, pd.Index, str]:
-    if isinstance(folds, str):
-        require(fitted.data, [folds], "It is named by folds=.")
-        folds = fitted.data[folds]
-    if np.shape(folds) != fitted.used.shape:
-        raise InputError(f"folds must hold one label for each of the {len(fitted.used):,} rows, not {np.shape(folds)}.")
-    if isinstance(folds, pd.Series) and not folds.index.equals(fitted.data.index):
-        raise InputError("The index of folds differs from the data's. Pass folds.to_numpy() to go by position.")
-    fold, labels = pd.factorize(pd.Series(folds)[fitted.used], sort=True)
-    if (fold < 0).any():
-        raise InputError(f"{(fold < 0).sum():,} rows have no fold label. Give each row one, or remove those rows.")
+    fold, labels = _labels(fitted, folds, "fold")
     if not 2 <= len(labels) <= MAX_FOLDS:
         raise InputError(f"The fold labels must take from 2 to {MAX_FOLDS:,} values, not {len(labels):,}.")
-    return fold, pd.Index(labels), f"{len(labels)} given folds"
+    return fold, labels, f"{len(labels)} given folds"
+
+
+def _labels(fitted: Fitted, given: Any, kind: str) -> tuple[Positions, pd.Index]:
+    """Each fitted row's position among the distinct labels of a column, or of an array. `kind` is fold or group."""
+    if isinstance(given, str):
+        require(fitted.data, [given], f"It is named by {kind}s=.")
+        given = fitted.data[given]
+    if np.shape(given) != fitted.used.shape:
+        rows = f"{len(fitted.used):,} rows"
+        raise InputError(f"{kind}s must hold one label for each of the {rows}, not {np.shape(given)}.")
+    if isinstance(given, pd.Series) and not given.index.equals(fitted.data.index):
+        raise InputError(f"The index of {kind}s differs from the data's. Pass {kind}s.to_numpy() to go by position.")
+    codes, labels = pd.factorize(pd.Series(given)[fitted.used], sort=True)
+    if (codes < 0).any():
+        raise InputError(f"{(codes < 0).sum():,} rows have no {kind} label. Give each row one, or remove those rows.")
+    return codes, pd.Index(labels)
 
 
 def _deal(sizes: Positions, count: int, rng: np.random.Generator) -> Positions:

@@ -38,8 +38,10 @@ def warn_of_codes(
 
 def _numeric_columns(parsed: Formula, table: pd.DataFrame) -> Iterator[tuple[str, Array, bool]]:
     """Each column's name in a message, its values, and whether they are classes."""
-    nodes = {node for part in (parsed.response, *parsed.factors, *parsed.offsets) for node in walk(part.node)}
+    nodes = {node for part in (parsed.response, *parsed.covariates, *parsed.offsets) for node in walk(part.node)}
     for name in table.columns:
+        if name in parsed.group_variables and name not in parsed.response.variables:
+            continue  # identifiers may be any numbers
         if columns.holds_numbers(table[name]):
             yield repr(name), columns.numbers(table[name]), name in parsed.factor_variables
         elif Call("as.numeric", (Column(name),)) in nodes:

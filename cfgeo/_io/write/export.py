@@ -20,7 +20,12 @@ MAX_EXPORTED_CELLS = 1_000_000  # more polygons are slow to write and to draw, a
 GPKG = "cells.gpkg"
 PROJECT = "project.qgs"
 
-_OUR_TABLES = (CELLS, "coefficients", "scales")  # any other layer of the GeoPackage was put there by its owner
+_OUR_TABLES = (
+    CELLS,
+    "coefficients",
+    "scales",
+    "variances",
+)  # any other layer of the GeoPackage was put there by its owner
 _NOT_IN_FILE_NAMES = re.compile(r'[\x00-\x1f<>:"/\\|?*]|^\.|^(?=(con|prn|aux|nul|com\d|lpt\d)(\.|$))', re.IGNORECASE)
 _MAX_STEM = 60  # characters; at four bytes each, a name stays within the usual 255 bytes
 

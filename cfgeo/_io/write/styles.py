@@ -19,6 +19,7 @@ DIVERGING = ("#2166ac", "#4393c3", "#92c5de", "#d1e5f0", "#f7f7f7", "#fddbc7", "
 NO_DATA = "#c8c8c8"
 
 SCALE_LAYERS = ("large_scale", "medium_scale", "small_scale")
+SLOPE_PREFIX = "coef_"
 
 TITLES = {
     "pred": "Expected response",
@@ -100,12 +101,31 @@ def choose_style(name: str, values: ArrayLike) -> Style:
     (-0.1, 0.1)
     """
     finite = _finite(values)
-    title = TITLES.get(name, name)
+    title = title_of(name)
+    if is_slope(name) and finite.size and finite.min() < 0 < finite.max():
+        return Style(title, _symmetric_edges(finite), DIVERGING)
     if name in ("field", "site_effect") or name in SCALE_LAYERS:
         return Style(title, _symmetric_edges(finite), DIVERGING)
     if name in ("p_exceed", "presence"):
         return Style(title, _PROBABILITY_EDGES, RISK)
     return Style(title, _sequential_edges(finite), UNCERTAINTY if name.endswith(("_sd", "_cv", "_share")) else RISK)
+
+
+def is_slope(name: str) -> bool:
+    """Whether the layer is a varying slope itself, and not its SD."""
+    return name.startswith(SLOPE_PREFIX) and not name.endswith("_sd")
+
+
+def title_of(name: str) -> str:
+    """The layer's title; for one that cfgeo does not make, its name.
+
+    >>> title_of("coef_income_sd")
+    'SD of the slope of income'
+    """
+    if not name.startswith(SLOPE_PREFIX):
+        return TITLES.get(name, name)
+    covariate = name.removeprefix(SLOPE_PREFIX)
+    return f"Slope of {covariate}" if is_slope(name) else f"SD of the slope of {covariate.removesuffix('_sd')}"
 
 
 def main_layer(names: Sequence[str]) -> str:
