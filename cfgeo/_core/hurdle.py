@@ -14,7 +14,8 @@ from cfgeo._core.observation import ObservationModel
 from cfgeo._core.predictive import Predictive, crps_of_quantiles
 
 _FARTHEST_SCORE = 8.0  # of a threshold: the normal probability beyond is lost in rounding
-_HALVINGS = 24  # of that range, which give the score to 1e-6
+_HALVINGS = 14  # of that range, which give a probability to 0.0002
+_NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(7)
 
 
 @dataclass(frozen=True)
@@ -66,20 +67,28 @@ class HurdleMean:
         """The quantile of its log at a normal score.
 
         The log of a chance is skewed, so each part's own distance from its median is used, and these add like SDs
-        (Zou and Donner 2008). That is exact if both logs are normal, or if one is known.
+        (Zou and Donner 2008). That is exact if both logs are normal, or if one is known. Otherwise it is good in the
+        tails, where limits lie, and less so near the median.
         """
         chance, amount = self._log_medians
         reach = np.hypot(self.presence.log_quantile(score) - chance, self.amount.log_quantile(score) - amount)
         return chance + amount + np.sign(score) * reach
 
     def exceedance(self, log_threshold: Array) -> Array:
-        """The probability that its log is above the threshold, in agreement with `log_quantile`."""
-        score = np.zeros(len(log_threshold))
+        """The probability that its log is above the threshold.
+
+        The parts' two normal scores are turned by 45 degrees. The mean rises with their sum, and passes the threshold
+        at a sum that varies gently with their difference, so a few nodes do however unequal the errors are.
+        """
+        gap = _NODES[:, None]
+        crossing = np.zeros((len(gap), len(log_threshold)))
         step = _FARTHEST_SCORE
         for _ in range(_HALVINGS):
             step /= 2
-            score += step * np.sign(log_threshold - self.log_quantile(score))
-        return special.ndtr(-score)
+            chance = self.presence.log_quantile((crossing + gap) / np.sqrt(2))
+            amount = self.amount.log_quantile((crossing - gap) / np.sqrt(2))
+            crossing += step * np.sign(log_threshold - chance - amount)
+        return sum(weight * special.ndtr(-row) for weight, row in zip(_WEIGHTS, crossing, strict=True)) / _WEIGHTS.sum()
 
     @cached_property
     def _log_medians(self) -> tuple[Array, Array]:

@@ -159,7 +159,7 @@ def test_the_engine_sends_a_hurdle_to_fit():
         fit(replace(simulate(n=50).problem, family=get_family("hurdle_poisson")), "crossfit")
 
 
-@pytest.mark.parametrize(("odds", "odds_sd", "amount_sd"), [(-2, 0.8, 0.3), (0.5, 0.5, 0.5), (2, 1.0, 0.1)])
+@pytest.mark.parametrize(("odds", "odds_sd", "amount_sd"), [(-2, 0.8, 0.3), (0.5, 0.5, 0.5), (2, 1.5, 0.1)])
 @pytest.mark.parametrize("name", ["gamma", "lognormal", "truncated_negbin"])
 def test_a_hurdle_matches_a_simulation_of_its_parts(name, odds, odds_sd, amount_sd):
     rng = np.random.default_rng(0)
@@ -188,7 +188,8 @@ def test_a_hurdle_matches_a_simulation_of_its_parts(name, odds, odds_sd, amount_
     for level in (0.025, 0.975):
         limit = mean.log_quantile(special.ndtri(level))
         assert np.mean(np.log(truth) < limit) == pytest.approx(level, abs=0.008)
-        assert mean.exceedance(limit) == pytest.approx(1 - level, abs=1e-5)
+    for level in (0.025, 0.3, 0.5, 0.975):
+        assert mean.exceedance(np.log([np.quantile(truth, level)])) == pytest.approx(1 - level, abs=0.006)
     model = ObservationModel(family, noise)
     levels = [0.025, 0.5, 0.9, 0.975]
     for level, limit in zip(levels, HurdlePredictive.of(mean, model, None).quantiles(levels), strict=True):

@@ -190,6 +190,27 @@ def test_the_smooth_surface_averages_over_the_site_effects(family):
     assert model.aggregate(site_effect=False, draws=100)["pred"].item() == pytest.approx(smooth["pred"].sum())
 
 
+def test_each_part_has_its_own_groups(tmp_path):
+    rng = np.random.default_rng(0)
+    data = survey().assign(boat=np.arange(900) % 12, crew=rng.choice(list("abcdefghij"), 900))
+    boats = rng.normal(0, 0.6, 12)
+    crews = pd.Series(rng.normal(0, 1.5, 10), list("abcdefghij"))
+    data["y"] *= np.exp(boats[data["boat"]]) * (rng.random(900) < special.expit(1 + data["crew"].map(crews)))
+    data.loc[data["boat"] == 0, "y"] = 0.0  # a group that the amount never sees
+    cfgeo.fit(data, "y ~ x + (1 | boat)", "hurdle_gamma", presence="~ z + (1 | crew)").save(tmp_path / "model.cfgeo")
+    model = cfgeo.load(tmp_path / "model.cfgeo")
+    place = data.iloc[[0] * 12].reset_index(drop=True)
+    by_boat = model.predict(place.assign(boat=np.arange(12)))
+    by_crew = model.predict(place.head(10).assign(crew=crews.index))
+    assert np.corrcoef(np.log(by_boat["amount"])[1:], boats[1:])[0, 1] > 0.9
+    assert np.corrcoef(special.logit(by_crew["presence"]), crews)[0, 1] > 0.8
+    assert by_boat["presence"].nunique() == by_crew["amount"].nunique() == 1
+    assert by_boat["link_sd"].idxmax() == 0
+    assert model.aggregate(draws=100)["pred"].item() == pytest.approx(model.predict()["pred"].sum())
+    assert model.residuals("quantile").std() == pytest.approx(1, abs=0.1)
+    assert np.nanmin(model.predict_grid(2000, covariates={"x": 0, "z": 0})["pred"]) > 0
+
+
 @pytest.mark.parametrize("family", ["hurdle_lognormal", "hurdle_negbin"])
 def test_cross_validation_scores_the_whole_response(family):
     scores = cfgeo.cross_validate(fitted(family), folds=2).scores
