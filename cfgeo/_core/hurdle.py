@@ -15,7 +15,11 @@ from cfgeo._core.predictive import Predictive, crps_of_quantiles
 
 _FARTHEST_SCORE = 8.0  # of a threshold: the normal probability beyond is lost in rounding
 _HALVINGS = 14  # of that range, which give a probability to 0.0002
-_NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(7)
+_NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(5)
+_NEWTON_STEPS = 4  # towards a quantile
+_LONGEST_STEP = 1.5  # of one, in normal scores
+_NUDGE = 0.01  # of a score, for a slope
+_LEAST_SLOPE = 1e-9  # of a mean that is all but known
 
 
 @dataclass(frozen=True)
@@ -38,7 +42,7 @@ class PartMean:
         to_log = replace(self.function, inverse=lambda eta: np.log(self.function.inverse(eta)))
         return response_moments(to_log, self.link, self.sd)
 
-    def log_quantile(self, score: Array | float) -> Array:
+    def log_at(self, score: Array) -> Array:
         """Its log, where the linear predictor has that normal score."""
         return np.log(self.function.inverse(self.link + score * bounded_sd(self.function, self.sd)))
 
@@ -63,36 +67,41 @@ class HurdleMean:
         amount, amount_sd = self.amount.log_moments()
         return chance + amount, np.hypot(chance_sd, amount_sd)
 
-    def log_quantile(self, score: Array | float) -> Array:
-        """The quantile of its log at a normal score.
-
-        The log of a chance is skewed, so each part's own distance from its median is used, and these add like SDs
-        (Zou and Donner 2008). That is exact if both logs are normal, or if one is known. Otherwise it is good in the
-        tails, where limits lie, and less so near the median.
-        """
-        chance, amount = self._log_medians
-        reach = np.hypot(self.presence.log_quantile(score) - chance, self.amount.log_quantile(score) - amount)
-        return chance + amount + np.sign(score) * reach
+    def log_quantile(self, score: float) -> Array:
+        """The quantile of its log at a normal score, by Newton steps on the crossings and the quantile together."""
+        crossing = np.full((len(_NODES), len(self.amount.link)), score)
+        for _ in range(_NEWTON_STEPS):
+            value = self._log_at(crossing)
+            slope = np.maximum((self._log_at(crossing + _NUDGE) - value) / _NUDGE, _LEAST_SLOPE)
+            density = np.exp(-(crossing**2) / 2) / np.sqrt(2 * np.pi) / slope
+            missing = special.ndtr(score) - _average(special.ndtr(crossing))
+            quantile = (missing + _average(density * value)) / _average(density)
+            crossing += np.clip((quantile - value) / slope, -_LONGEST_STEP, _LONGEST_STEP)
+        return quantile
 
     def exceedance(self, log_threshold: Array) -> Array:
-        """The probability that its log is above the threshold.
-
-        The parts' two normal scores are turned by 45 degrees. The mean rises with their sum, and passes the threshold
-        at a sum that varies gently with their difference, so a few nodes do however unequal the errors are.
-        """
-        gap = _NODES[:, None]
-        crossing = np.zeros((len(gap), len(log_threshold)))
+        """The probability that its log is above the threshold."""
+        crossing = np.zeros((len(_NODES), len(log_threshold)))
         step = _FARTHEST_SCORE
         for _ in range(_HALVINGS):
             step /= 2
-            chance = self.presence.log_quantile((crossing + gap) / np.sqrt(2))
-            amount = self.amount.log_quantile((crossing - gap) / np.sqrt(2))
-            crossing += step * np.sign(log_threshold - chance - amount)
-        return sum(weight * special.ndtr(-row) for weight, row in zip(_WEIGHTS, crossing, strict=True)) / _WEIGHTS.sum()
+            crossing += step * np.sign(log_threshold - self._log_at(crossing))
+        return _average(special.ndtr(-crossing))
 
-    @cached_property
-    def _log_medians(self) -> tuple[Array, Array]:
-        return self.presence.log_quantile(0.0), self.amount.log_quantile(0.0)
+    def _log_at(self, along: Array) -> Array:
+        """Its log, `(nodes, n)`, with the parts' two normal scores turned by 45 degrees.
+
+        The log rises `along` their sum. Where it crosses a given value varies gently with their difference, so a few
+        nodes of that are enough, however unequal the two errors are.
+        """
+        across = _NODES[:, None]
+        chance = self.presence.log_at((along + across) / np.sqrt(2))
+        return chance + self.amount.log_at((along - across) / np.sqrt(2))
+
+
+def _average(values: Array) -> Array:
+    """Over the nodes, in the same order for any number of rows."""
+    return sum(weight * row for weight, row in zip(_WEIGHTS, values, strict=True)) / _WEIGHTS.sum()
 
 
 @dataclass(frozen=True)
