@@ -14,6 +14,7 @@ from scipy import special, stats
 
 import cfgeo
 from cfgeo._io.modelfile import read_state, write_state
+from cfgeo._model import fitted_of
 from cfgeo.cli import main
 from cfgeo.errors import CfgeoWarning, InputError
 
@@ -212,6 +213,28 @@ def test_each_part_has_its_own_groups(tmp_path):
 
 
 @pytest.mark.parametrize("family", ["hurdle_lognormal", "hurdle_negbin"])
+def test_each_part_has_its_own_curves_and_slopes(family):
+    model = cfgeo.fit(survey(family), "y ~ s(hours) + svc(x)", family, presence="~ s(z) + x")
+    assert np.diff(model.effects("z", at=[-1, 1]).loc["presence", "effect"]) == pytest.approx(-1.6, abs=0.5)
+    assert np.diff(model.effects("hours", at=[0.6, 1.8]).loc["amount", "effect"]) == pytest.approx(np.log(3), abs=0.4)
+    assert {("presence", "s(z)"), ("amount", "s(hours)")} <= set(model.variances.index)
+    assert "coef_x" not in model.predict()
+    assert model.parts["amount"].predict(layers="coef_x")["coef_x"].mean() == pytest.approx(-0.4, abs=0.15)
+    with pytest.raises(InputError, match="The layer coef_x belongs to each part"):
+        model.predict(layers=["pred", "coef_x"])
+
+
+def test_covariates_far_from_the_data_and_remote_thresholds_draw_one_warning_each():
+    far = survey().head(5).assign(x=40.0)
+    for call in (fitted().predict, fitted().sample):
+        with pytest.warns(CfgeoWarning, match="x reaches 40") as caught:
+            call(far)
+        assert len(caught) == 1
+    with pytest.warns(CfgeoWarning, match="makes p_exceed 1 everywhere"):
+        assert fitted().predict(exceed=0)["p_exceed"].to_numpy() == pytest.approx(1)
+
+
+@pytest.mark.parametrize("family", ["hurdle_lognormal", "hurdle_negbin"])
 def test_cross_validation_scores_the_whole_response(family):
     scores = cfgeo.cross_validate(fitted(family), folds=2).scores
     assert (scores.loc["cfgeo", ["deviance", "crps"]] < scores.loc["glm", ["deviance", "crps"]]).all()
@@ -229,8 +252,9 @@ def test_the_summary_the_page_and_the_geopackage_show_both_parts(tmp_path):
     titles = [ax.get_title(loc="left") for ax in model.plot().axes]
     plt.close("all")
     assert {"Probability of presence", "Expected amount, if present", "Scales of the amount"} <= set(titles)
-    with pytest.raises(InputError, match=r"belongs to each part of a hurdle. Ask model.parts"):
-        model.plot_loss()
+    for ask in (model.plot_loss, lambda: fitted_of(model).fit.estimate):
+        with pytest.raises(InputError, match=r"belongs to each part of a hurdle. Ask model.parts"):
+            ask()
     path = model.to_gpkg(tmp_path / "out.gpkg")
     assert gpd.read_file(path, layer="coefficients")["part"].tolist() == ["presence"] * 3 + ["amount"] * 2
     assert set(gpd.read_file(path, layer="scales")["part"]) == {"presence", "amount"}
@@ -264,6 +288,7 @@ def test_the_command_line(tmp_path, capsys):
         (lambda d: d["y"], {"presence": "~ depth"}, "depth"),
         (lambda d: d["y"], {"formula": "cbind(y, hours) ~ x"}, "not cbind"),
         (lambda d: d["y"] * (d["z"] < 1), {"formula": "y ~ I(1 * (z >= 1))", "presence": "x"}, "amount cannot be"),
+        (lambda d: d["y"] * (d["kind"] != "c"), {"formula": "y ~ s(x, by=kind)", "presence": "x"}, "kind is c"),
         (lambda d: d["y"] * (d["kind"] != "c"), {"formula": "y ~ kind", "presence": "x"}, "0 wherever kind is c"),
     ],
 )
