@@ -79,12 +79,6 @@ class Fitted:
         """The ordinary models whose means multiply to this one's: a hurdle's parts, or else itself."""
         return list(self.parts.values()) or [self]
 
-    @property
-    def is_proportional(self) -> bool:
-        """Whether the rate can be known without the offset."""
-        *others, last = self.factors
-        return last.family.is_proportional and not any(other.formula.has_offset for other in others)
-
     def require_one_part(self, what: str) -> None:
         """Refuse a hurdle, for which `what` exists only part by part."""
         if self.parts:

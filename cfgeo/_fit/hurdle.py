@@ -96,6 +96,7 @@ def join(family: Family, presence: Fitted, amount: Fitted) -> Fitted:
         amount.formula,
         parsed=HurdleFormula.of(amount.formula.parsed, presence.formula.parsed),
         categorical=amount.formula.categorical | presence.formula.categorical,
+        groups=amount.formula.groups + presence.formula.groups,
     )
     fit = cast(Fit, _joined_fit(presence, amount))
     return replace(presence, fit=fit, formula=formula, problem=problem, parts={PRESENCE: presence, AMOUNT: amount})

@@ -153,13 +153,11 @@ def _variables_for(fitted: Fitted, names: Sequence[str]) -> list[str]:
     parsed = fitted.formula.parsed
     if not needs_covariates(names):
         return []
-    if not fitted.is_proportional:
-        return parsed.variables
     if fitted.parts:
         presence, amount = fitted.factors
         of_amount = _variables_for(amount, [name for name in names if name != PRESENCE])
         return list(dict.fromkeys(presence.formula.variables + of_amount))
-    if not needs_covariates(set(names) - _WITHOUT_OFFSET):
+    if fitted.family.is_proportional and not needs_covariates(set(names) - _WITHOUT_OFFSET):
         return parsed.term_variables
     return parsed.variables
 

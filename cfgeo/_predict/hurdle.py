@@ -87,13 +87,15 @@ class HurdlePredictor(Predictor):
         names = self.layer_names(columns, breaks, exceed)
         edges = check_breaks(breaks) or (self.fit.default_break,)
         of_place = [name for name in names if not needs_covariates([name])]
-        of_mean = [name for name in names if name not in of_place]
+        of_mean = [name for name in names if name not in (*of_place, PRESENCE)]
         parts = []
-        for part in self._parts:
+        for part, needs_rows in zip(self._parts, (of_mean or PRESENCE in names, of_mean), strict=True):
             own = [name for name in of_place if name in part.offered(edges, None)]
-            own += _OF_EACH_PART if of_mean else ()
+            own += _OF_EACH_PART if needs_rows else ()
             parts.append(part(xy, table, breaks=edges, columns=own, threads=threads, **keywords))
         values = {name: self._of_place(name, parts) for name in of_place}
+        if PRESENCE in names:
+            values[PRESENCE] = parts[0]["pred"]
         if of_mean:
             assert table is not None
             request = _Request(self, frozenset(of_mean), level, exceed)
@@ -175,7 +177,7 @@ class _Request:
             PartMean(self.predictor.presence.fit.mean_link, presence["link"], presence["link_sd"]),
             PartMean(fit.mean_link, amount["link"], amount["link_sd"]),
         )
-        out = {PRESENCE: presence["pred"], AMOUNT: amount["pred"]}
+        out = {AMOUNT: amount["pred"]}
         tails = [(1 - self.level) / 2, (1 + self.level) / 2]
         if self._wants("link", "link_sd"):
             out["link"], out["link_sd"] = mean.log_moments()

@@ -172,6 +172,26 @@ def test_a_rate_needs_the_exposure_only_if_it_depends_on_it():
     assert amount["rate"].to_numpy() == pytest.approx(amount["pred"] / survey()["hours"])
 
 
+def test_the_presence_needs_only_its_own_covariates_and_takes_them_from_a_raster(tmp_path):
+    data = survey(rows=200)
+    depth = fitted().predict_grid(500, mask=None, layers=["field"]).to_geotiff(tmp_path / "depth.tif")
+    model = cfgeo.fit(data, FORMULA, "hurdle_poisson", presence="~ depth", covariates={"depth": depth})
+    alone = model.predict_grid(like=depth, covariates={"depth": depth}, layers=["presence", "field"])
+    whole = model.predict_grid(like=depth, covariates={"depth": depth, "x": 0, "hours": 1})
+    np.testing.assert_array_equal(alone["presence"], whole["presence"])
+
+
+def test_a_cell_takes_the_site_effect_of_its_polygon():
+    rng = np.random.default_rng(0)
+    east, north = (ORIGIN + 1000 * np.argwhere(np.ones((15, 15)))).T
+    y = (rng.random(225) < 0.7) * (1 + rng.poisson(rng.lognormal(2, 0.7, 225)))
+    areas = gpd.GeoDataFrame({"y": y}, geometry=shapely.box(east, north, east + 1000, north + 1000), crs=32654)
+    model = cfgeo.fit(areas, "y ~ 1", "hurdle_poisson")
+    cells = model.predict_grid(500)
+    assert cells["site_effect"][::-2, ::2].T.ravel() == pytest.approx(model.predict()["site_effect"], abs=1e-6)
+    assert model.predict_grid(500, site_effect=False)["amount"].std() < cells["amount"].std() / 2
+
+
 @pytest.mark.parametrize("family", ["hurdle_lognormal", "hurdle_poisson"])
 def test_the_smooth_surface_averages_over_the_site_effects(family):
     rng = np.random.default_rng(0)
