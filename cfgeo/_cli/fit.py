@@ -48,7 +48,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "hurdle_gamma, hurdle_lognormal, hurdle_poisson or hurdle_negbin",
     )
     add("--link", help="such as probit or cloglog (default: the family's usual link)")
-    add("--power", type=_power, metavar="P", help="the Tweedie variance power, or estimate (default: 1.5)")
+    add("--power", type=float, metavar="P", help="the Tweedie variance power (default: 1.5)")
+    add("--estimate-power", action="store_true", help="take that power from the data")
     add(
         "--presence", metavar="FORMULA", help='the terms of a hurdle\'s presence, such as "~ depth" (default: the same)'
     )
@@ -65,14 +66,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     shared.add_running(parser)
 
 
-def _power(text: str) -> float | str:
-    """A number, or else the word itself, which the family judges."""
-    try:
-        return float(text)
-    except ValueError:
-        return text
-
-
 def run(options: argparse.Namespace) -> Printout:
     from cfgeo._api.fit import fit
     from cfgeo._formula import parse
@@ -84,6 +77,8 @@ def run(options: argparse.Namespace) -> Printout:
         check_folder(options.out, options.overwrite)
     elif grid:
         raise InputError("A grid needs a folder to go to. Add --out DIR.")
+    if options.estimate_power and options.power is not None:
+        raise InputError("Give --power or --estimate-power, not both.")
     formula = parse(options.formula)
     if options.presence is not None:
         formula = with_presence(formula, options.presence)
@@ -96,6 +91,8 @@ def run(options: argparse.Namespace) -> Printout:
             flag = "--covariates" if options.covariates else "--summed"
             warn(f"{flag} is not used: INPUT has every column of the formula, and no grid was asked for.")
         settings = {name: getattr(options, name) for name in _PASSED_ON}
+        if options.estimate_power:
+            settings["power"] = "estimate"
         model = fit(table, options.formula, options.family, covariates=covariates, crs=options.model_crs, **settings)
         files = []
         if options.out is not None:

@@ -17,7 +17,7 @@ from cfgeo._core.sites import Sites, distinct_sites
 from cfgeo._core.threads import Pool
 from cfgeo._core.types import Estimate, Glm, Inputs, Options, Problem, Progress
 from cfgeo._core.weights import reweigh
-from cfgeo.errors import InputError, warn
+from cfgeo.errors import InputError, either, warn
 
 __all__ = ["Fit", "check_family", "check_seed", "check_threads", "fit", "link_draws", "needs_compiling", "resolve"]
 
@@ -45,7 +45,8 @@ def fit(problem: Problem, options: Options, progress: Progress | None = None, na
         raise only_by_default(f"The term {refused[0]}")
     check_family(problem.family, options)
     if problem.family.parts:
-        raise InputError(f"The {problem.family.name} family is two models in one. Fit it with cfgeo.fit.")
+        cure = either(" Fit it with cfgeo.fit.", "")
+        raise InputError(f"The {problem.family.name} family is two models in one." + cure)
     degenerate.check_rows(problem)
     if stand_in := problem.family.stand_in(problem.y):
         return _as_own(fit(replace(problem, family=stand_in[0], y=stand_in[1]), options, progress, names), problem)

@@ -15,14 +15,15 @@ from cfgeo._core.engine import Fit
 from cfgeo._core.families import Family
 from cfgeo._core.types import Problem
 from cfgeo._formula import FittedFormula
-from cfgeo.errors import InputError
+from cfgeo.errors import InputError, either
 
 _LONELIEST = 0.99  # a quantile, since a single row can owe its error to a covariate
 
 
 def of_each_part(what: str) -> InputError:
     """The refusal of something that a hurdle has two of."""
-    return InputError(f"{what} belongs to each part of a hurdle. Ask model.parts['presence'] or model.parts['amount'].")
+    cure = either("Ask model.parts['presence'] or model.parts['amount'].", "Fit that part as a model of its own.")
+    return InputError(f"{what} belongs to each part of a hurdle. " + cure)
 
 
 @dataclass(frozen=True, eq=False, repr=False)

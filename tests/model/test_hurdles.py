@@ -173,7 +173,7 @@ def test_a_rate_needs_the_exposure_only_if_it_depends_on_it():
 
 
 def test_the_presence_needs_only_its_own_covariates_and_takes_them_from_a_raster(tmp_path):
-    data = survey(rows=200)
+    data = survey("hurdle_poisson", 200)
     depth = fitted().predict_grid(500, mask=None, layers=["field"]).to_geotiff(tmp_path / "depth.tif")
     model = cfgeo.fit(data, FORMULA, "hurdle_poisson", presence="~ depth", covariates={"depth": depth})
     alone = model.predict_grid(like=depth, covariates={"depth": depth}, layers=["presence", "field"])
@@ -285,10 +285,12 @@ def test_the_command_line(tmp_path, capsys):
     survey(rows=200).to_file(path)
     assert main(["fit", path, "y ~ x", "--family", "hurdle_gamma", "--presence", "~ z", "--json"]) == 0
     assert list(json.loads(capsys.readouterr().out)["parts"]["presence"]["coefficients"]) == ["Intercept", "z"]
-    assert main(["fit", path, "y ~ x", "--family", "tweedie", "--power", "estimate", "--json"]) == 0
+    assert main(["fit", path, "y ~ x", "--family", "tweedie", "--estimate-power", "--json"]) == 0
     assert 1 < json.loads(capsys.readouterr().out)["power"] < 2
-    assert main(["fit", path, "y ~ x", "--family", "tweedie", "--power", "auto"]) != 0
-    assert "or be 'estimate'" in capsys.readouterr().err
+    assert main(["fit", path, "y ~ x", "--family", "tweedie", "--power", "2"]) != 0
+    assert "give --estimate-power" in capsys.readouterr().err
+    assert main(["fit", path, "y ~ x", "--family", "tweedie", "--power", "1.2", "--estimate-power"]) != 0
+    assert "not both" in capsys.readouterr().err
 
 
 @pytest.mark.parametrize(

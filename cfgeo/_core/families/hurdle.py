@@ -14,6 +14,7 @@ from cfgeo._core.families.lognormal import Lognormal
 from cfgeo._core.families.poisson import Poisson
 from cfgeo._core.families.truncated import TruncatedNegativeBinomial, TruncatedPoisson
 from cfgeo._core.families.tweedie import Tweedie
+from cfgeo.errors import option
 
 
 class Hurdle(Family):
@@ -57,7 +58,7 @@ class _CountHurdle(Hurdle):
 
     def invalid(self, y: Array) -> Invalid:
         wrong = (y < 0) | (np.abs(y - np.rint(y)) > WHOLE) | ((y > 0) & (y <= WHOLE))
-        cure = "Set missing values to NaN, put an exposure in an offset, or use family='hurdle_gamma' for amounts."
+        cure = "Put an exposure in an offset, or for amounts use " + option("family", HurdleGamma.name) + "."
         return Invalid(wrong, "is negative or not a whole number", cure)
 
 

@@ -14,6 +14,7 @@ from cfgeo._core.families.gamma import Gamma
 from cfgeo._core.families.gaussian import Gaussian
 from cfgeo._core.families.law import Law, Noise
 from cfgeo._core.families.links import LINKS, Link
+from cfgeo.errors import option
 
 _MAX_LOG_VARIANCE = 100.0  # of a row with next to no weight: its variance in the response's units stays finite
 
@@ -42,7 +43,9 @@ class Lognormal(Gamma):
         return replace(self, sigma=float(np.sqrt(noise.dispersion / weights.mean() + noise.nugget)))
 
     def invalid(self, y: Array) -> Invalid:
-        return Invalid(y <= 0, "is 0 or negative", "Use family='hurdle_lognormal' for data with zeros.")
+        return Invalid(
+            y <= 0, "is 0 or negative", "Use " + option("family", "hurdle_lognormal") + " for data with zeros."
+        )
 
     def law(self, support: str) -> Callable[[Array, Array, Array, float], Law]:  # type: ignore[override]
         return partial(_Lognormal, shift=self.sigma**2 / 2)

@@ -12,7 +12,7 @@ from scipy import special
 from cfgeo._core.arrays import Array
 from cfgeo._core.families.base import Family
 from cfgeo._core.families.law import Law, below_zero
-from cfgeo.errors import InputError, option
+from cfgeo.errors import InputError, either, option
 
 ESTIMATE = "estimate"
 _AT_END = 0.005  # an estimated power this near to the end of its range has stopped there
@@ -35,7 +35,8 @@ class Tweedie(Family):
 
     def __post_init__(self) -> None:
         if not isinstance(self.power, Real) or not 1 < float(self.power) < 2:
-            raise InputError(f"power must lie strictly between 1 and 2, or be {ESTIMATE!r}, not {self.power!r}.")
+            cure = "To take it from the data, give " + either(f"power={ESTIMATE!r}", "--estimate-power") + "."
+            raise InputError(f"power must lie strictly between 1 and 2, not {self.power!r}. " + cure)
         object.__setattr__(self, "power", float(self.power))
 
     def variance(self, mu: Array) -> Array:
