@@ -117,7 +117,7 @@ def measure(case: Case, rows: int, seed: int) -> dict[str, float]:
     scales = fit.estimate.field.scales
     stretch = scales.ladder.stretch
     out["cover"] = np.mean(np.abs(found["link"] - truth) < 1.96 * found["link_sd"])
-    out["regional"] = getattr(scales, "regions", None) is not None
+    out["regional"] = scales.regions is not None
     return out | {"stretched": stretch is not None, "ratio": stretch.ratio if stretch else 1.0}
 
 

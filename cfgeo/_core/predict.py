@@ -92,9 +92,10 @@ class _Request:
         components, variance = self._field(xy)
         out = {"field": components.sum(axis=0), "field_sd": np.sqrt(variance)}
         out |= {"large_scale": components[0], "medium_scale": components[1], "small_scale": components[-1]}
-        out["prior_share"] = np.minimum(variance / estimate.field.total_variance, 1)
+        prior = estimate.field.prior_variance(xy)
+        out["prior_share"] = np.minimum(variance / prior, 1)
         if not self.names.isdisjoint(SCALE_SD_COLUMNS):
-            sds = np.sqrt(estimate.field.component_variances(variance, self.breaks))
+            sds = np.sqrt(estimate.field.component_variances(xy, variance, self.breaks))
             out |= dict(zip(SCALE_SD_COLUMNS, (sds[0], sds[1], sds[-1]), strict=True))
         for term in estimate.terms:
             if not self.names.isdisjoint(term.layer_names):
@@ -116,7 +117,7 @@ class _Request:
             bare += effect.value
             own += carried * effect.variance
             carried *= effect.carried
-        sd = np.sqrt(own + estimate.field.link_variance(variance, design, estimate.cov, carried))
+        sd = np.sqrt(own + estimate.field.link_variance(variance, design, estimate.cov, carried, prior))
         bare[~np.isfinite(bare)] = np.nan
         sd[np.isnan(bare)] = np.nan
         link = bare if offset is None else np.where(offset == np.inf, np.nan, bare + offset)

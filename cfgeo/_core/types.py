@@ -125,8 +125,12 @@ class Field(Protocol):
         """The error variance far from any data."""
         ...
 
-    def component_variances(self, variance: Array, breaks: Sequence[float]) -> Array:
-        """The error variance of each component, where their sum has that error `variance`."""
+    def prior_variance(self, xy: Array) -> Array | float:
+        """The variance at each site before any data: `total_variance`, unless that differs by region."""
+        ...
+
+    def component_variances(self, xy: Array, variance: Array, breaks: Sequence[float]) -> Array:
+        """The error variance of each component, at sites where their sum has that error `variance`."""
         ...
 
     def evaluate(self, xy: Array, breaks: Sequence[float]) -> tuple[Array, Array]:
@@ -137,10 +141,18 @@ class Field(Protocol):
         """
         ...
 
-    def link_variance(self, variance: Array, design: Array, cov: Array, carried: Array | float = 1.0) -> Array:
+    def link_variance(
+        self,
+        variance: Array,
+        design: Array,
+        cov: Array,
+        carried: Array | float = 1.0,
+        prior: Array | float | None = None,
+    ) -> Array:
         """The error variance of `X beta` plus the field, given the field's and the coefficients' covariance.
 
-        `carried` is the share of the local error that other terms do not make up for.
+        `carried` is the share of the local error that other terms do not make up for, and `prior` is the sites'
+        `prior_variance`.
         """
         ...
 

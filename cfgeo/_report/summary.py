@@ -148,7 +148,7 @@ def _facts(fitted: Fitted) -> list[tuple[str, str]]:
         ("Family", family),
         *weights,
         ("Method", f"{options.method}, {options.kernel} kernel, decay {options.decay:g}, seed {options.seed}"),
-        *shape_facts(fitted.fit),
+        *shape_facts(fitted),
         ("Rows", rows),
         *unfinished,
         ("CRS", fitted.crs.name + (f" ({':'.join(authority)})" if authority else "")),

@@ -11,7 +11,7 @@ from cfgeo._core.threads import SERIAL
 
 def basis(ladder, level, xy):
     """The weight of every knot within reach at every site, from distances alone, and the knots' cells."""
-    position = (xy - ladder.origin) / ladder.spacing[level]
+    position = (ladder.place(xy) - ladder.origin) / ladder.spacing[level]
     near = np.floor(position)[:, None] + np.indices((6, 6)).reshape(2, -1).T - 2
     knots, column = np.unique(near.reshape(-1, 2) @ [1j, 1], return_inverse=True)
     distance = np.linalg.norm(near - position[:, None], axis=2) / 2

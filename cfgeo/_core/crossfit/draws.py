@@ -62,6 +62,8 @@ def link_draws(
     rows = Rows((order >= count).astype(np.uint8), pool)
     spatial = FieldTerm(Levels(ladder, sites[order], rows), False, np.random.default_rng(0))
     spatial.fix(field.scales.variance / unit**2)
+    if field.scales.regions:
+        spatial.set_regions(field.scales.regions, sites[order])
     others = [cast(Kind, term).resume(sites[order], take_rows(known, order), rows, unit) for term in estimate.terms]
     curves = Curves(problem, {size.name: (size.sd / unit) ** 2 for size in estimate.sizes})
     space = Workspace.of(rows)
@@ -75,6 +77,7 @@ def link_draws(
     )
     noise_sd = np.sqrt(solver.noise * (order < count))[:, None]
     edf = 1 + np.minimum(field.evaluate(problem.xy, ())[1] * estimate.working_weight, 1).sum()
+    unresolved_sd = np.sqrt(field.unresolved_at(field.scales.multiplier(xy))).reshape(-1, 1)
     rng = np.random.default_rng(seed)
     for _ in range(batches or int(np.clip(_BATCH_ROWS // len(order), *_BATCHES))):
         rows.fill(0, space.solution, space.residual)
@@ -87,4 +90,4 @@ def link_draws(
         solver.solve(_TOLERANCE * edf, least=_LEAST_STEPS)
         solver.preconditioner.absorb(space.residual, _LEAST_STEPS)
         miss = (space.residual + solver.noise[:, None] * space.solution - drawn_noise)[wanted]
-        yield unit * miss + np.sqrt(field.unresolved) * rng.standard_normal(miss.shape)
+        yield unit * miss + unresolved_sd * rng.standard_normal(miss.shape)

@@ -13,7 +13,7 @@ from cfgeo._core.crossfit.lattice.field import LatticeField
 from cfgeo._core.crossfit.losses import add_up, validated_losses
 from cfgeo._core.crossfit.outer import OuterIterations
 from cfgeo._core.crossfit.settling import Settler
-from cfgeo._core.crossfit.shape.search import with_direction
+from cfgeo._core.crossfit.shape.search import with_direction, with_regions
 from cfgeo._core.crossfit.terms import sites as site_effects
 from cfgeo._core.crossfit.variances import Score
 from cfgeo._core.crossfit.working import QuasiLikelihood
@@ -37,6 +37,8 @@ def estimate(problem: Problem, sites: Sites, glm: Glm, options: Options, pool: P
     settled = settler.settle()
     if options.anisotropy:
         settled = with_direction(settler, settled)
+    if options.regional:
+        settled = with_regions(settler, settled)
     outer = settled.outer
     score = settled.score
     order = settled.order

@@ -91,6 +91,7 @@ class OuterIterations:
         self.fixed = linear_predictor(problem, glm.beta)
         self.link = self.fixed
         self.edf = _START_EDF * rows.count
+        self.working_noise = rows.ones  # the variance of each row's noise in the last solve
         self._damped: tuple[Array, Floats] | None = None  # the last working response and its noise, on hard data
         self.unfinished: tuple[str, ...] = ()
         self._is_binary = problem.support == "binary"
@@ -176,6 +177,7 @@ class OuterIterations:
 
     def _fit(self, data: Floats, noise: Floats, like: Score | None) -> tuple[float, Score]:
         """One iteration's fit. Returns how far it moved, and the score of the variances."""
+        self.working_noise = noise
         solver = Solver(self.rows, self.terms, self.space, self.covariates, noise)
         self._traces.load(solver, data, self.beta / self.unit)
         tolerance = np.where(np.arange(LANES) == 0, _SOLVED * self.edf, np.inf)

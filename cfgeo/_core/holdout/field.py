@@ -31,7 +31,10 @@ class HoldoutField:
     def total_variance(self) -> float:
         return self.floor + float(self.ceilings.sum())
 
-    def component_variances(self, variance: Array, breaks: Sequence[float]) -> Array:
+    def prior_variance(self, xy: Array) -> Array | float:
+        return self.total_variance
+
+    def component_variances(self, xy: Array, variance: Array, breaks: Sequence[float]) -> Array:
         raise only_by_default("The SD of a scale component")
 
     def evaluate(self, xy: Array, breaks: Sequence[float]) -> tuple[Array, Array]:
@@ -43,7 +46,14 @@ class HoldoutField:
             variance += scale_variance(precision, ceiling, self.calibration)
         return components, variance
 
-    def link_variance(self, variance: Array, design: Array, cov: Array, carried: Array | float = 1.0) -> Array:
+    def link_variance(
+        self,
+        variance: Array,
+        design: Array,
+        cov: Array,
+        carried: Array | float = 1.0,
+        prior: Array | float | None = None,
+    ) -> Array:
         """Eq. 12: the errors of the coefficients and of the field are taken as independent."""
         return carried * variance + quadratic_form(design, cov)
 

@@ -15,7 +15,7 @@ from functools import partial
 import numpy as np
 
 from cfgeo._core.arrays import Array, Floats
-from cfgeo._core.crossfit.lattice.levels import Levels, Move, Piece
+from cfgeo._core.crossfit.lattice.levels import Levels, LevelWeight, Move, Piece
 from cfgeo._core.crossfit.protocol import Errors
 from cfgeo._core.crossfit.rows import EVERY_LANE, LEAVE_OUT, own_fold
 from cfgeo._core.crossfit.simd.lanes import LANES, Lanes, load, splat, sqrt, store
@@ -24,22 +24,25 @@ from cfgeo._core.jit import kernel
 _DAMPING = 0.35
 
 
-def add_field_errors(levels: Levels, variance: Array, errors: Errors, work: Lanes) -> None:
-    """Add the errors of levels that have that `variance`.
+def add_field_errors(
+    levels: Levels, variance: Array, errors: Errors, work: Lanes, multiplier: LevelWeight = lambda level: None
+) -> None:
+    """Add the errors of levels that have that `variance`, times the square of any `multiplier`.
 
     Afterwards the first lane of each octave's knots holds u for the fit on all rows.
     """
     mask = LEAVE_OUT if errors.out_of_fold else EVERY_LANE
     octaves = list(zip(levels.ladder.octaves, levels.ladder.by_octave(variance).tolist(), strict=True))
 
-    def add(index: int, amount: float, piece: Piece) -> None:
+    def add(index: int, amount: float, square: Floats | None, piece: Piece) -> None:
         rows = piece.rows
         _unexplained(piece.knots[index], amount / levels.ladder.mean_square)
         piece.transfer(work, blend=Move([index]), squared=True)
         blended: Floats = own_fold(work[rows], levels.rows.fold[rows]) if errors.out_of_fold else work[rows, 0]
         share = blended - 1
         present = True if levels.depth is None else levels.present(index, rows)
-        errors.total[rows] += amount * share * errors.carried[rows]  # the share of an absent row is 0
+        prior = amount if square is None else amount * square[rows]
+        errors.total[rows] += prior * share * errors.carried[rows]  # the share of an absent row is 0
         np.multiply(errors.weight[rows], work[rows, LANES - 1] - 1, out=errors.weight[rows], where=present)
         np.multiply(errors.carried[rows], share * share, out=errors.carried[rows], where=present)
         work[rows].fill(1)
@@ -48,8 +51,11 @@ def add_field_errors(levels: Levels, variance: Array, errors: Errors, work: Lane
     for index, amount in reversed(octaves):
         if not amount:
             break
-        levels.transfer(work, gather=Move([index], errors.weight, mask), squared=True)
-        levels.each(partial(add, index, amount))
+        own = multiplier(index)
+        square = None if own is None else np.square(own)
+        weight = errors.weight if square is None else errors.weight * square
+        levels.transfer(work, gather=Move([index], weight, mask), squared=True)
+        levels.each(partial(add, index, amount, square))
 
 
 @kernel

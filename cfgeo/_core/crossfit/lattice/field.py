@@ -11,6 +11,7 @@ from cfgeo._core.arrays import Array, Floats, Ints
 from cfgeo._core.crossfit.lattice.components import component_variances
 from cfgeo._core.crossfit.lattice.kernels import BITS, ROW, knot_weights, normalised_square
 from cfgeo._core.crossfit.lattice.ladder import Ladder
+from cfgeo._core.crossfit.lattice.regions import LOG_VARIANCE_LIMITS, Regions
 from cfgeo._core.crossfit.lattice.stretch import Stretch
 from cfgeo._core.crossfit.lattice.towns import Towns
 from cfgeo._core.crossfit.simd import lanes
@@ -21,6 +22,10 @@ from cfgeo._core.types import State
 
 _SPREAD = 0.4  # in cells of the coarsest lattice: that of even sites, for files of format 1, which do not have it
 _ROUNDING = 1e-6  # of a sum of weights in single precision
+_UNMULTIPLIED = np.empty(0)
+_TABULATED = np.arange(
+    LOG_VARIANCE_LIMITS[0], LOG_VARIANCE_LIMITS[1] + 1
+)  # log variances, at which components are split
 
 
 @dataclass(frozen=True)
@@ -33,6 +38,7 @@ class FittedScales:
     keys: Ints
     values: Floats
     unexplained: Floats  # the share of each knot's prior variance that the data leave
+    regions: Regions | None = None
 
     @cached_property
     def error_share(self) -> Array:
@@ -41,10 +47,15 @@ class FittedScales:
         share[self.ladder.octaves] = self.ladder.by_octave(self.variance)
         return share
 
-    def add_level(self, level: int, xy: Array, out: Array, variance: Array) -> None:
+    def multiplier(self, xy: Array) -> Array:
+        """Of the finer levels at each site; empty if there is none."""
+        return _UNMULTIPLIED if self.regions is None else self.regions.multiplier(xy)
+
+    def add_level(self, level: int, xy: Array, out: Array, variance: Array, multiplier: Array = _UNMULTIPLIED) -> None:
         """Add a level's value to `out`, and take the error `variance` one step down the ladder."""
         knots = slice(*self.first[level : level + 2])
-        self._read(level, xy, self.values[knots], self.unexplained[knots], self.error_share[level], out, variance)
+        own = multiplier if self.regions and level >= self.regions.first else _UNMULTIPLIED
+        self._read(level, xy, self.values[knots], self.unexplained[knots], self.error_share[level], own, out, variance)
 
     def with_values(self, values: Floats) -> Self:
         return replace(self, values=values)
@@ -53,16 +64,24 @@ class FittedScales:
         """1 among the data, fading to 0 with the coarsest knots."""
         known = np.zeros(self.first[1], np.float32)
         unused, outside = np.zeros((2, len(xy)))
-        self._read(0, xy, known, known, 1.0, unused, outside)
+        self._read(0, xy, known, known, 1.0, _UNMULTIPLIED, unused, outside)
         return np.where(outside < 1 - _ROUNDING, 1 - outside, 0.0)
 
     def _read(
-        self, level: int, xy: Array, values: Floats, unexplained: Floats, prior: float, out: Array, variance: Array
+        self,
+        level: int,
+        xy: Array,
+        values: Floats,
+        unexplained: Floats,
+        prior: float,
+        multiplier: Array,
+        out: Array,
+        variance: Array,
     ) -> None:
         ladder = self.ladder
         keys = self.keys[slice(*self.first[level : level + 2])]
         patch = np.empty((2, lanes.LANES), np.float32)
-        arguments = (1 / ladder.spacing[level], ladder.sharp, keys, values, unexplained, patch, prior)
+        arguments = (1 / ladder.spacing[level], ladder.sharp, keys, values, unexplained, patch, prior, multiplier)
         _add_level(ladder.place(xy).ravel(), *ladder.origin, *arguments, out, variance)
 
     def to_state(self) -> State:
@@ -71,6 +90,8 @@ class FittedScales:
             arrays["towns"] = self.ladder.towns.to_state()
         if self.ladder.stretch is not None:
             arrays["stretch"] = self.ladder.stretch.to_state()
+        if self.regions is not None:
+            arrays["regions"] = self.regions.to_state()
         return arrays | {"origin": self.ladder.origin, "spacing": self.ladder.spacing, "sharp": self.ladder.sharp}
 
     @classmethod
@@ -91,6 +112,7 @@ class FittedScales:
             keys=keys.astype(np.int64),
             values=array_in(state, "values", keys.shape).astype(np.float32),
             unexplained=array_in(state, "unexplained", keys.shape).astype(np.float32),
+            regions=Regions.from_state(state["regions"]) if "regions" in state else None,
         )
 
 
@@ -109,28 +131,61 @@ class LatticeField:
     def total_variance(self) -> float:
         return float(self.scales.variance.sum()) + self.unresolved
 
+    def prior_variance(self, xy: Array) -> Array | float:
+        regions = self.scales.regions
+        if regions is None:
+            return self.total_variance
+        fine = self.scales.variance[regions.first :].sum() + self.unresolved
+        return self.total_variance + fine * (regions.multiplier(xy) ** 2 - 1)
+
+    def unresolved_at(self, multiplier: Array) -> Array | float:
+        """The scales too fine to fit follow the finest that are fitted."""
+        return self.unresolved * multiplier**2 if len(multiplier) else self.unresolved
+
     def evaluate(self, xy: Array, breaks: Sequence[float]) -> tuple[Array, Array]:
         components = np.zeros((len(breaks) + 1, len(xy)))
         variance = np.zeros(len(xy))
         reach = self.scales.reach(xy)  # the centring fades out too, so that the field is 0 far from the data
+        multiplier = self.scales.multiplier(xy)
         for level, bandwidth in enumerate(self.scales.ladder.bandwidth):
             out = components[sum(bandwidth < edge for edge in breaks)]
-            self.scales.add_level(level, xy, out, variance)
+            self.scales.add_level(level, xy, out, variance, multiplier)
             out -= self.centre[level] * reach
-        return components, variance + self.unresolved
+        return components, variance + self.unresolved_at(multiplier)
 
-    def component_variances(self, variance: Array, breaks: Sequence[float]) -> Array:
-        ladder = self.scales.ladder
-        component = (ladder.bandwidth[:, None] < np.array(breaks)).sum(axis=1)
+    def component_variances(self, xy: Array, variance: Array, breaks: Sequence[float]) -> Array:
+        scales = self.scales
+        component = (scales.ladder.bandwidth[:, None] < np.array(breaks)).sum(axis=1)
+        multiplier = scales.multiplier(xy)
+        unresolved = self.unresolved_at(multiplier)
+
+        def split(level_variance: Array) -> Array:
+            return component_variances(scales.ladder, level_variance, component, self.spread, variance - unresolved)
+
+        if scales.regions is None:
+            parts = split(scales.variance)
+        else:  # interpolate between fields that are equally rough everywhere
+            fine = np.arange(len(component)) >= scales.regions.first
+            weights = np.maximum(1 - np.abs(2 * np.log(multiplier) - _TABULATED[:, None]), 0)
+            parts = np.zeros((component.max() + 1, len(variance)))
+            for log_variance, weight in zip(_TABULATED, weights, strict=True):
+                if weight.any():
+                    parts += weight * split(scales.variance * np.exp(fine * log_variance))
         out = np.zeros((len(breaks) + 1, len(variance))) + 0 * variance  # NaN stays NaN in an empty component
-        parts = component_variances(ladder, self.scales.variance, component, self.spread, variance - self.unresolved)
         out[: len(parts)] = parts
-        out[len(parts) - 1] += self.unresolved
+        out[len(parts) - 1] += unresolved
         return out
 
-    def link_variance(self, variance: Array, design: Array, cov: Array, carried: Array | float = 1.0) -> Array:
+    def link_variance(
+        self,
+        variance: Array,
+        design: Array,
+        cov: Array,
+        carried: Array | float = 1.0,
+        prior: Array | float | None = None,
+    ) -> Array:
         """Near data, the field makes up for an error in a smooth covariate's coefficient; far away it cannot."""
-        far = np.minimum(variance / self.total_variance, 1) ** 2
+        far = np.minimum(variance / (self.total_variance if prior is None else prior), 1) ** 2
         near = quadratic_form(design - self.design_mean, self.local_cov)
         return carried * (variance + far * quadratic_form(design, cov)) + (1 - far) * near
 
@@ -164,6 +219,7 @@ def _add_level(
     unexplained: Floats,
     patch: Floats,
     prior: float,
+    multiplier: Array,
     out: Array,
     variance: Array,
 ) -> None:
@@ -193,7 +249,8 @@ def _add_level(
                     patch[1, 4 * row + keys[at] - key] = unexplained[at]
                     at += np.uint64(1)
         weights = knot_weights(east - np.floor(east), north - np.floor(north), sharp)
-        out[i] += lanes.total(weights * lanes.load(patch, 0))
+        factor = multiplier[i] if len(multiplier) else 1.0
+        out[i] += factor * lanes.total(weights * lanes.load(patch, 0))
         if prior > 0:
             share = lanes.total(normalised_square(weights) * lanes.load(patch, 1))
-            variance[i] = share * (prior + share * variance[i])
+            variance[i] = share * (prior * factor * factor + share * variance[i])

@@ -39,6 +39,9 @@ class Move:
 
 STAY = Move()
 
+LevelWeight = Callable[[int], Floats | None]
+"""From a level to what it is multiplied by at each row; None for 1."""
+
 
 class Piece(Span):
     """A span of rows, with the slots of the knots that they touch."""

@@ -11,7 +11,7 @@ import numpy as np
 
 from cfgeo._core.arrays import Array, Floats
 from cfgeo._core.crossfit.lattice.ladder import Ladder
-from cfgeo._core.crossfit.lattice.levels import STAY, Levels, Move, Piece
+from cfgeo._core.crossfit.lattice.levels import STAY, Levels, LevelWeight, Move, Piece
 from cfgeo._core.crossfit.simd import algebra, lanes
 from cfgeo._core.crossfit.simd.lanes import Lanes
 
@@ -33,14 +33,22 @@ class Stage:
 class Sweep:
     """The sweep for levels with the given `variance`, over rows with the given `weight`.
 
-    With a `slope` the means are local regressions on it, at half strength, as befits a crossed term.
+    Where a level has a `multiplier` the means are local regressions on it. A `crossed` term's are at half strength.
     """
 
     def __init__(
-        self, levels: Levels, variance: Array, weight: Floats, mask: Lanes, work: Lanes, slope: Floats | None = None
+        self,
+        levels: Levels,
+        variance: Array,
+        weight: Floats,
+        mask: Lanes,
+        work: Lanes,
+        multiplier: LevelWeight,
+        crossed: bool,
     ) -> None:
         self.levels = levels
-        self.slope = slope
+        self.multiplier = multiplier
+        self.crossed = crossed
         given = weight
         self.mask = mask
         self.stages: list[Stage] = []
@@ -50,7 +58,7 @@ class Sweep:
         for index, knot_variance in reversed(stage_variances(levels.ladder, variance)):
             if knot_variance * levels.levels[index].crowding * weight.mean() > WEAK:
                 weight = self._prepend(index, knot_variance, weight, work)
-        self.weight_left = weight if slope is None else given
+        self.weight_left = given if crossed else weight
 
     def down(self, values: Lanes, keep: bool = False) -> None:
         if keep and not self.kept:
@@ -73,12 +81,12 @@ class Sweep:
         # Folds need their own gains where a knot has many rows. On the finest lattices that is not worth the memory.
         by_lane = (self.mask != self.mask[:, :1]).any() and size < max(levels.rows.count // 2, _FEW_KNOTS)
         gain = lanes.empty(size) if by_lane else np.empty((size, 1), np.float32)
-        slope = self.slope
+        slope = self.multiplier(index)
         sloped = weight if slope is None else weight * slope
         levels.transfer(ones, gather=Move([index], sloped if slope is None else sloped * slope, self.mask))
 
         def damp(piece: Piece) -> None:
-            algebra.shrinkage(piece.knots[index], knot_variance, slope is not None, gain[piece.slots[index]])
+            algebra.shrinkage(piece.knots[index], knot_variance, self.crossed, gain[piece.slots[index]])
             piece.transfer(ones, blend=Move([index]))
             np.divide(weight[piece.rows], ones[piece.rows, 0], out=damped[piece.rows])
             ones[piece.rows].fill(1)

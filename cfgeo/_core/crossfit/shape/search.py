@@ -7,16 +7,21 @@ that a small change in the data never makes a large one in the map.
 import numpy as np
 
 from cfgeo._core.crossfit.lattice.stretch import Stretch
-from cfgeo._core.crossfit.settling import Settled, Settler
+from cfgeo._core.crossfit.settling import ROUGH_ITERATIONS, Settled, Settler
+from cfgeo._core.crossfit.shape import roughness
 from cfgeo._core.crossfit.shape.direction import DirectionScore, direction_score
+from cfgeo._core.crossfit.shape.energies import flat_regions, regional_score
 
 # Each pair is where the share starts to rise, and where it reaches 1.
-_DIRECTION_EVIDENCE = (14.0, 28.0)  # a plain field passes the first about once in 200 data sets
+_DIRECTION_EVIDENCE = (14.0, 28.0)  # a plain field passes the first about once in 100 data sets
 _LOG_RATIO = (0.15, 0.3)  # large data prove ratios too small to change a map, which are not worth more fits
+_REGIONAL_EVIDENCE = (2.5, 4.0)  # in standard errors; the first is about as rare
 
+_WORTH_A_LOOK = 2.0  # the rough regional evidence at which the exact is worked out
 _MAX_ROUNDS = 6  # two to four are usual
 _LONGEST_STEP = 1.2  # of the log ratio: the score is linear only nearby
 _SHORT_STEP = 0.1  # of the log ratio: the loss of accuracy goes with its square
+_SHORT_MOVE = 0.15  # of the regional log variances, as a root mean square
 _NO_EVIDENCE = 1.0  # a step of one standard error
 
 
@@ -35,6 +40,30 @@ def with_direction(settler: Settler, settled: Settled) -> Settled:
         settled = settler.settle(stretch, settled.release(), roughly=True)
         score = _direction_score(settled)
     return settler.settle(Stretch(stretch.centre, share * stretch.log_ratio), settled.release())
+
+
+def with_regions(settler: Settler, settled: Settled) -> Settled:
+    """The fit with its finer levels rougher in some regions than in others, as far as the data ask."""
+    outer = settled.outer
+    regions = flat_regions(outer, settled.score)
+    if roughness.evidence(regions, regional_score(outer, regions, roughly=True)) < _WORTH_A_LOOK:
+        return settled
+    local = regional_score(outer, regions)
+    share = _share(roughness.evidence(regions, local), _REGIONAL_EVIDENCE)
+    if not share:
+        return settled
+    for _ in range(_MAX_ROUNDS):
+        before = regions.log_variance
+        regions = roughness.revised(regions, local)
+        moved = np.average((regions.log_variance - before).ravel() ** 2, weights=local.rows)
+        if moved < _SHORT_MOVE**2:
+            break
+        outer.field.set_regions(regions, outer.problem.xy)
+        outer.run(settler.nearly_done, ROUGH_ITERATIONS)
+        local = regional_score(outer, regions)
+    regions = roughness.with_log_variance(regions, share * regions.log_variance, local.rows)
+    outer.field.set_regions(regions, outer.problem.xy)
+    return Settled(outer, outer.run(settler.nearly_done), settled.order)
 
 
 def _direction_score(settled: Settled) -> DirectionScore:

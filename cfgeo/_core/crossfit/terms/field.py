@@ -9,6 +9,7 @@ from cfgeo._core.crossfit.lattice.countryside import Countryside
 from cfgeo._core.crossfit.lattice.errors import add_field_errors
 from cfgeo._core.crossfit.lattice.field import FittedScales
 from cfgeo._core.crossfit.lattice.levels import Levels, Move, Piece
+from cfgeo._core.crossfit.lattice.regions import Regions
 from cfgeo._core.crossfit.lattice.spectrum import ScaleVariances
 from cfgeo._core.crossfit.lattice.sweep import Sweep
 from cfgeo._core.crossfit.protocol import Errors, Finished
@@ -54,6 +55,19 @@ class FieldTerm:
         self._final: Array | None = None
         self._unexplained: list[Floats] = []
         self._sweep: Sweep | None = None
+        self.regions: Regions | None = None
+        self._regional: Floats | None = None  # their multiplier at each row
+
+    def set_regions(self, regions: Regions, xy: Array) -> None:
+        """Multiply the finer levels, at rows that lie at `xy`. Not for a term with a slope."""
+        self.regions = regions
+        self._regional = regions.multiplier(xy).astype(np.float32)
+        if self._countryside:
+            self._countryside.factor = np.square(self._regional)
+
+    def multiplier(self, level: int) -> Floats | None:
+        """What a level is multiplied by at each row; None for 1."""
+        return self._regional if self.regions and level >= self.regions.first else self._slope
 
     @property
     def level_variance(self) -> Array:
@@ -70,15 +84,16 @@ class FieldTerm:
     def roughness(self) -> Floats | float:
         """The finest octave has no finer lattice to whiten it, so half of it is left."""
         octaves = self.ladder.by_octave(self._solved)
-        if self._slope is not None:
-            return np.float32(octaves[-1] / 2) * np.square(self._slope)
+        multiplier = self.multiplier(len(self._solved) - 1)
+        square = self.levels.rows.ones if multiplier is None else np.square(multiplier)
         if self._countryside is None:
-            return float(octaves[-1] / 2)
+            return float(octaves[-1] / 2) if multiplier is None else np.float32(octaves[-1] / 2) * square
         by_depth = np.interp(np.arange(-1, len(self._solved)), self.ladder.octaves, octaves).astype(np.float32)
-        return np.float32(0.5) * by_depth[self.levels.depth] + self._countryside.by_row(self._solved)
+        return np.float32(0.5) * by_depth[self.levels.depth] * square + self._countryside.by_row(self._solved)
 
     def gather(self, values: Lanes) -> None:
-        self.levels.transfer(values, gather=Move(self.active, self._slope))
+        for move in self._moves(self.active):
+            self.levels.transfer(values, gather=move)
         if self._countryside:
             self._countryside.gather(values)
 
@@ -118,7 +133,8 @@ class FieldTerm:
                 slots = piece.slots[index]
                 signs = self._signs[index][slots]
                 algebra.simulate_knots(piece.knots[index], signs, self._amplitude[index][slots], knot_variance[index])
-            piece.transfer(values, Move(active, self._slope))
+            for move in self._moves(active):
+                piece.transfer(values, move)
 
         self.levels.each(work)
         if self._countryside:
@@ -129,20 +145,21 @@ class FieldTerm:
         for index, level in enumerate(self.levels.levels):
             normal = level.spread(rng.standard_normal((len(level.own), LANES), np.float32))
             self.levels.level_knots[index][:] = self._amplitude[index][:, None] * knot_sd[index] * normal
-        self.levels.transfer(values, Move(self.active, self._slope))
+        for move in self._moves(self.active):
+            self.levels.transfer(values, move)
         if self._countryside:
             self._countryside.draw(values, self._solved, rng)
 
     def whitener(self, weight: Floats, mask: Lanes, work: Lanes) -> Sweep:
         self._sweep = None  # its gains are large, so they go before the next are made
-        self._sweep = Sweep(self.levels, self._solved, weight, mask, work, self._slope)
+        self._sweep = Sweep(self.levels, self._solved, weight, mask, work, self.multiplier, self.crossed)
         return self._sweep
 
     def add_errors(self, errors: Errors, work: Lanes) -> None:
         if self._countryside:
             self._countryside.add_errors(self.level_variance, errors)
         if self._slope is None:
-            add_field_errors(self.levels, self.level_variance, errors, work)
+            add_field_errors(self.levels, self.level_variance, errors, work, self.multiplier)
         else:  # it makes up for no other term's error
             square = np.square(self._slope)
             own = Errors(errors.weight * square, np.zeros_like(square), np.ones_like(square), errors.out_of_fold)
@@ -183,14 +200,18 @@ class FieldTerm:
             knots[private, 0] = 0
             knots[:, -1] = private
             work[rows].fill(0)
-            piece.transfer(work, Move([index], self._slope))
+            multiplier = self.multiplier(index)
+            piece.transfer(work, Move([index], multiplier))
+            if multiplier is not None:  # a variance takes it twice
+                work[rows, -1] *= multiplier[rows]
             unseen[rows] += np.float32(self._solved[index]) * work[rows, -1]
             whole[rows] = work[rows, 0]
             total[rows] += whole[rows]
             held_out[index, rows] = own_fold(work[rows], levels.rows.fold[rows])
 
         used = sorted({*self.active, *kept})
-        levels.transfer(solution, gather=Move(used, self._slope))
+        for move in self._moves(used):
+            levels.transfer(solution, gather=move)
         for index in used:
             levels.each(partial(blend, index))
             values[index] = levels.distinct(index)
@@ -204,6 +225,7 @@ class FieldTerm:
             keys=np.concatenate([level.keys for level in levels.levels]),
             values=np.concatenate(values),
             unexplained=np.concatenate(self._unexplained),
+            regions=self.regions,
         )
         return Finished(fitted, total, held_out, mean, sd)
 
@@ -225,10 +247,16 @@ class FieldTerm:
     def active(self) -> list[int]:
         return np.flatnonzero(self._solved).tolist()
 
+    def _moves(self, indices: list[int], scale: Lanes | None = None) -> list[Move]:
+        """The levels that share a multiplier move in one pass."""
+        if self.regions is None:
+            return [Move(indices, self._slope, scale=scale)]
+        coarse = [index for index in indices if index < self.regions.first]
+        return [Move(coarse, scale=scale), Move(indices[len(coarse) :], self._regional, scale=scale)]
+
     def _blend(self, values: Lanes, variance: Array, first_lane: bool = False) -> None:
         """With a `variance` for each level and lane."""
-        self.levels.transfer(
-            values, Move(self.active, self._slope, scale=self.ladder.knot_variance(variance).astype(np.float32))
-        )
+        for move in self._moves(self.active, self.ladder.knot_variance(variance).astype(np.float32)):
+            self.levels.transfer(values, move)
         if self._countryside:
             self._countryside.blend(values, variance, first_lane)

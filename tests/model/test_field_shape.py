@@ -1,0 +1,47 @@
+"""The field's direction and regions, as users meet them: keywords, the summary, model files and the command."""
+
+from functools import cache
+
+import geopandas as gpd
+import numpy as np
+import pytest
+
+import cfgeo
+from cfgeo._fit.fitting import refit
+from cfgeo._model import fitted_of
+from cfgeo.cli import main
+from cfgeo.errors import InputError
+from tests.crossfit.test_shape import case
+
+LAYERS = ["link", "link_sd", "small_scale_sd"]
+
+
+@cache
+def table():
+    problem = case("both")[0]
+    points = gpd.points_from_xy(*(problem.xy + np.array([495_000, 4_000_000])).T)
+    return gpd.GeoDataFrame({"y": problem.y}, geometry=points, crs=32633)
+
+
+def test_the_summary_gives_the_bearing_and_a_model_file_keeps_the_shape(tmp_path):
+    model = cfgeo.fit(table(), "y ~ 1")
+    summary = repr(model.summary())
+    assert "(ENE-WSW), ratio" in summary and "times their overall SD" in summary
+    model.save(tmp_path / "model.cfgeo")
+    loaded = cfgeo.load(tmp_path / "model.cfgeo")
+    assert repr(loaded.summary()) == summary
+    np.testing.assert_array_equal(*(each.predict(table(), layers=LAYERS)[LAYERS] for each in (model, loaded)))
+
+
+@pytest.mark.parametrize(
+    ("keyword", "gone", "left"), [("anisotropy", "Direction", "Regions"), ("regional", "Regions", "Direction")]
+)
+def test_each_can_be_turned_off_for_good(keyword, gone, left, tmp_path, capsys):
+    cfgeo.fit(table(), "y ~ 1", **{keyword: False}).save(tmp_path / "model.cfgeo")
+    again = cfgeo.Model(refit(fitted_of(cfgeo.load(tmp_path / "model.cfgeo")), np.arange(len(table()))))
+    table().to_file(tmp_path / "rows.gpkg")
+    main(["fit", str(tmp_path / "rows.gpkg"), "y ~ 1", f"--no-{keyword}"])
+    for summary in (repr(again.summary()), capsys.readouterr().out):
+        assert gone not in summary and left in summary
+    with pytest.raises(InputError, match=f"{keyword} must be True"):
+        cfgeo.fit(table(), "y ~ 1", **{keyword: 2.5})
