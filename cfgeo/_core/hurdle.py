@@ -69,7 +69,7 @@ class HurdleMean:
 
     def log_quantile(self, score: float) -> Array:
         """The quantile of its log at a normal score, by Newton steps on the crossings and the quantile together."""
-        crossing = np.full((len(_NODES), len(self.amount.link)), score)
+        crossing = np.full((len(_NODES), len(self.amount.link)), float(score))
         for _ in range(_NEWTON_STEPS):
             value = self._log_at(crossing)
             slope = np.maximum((self._log_at(crossing + _NUDGE) - value) / _NUDGE, _LEAST_SLOPE)
