@@ -35,6 +35,8 @@ nav:
   - Coming from R: from-r.md
   - Guides:
       - fitting.md
+      - terms.md
+      - survey.md
       - zeros.md
       - files.md
       - grids.md
