@@ -296,8 +296,15 @@ def _check_roles(formula: Formula) -> None:
         raise InputError("cbind() belongs on the left of '~'.")
     if any(factor.node == formula.response.node for factor in (*formula.covariates, *formula.keys)):
         raise InputError(f"{formula.response.text} is on both sides of the formula. Remove it from the right.")
-    labels = {term.x.text for term in formula.slopes}
-    if clash := next((label for label in sorted(labels) if f"{label}_sd" in labels), None):
-        raise InputError(f"svc({clash}) and svc({clash}_sd) would both give a layer coef_{clash}_sd. Rename a column.")
-    if not formula.terms:
+    _check_layers(formula.slopes)
+    if not formula.terms and all(curve.period for curve in formula.curves):
         raise InputError("The formula has neither an intercept nor a covariate. Remove the '0' or '- 1'.")
+
+
+def _check_layers(slopes: Sequence[VaryingSlope]) -> None:
+    """GeoPackages and some file systems do not tell capitals from small letters."""
+    owners: dict[str, VaryingSlope] = {}
+    for term in slopes:
+        for layer in (f"coef_{term.x.text}", f"coef_{term.x.text}_sd"):
+            if (other := owners.setdefault(layer.casefold(), term)) is not term:
+                raise InputError(f"{other.name} and {term.name} would both give a layer {layer}. Rename a column.")

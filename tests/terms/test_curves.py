@@ -110,6 +110,10 @@ def test_a_line_that_another_term_gives_is_not_repeated(survey):
     assert_allclose(both.effects("x"), cfgeo.fit(survey, "y ~ s(x)").effects("s(x)"), atol=1e-3)
 
 
+def test_a_curve_may_stand_without_an_intercept(survey):
+    assert list(cfgeo.fit(survey, "y ~ 0 + s(x)").coefficients.index) == ["s(x)[linear]"]
+
+
 def test_a_very_skewed_covariate_and_one_of_four_values_are_fitted(survey):
     data = survey.assign(skewed=np.exp(2 * survey.z), four=survey.g % 4)
     truth = np.log1p(data.skewed) + (data.four == 1)

@@ -60,6 +60,8 @@ def test_the_terms_of_a_formula(terms, names):
         ("s(2)", "names no column"),
         ("svc(x, z)", "one covariate"),
         ("svc(x) + svc(x_sd)", "coef_x_sd"),
+        ("svc(x) + svc(X)", "coef_X"),
+        ("0 + (1 | g)", "neither an intercept"),
         ("+".join(f"s(x{i})" for i in range(51)), "limited to 50"),
         ("(1 | row)", "a group for every row"),
         ("(1 | one)", "single group"),
