@@ -204,7 +204,7 @@ def test_any_number_of_threads_finds_the_same_shape():
     rng = np.random.default_rng(0)
     xy = rng.uniform(0, 10_000, (3 * CHUNK + 1, 2))  # the least that is shared out
     problem = rows(xy, truth(xy, rng, 2.5, 0.5, waves=200) + rng.normal(0, 2, len(xy)))
-    one, two = (fit(problem, threads=threads) for threads in (1, 2))
+    one, two = (fit(problem, threads=threads, decay=0.3) for threads in (1, 2))  # few levels, for speed
     assert one.estimate.field.scales.regions and one.estimate.field.scales.ladder.stretch
     np.testing.assert_array_equal(one.estimate.oof_link, two.estimate.oof_link)
 

@@ -26,6 +26,7 @@ class _Kriging:
     log_likelihood: float
     mean: Array
     variance: Array
+    unexplained: Array  # that variance, as a share of the prior's
 
 
 def evidence(regions: Regions, local: RegionalScore) -> float:
@@ -52,8 +53,10 @@ def revised(regions: Regions, local: RegionalScore) -> Regions:
     current = regions.log_variance.ravel()
     best = max((_krige(regions, local, share) for share in _RANGES), key=lambda fit: fit.log_likelihood)
     mean = _normalised(best.mean, local.rows)
-    # Predictions need the mean of the variance, not of its log. But doubt alone makes no region rougher than average.
-    target = _normalised(np.minimum(mean + best.variance / 2, np.maximum(mean, 0)), local.rows)
+    # A gap needs the mean of the variance, not of its log; but doubt alone makes no region rougher than average.
+    # Near data the mode predicts better, and its intervals are wide enough.
+    doubt = best.unexplained * best.variance / 2
+    target = _normalised(np.minimum(mean + doubt, np.maximum(mean, 0)), local.rows)
     return with_log_variance(regions, current + np.clip(target - current, -_LONGEST_STEP, _LONGEST_STEP), local.rows)
 
 
@@ -80,8 +83,9 @@ def _krige(regions: Regions, local: RegionalScore, range_share: float) -> _Krigi
     with_mean = cross @ share
     own = 1 - 2 * with_mean + (root * share) @ with_mean[seen]
     gain = prior * (cross - (root * share) @ cross[seen]) @ vectors
-    variance = prior * own - (gain**2 / spread[best]).sum(axis=1)
-    return _Kriging(float(log_likelihood[best]), gain @ (rotated / spread[best]), np.maximum(variance, 0))
+    variance = np.maximum(prior * own - (gain**2 / spread[best]).sum(axis=1), 0)
+    mean = gain @ (rotated / spread[best])
+    return _Kriging(float(log_likelihood[best]), mean, variance, np.minimum(variance / prior, 1))
 
 
 def _correlation(regions: Regions, a: Array, b: Array, range_share: float) -> Array:
