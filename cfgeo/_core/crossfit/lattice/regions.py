@@ -15,6 +15,7 @@ from cfgeo._core.state import array_in, number_in
 from cfgeo._core.types import State
 
 LOG_VARIANCE_LIMITS = (-6.0, 4.0)  # m from 0.05 to 7: no region is certain to be flat, and single precision holds
+_FADE = 0.3  # of the grid's longer side: the usual range of the log variance, beyond which the data say nothing
 
 
 @dataclass(frozen=True)
@@ -59,12 +60,12 @@ class Regions:
 
 @kernel
 def _spline(position: Array, log_variance: Array, out: Array) -> None:
-    """`position` is in cells. The edge's nodes are carried on outwards, and fade to 0 over the grid's own width."""
+    """`position` is in cells. The edge's nodes are carried on outwards, and fade to 0."""
     columns, rows = log_variance.shape
     for i in range(len(out)):
         east = min(max(position[i, 0], 0.0), columns - 1.0)
         north = min(max(position[i, 1], 0.0), rows - 1.0)
-        outside = ((position[i, 0] - east) ** 2 + (position[i, 1] - north) ** 2) / max(columns, rows) ** 2
+        outside = ((position[i, 0] - east) ** 2 + (position[i, 1] - north) ** 2) / (_FADE * max(columns, rows)) ** 2
         total = 0.0
         if outside < 1:
             column = int(east + 0.5)
