@@ -92,8 +92,7 @@ class Levels:
     def __init__(self, ladder: Ladder, xy: Array, rows: Rows) -> None:
         self.ladder = ladder
         self.rows = rows
-        self.position = np.ascontiguousarray(ladder.place(xy) - ladder.origin)
-        flat = self.position.ravel()
+        flat = (ladder.place(xy) - ladder.origin).ravel()
         density = 1 / ladder.spacing
         self.depth = ladder.depth(xy)
         built = rows.pool.map(lambda level: lay_out(flat, density[level], self.present(level)), range(len(density)))

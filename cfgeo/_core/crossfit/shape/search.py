@@ -13,7 +13,7 @@ from cfgeo._core.crossfit.shape.direction import DirectionScore, direction_score
 from cfgeo._core.crossfit.shape.energies import flat_regions, regional_score
 
 # Each pair is where the share starts to rise, and where it reaches 1.
-_DIRECTION_EVIDENCE = (14.0, 28.0)  # a plain field passes the first about once in 100 data sets
+_DIRECTION_EVIDENCE = (14.0, 28.0)  # a plain field passes the first in under one data set in 100
 _LOG_RATIO = (0.15, 0.3)  # large data prove ratios too small to change a map, which are not worth more fits
 _REGIONAL_EVIDENCE = (2.5, 4.0)  # in standard errors; the first is about as rare
 
@@ -32,10 +32,14 @@ def with_direction(settler: Settler, settled: Settled) -> Settled:
     if not share:
         return settled
     stretch = Stretch(np.median(settler.sites.xy, axis=0), np.zeros(2))
+    step = np.zeros(2)
+    longest = _LONGEST_STEP
     for _ in range(_MAX_ROUNDS):
-        length = float(np.hypot(*score.step))
-        stretch = stretch.then(score.step * min(1.0, _LONGEST_STEP / length))
-        if length < _SHORT_STEP or score.evidence < _NO_EVIDENCE:
+        if score.step @ step < 0:  # the last step went too far
+            longest = float(np.hypot(*step)) / 2
+        step = score.step * longest / max(float(np.hypot(*score.step)), longest)
+        stretch = stretch.then(step)
+        if np.hypot(*step) < _SHORT_STEP or score.evidence < _NO_EVIDENCE:
             break
         settled = settler.settle(stretch, settled.release(), roughly=True)
         score = _direction_score(settled)
