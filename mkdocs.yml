@@ -36,6 +36,7 @@ nav:
   - Guides:
       - fitting.md
       - terms.md
+      - shape.md
       - survey.md
       - zeros.md
       - files.md
