@@ -14,9 +14,10 @@ __all__ = ["Check", "Verdict", "calibration", "check", "residuals"]
 
 
 def check(model: Model) -> Check:
-    """Test a model for five common faults, and say what to do about each one found.
+    """Test a model for common faults, and say what to do about each one found.
 
-    The verdicts are `overdispersion`, `excess_zeros`, `spatial_correlation`, `collinearity` and `finest_scale`.
+    The verdicts are `overdispersion`, `excess_zeros`, `spatial_correlation`, `collinearity`, `finest_scale`,
+    `outliers`, `tails` and `convergence`.
 
     Returns:
         A `Check`, with a `Verdict` from each test. A fault is reported there, and never raised.
