@@ -17,6 +17,8 @@ SLOW = (
     "/test_qgis.py",
     "/test_simulation.py",
     "/test_statistics.py",
+    "/test_survey_designs.py",
+    "/test_terms.py",
     "/test_threaded_fits.py",
     "::test_a_fit_agrees_with_a_dense_gaussian_process",
     "::test_a_new_process_predicts_identically",

@@ -51,7 +51,9 @@ def fit(
 
     The formula gives the covariates `x` and the offset. Each scale `z_r` blends the values `gamma` at its knots with
     a kernel `k_r`, whose bandwidth is `decay` times that of the scale before. The coefficients `beta`, the number of
-    scales and their variances `tau_r^2` are estimated from the data.
+    scales and their variances `tau_r^2` are estimated from the data. Where counts, trials or repeated rows show it,
+    each site also has a lasting effect of its own. The formula may add groups, `(1 | g)`, curves, `s(x)`, and slopes
+    that vary over space, `svc(x)`.
 
     Rows with a missing value or geometry are left out with a warning, and counted in `Model.summary()`.
 
@@ -67,7 +69,8 @@ def fit(
         power: The Tweedie variance power, between 1 and 2, or `"estimate"`; 1.5 by default.
         presence: The formula of a hurdle's presence, such as `"~ depth"`. By default it has the terms of `formula`,
             without any offset: that scales the amount alone.
-        weights: A column name or one prior weight per row. For a binomial proportion, the number of trials.
+        weights: A column name or one prior weight per row. For a binomial proportion, the number of trials. For
+            counts and 0/1 responses, survey or background weights may have any scale.
         covariates: Where to sample columns from: a multiband raster, or a dict from column name to a raster, a
             GeoDataFrame or a constant.
         layer: The layer to read, if `data` is a file that has several.

@@ -192,7 +192,7 @@ class Predictor:
         """Warn of rows far outside the data, or else of places that the data say little of."""
         if labels is None or not self._warn_if_far(xy, labels):
             with self.notices.kept():
-                doubts.warn_if_mostly_prior(self.fit, self.usual_error, field_sd, labels)
+                doubts.warn_if_mostly_prior(self.fit, self.usual_error, xy, field_sd, labels)
 
     def _warn_if_far(self, xy: Array, index: pd.Index) -> bool:
         west, south, east, north = self.bounds

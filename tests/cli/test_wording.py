@@ -22,6 +22,7 @@ PYTHON_ONLY = [
     "_plot/scene:scene_of",
     "_plot/scene:_with_sds",
     "_predict/samples:*",
+    "_report/effects:*",
     "_api/join:*",
     "_api/summed:*",
     "_geo/events:*",
@@ -34,10 +35,13 @@ PYTHON_ONLY = [
 ]
 # Texts that are no messages, or that are shown only for objects which no command can make.
 OTHER_TEXTS = ("examples:", "import json", "|layername=", "Use bs(x, df=5)", "The index of weights differs")
-# The shell shows these in Python's terms.
-NOT_YET_WORDED = [
-    "_core/families/__init__:get_family",
-    "_core/families/gamma:invalid",
+# The keywords in these are a formula's, such as s(x, by=g), which is written the same way in the shell.
+FORMULA_SYNTAX = [
+    "_fit/term_checks:warn_of_doubtful_terms",
+    "_formula/curves:_check_values",
+    "_formula/penalised:*",
+    "_formula/syntax:_listed",
+    "_formula/terms:_not_added",
 ]
 
 
@@ -56,7 +60,7 @@ def python_terms(tree):
 
 def test_no_shell_message_names_a_python_call_or_keyword(trees):
     found = [(f"{module}:{function}", text) for module, tree in trees.items() for function, text in python_terms(tree)]
-    excused = [*PYTHON_ONLY, *NOT_YET_WORDED]
+    excused = [*PYTHON_ONLY, *FORMULA_SYNTAX]
     assert [use for use in found if not any(fnmatch(use[0], pattern) for pattern in excused)] == []
 
 

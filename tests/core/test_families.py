@@ -73,6 +73,16 @@ def test_without_a_field_the_default_method_is_in_effect_statsmodels_glm(name):
     assert 0.99 < np.median(ratios) < 1.06
 
 
+@pytest.mark.parametrize("name", ["binomial", "gamma", "negbin"])
+def test_a_doubtful_field_leaves_the_mean_at_new_sites_right(name):
+    ratios = []
+    for seed in range(5, 10):
+        problem = simulate(name, n=400, sd=0, seed=seed).problem
+        out = predict(fit(problem, "crossfit"), problem.xy + 37, problem.design, problem.offset)
+        ratios.append(out["pred"].mean() / problem.y.mean())
+    assert_allclose(ratios, 1, atol=0.025)
+
+
 @pytest.mark.parametrize("name", ["gaussian", "poisson", "binomial", "gamma"])
 def test_with_no_scale_accepted_the_published_method_is_statsmodels_glm(name):
     method = "holdout"

@@ -83,6 +83,15 @@ def test_format_1_still_loads(method):
     assert_allclose(loaded.predict()[expected.columns], expected, rtol=1e-4, atol=1e-5)
 
 
+@pytest.mark.parametrize(("name", "column"), [("terms", "site_effect"), ("hurdle", "presence")])
+def test_format_2_still_loads(name, column):
+    loaded = cfgeo.load(FIXTURES / f"format2-{name}.cfgeo")
+    expected = pd.read_csv(FIXTURES / f"format2-{name}.csv", index_col=0)
+    assert expected[column].std() > 0.05
+    assert "field" in str(loaded.summary())
+    assert_allclose(loaded.predict()[expected.columns], expected, rtol=1e-4, atol=1e-4)
+
+
 @pytest.mark.parametrize(
     "index",
     [

@@ -23,13 +23,15 @@ from cfgeo._core.crossfit.protocol import Finished
 from cfgeo._core.crossfit.simd.lanes import LANES
 from cfgeo._core.crossfit.solver import Solver
 from cfgeo._core.crossfit.variances import Score
-from cfgeo._core.glm import inverse
+from cfgeo._core.crossfit.working import LONGEST_STEP
+from cfgeo._core.glm import cross_product, inverse, linear_predictor
 
 CLEAR = 3.0
 """The evidence at which a term is reported as found. Pure noise reaches it in about one data set in 20."""
 
 _BEYOND_DOUBT = 4.0  # standard errors of a term's variance: its probability is then over 0.999, and a solve is spared
 _LEAST_POWER = 0.3  # a field's is about 0.4 even when it is strong, since ever finer scales come into view
+_SCORING_STEPS = 2  # they start within a standard error of the answer
 
 # The solve without the term is rough at first, and goes on only if that leaves any doubt.
 _ROUGH = 0.1  # of the effective degrees of freedom
@@ -66,7 +68,7 @@ def select(outer: OuterIterations, score: Score, fitted: CrossFit, index: int) -
         if evidence > certain:
             return fitted, evidence
 
-    without = _finish_without(outer, solver, shift)
+    without = _finish_without(outer, fitted, solver, shift)
     chance = float(special.expit(evidence / 2))
     gap = fitted.beta - without.beta
     cov = chance * fitted.cov + (1 - chance) * inflation * without.cov + chance * (1 - chance) * np.outer(gap, gap)
@@ -103,7 +105,7 @@ def _solver_without(outer: OuterIterations, fitted: CrossFit, index: int) -> Sol
     return solver
 
 
-def _finish_without(outer: OuterIterations, solver: Solver, shift: Array) -> _Without:
+def _finish_without(outer: OuterIterations, fitted: CrossFit, solver: Solver, shift: Array) -> _Without:
     space = outer.space
     solver.preconditioner.absorb(space.residual, keep=True)
     terms = [
@@ -111,4 +113,25 @@ def _finish_without(outer: OuterIterations, solver: Solver, shift: Array) -> _Wi
     ]
     basis = outer.unit * outer.covariates.basis
     cov = coefficient_covariance(solver, np.empty_like(solver.columns), 0)
-    return _Without(terms, outer.beta + basis @ shift, basis @ cov @ basis.T)
+    beta = outer.beta + basis @ shift
+    if not (solver.terms or len(outer.curves.columns) or outer.family.is_linear):
+        beta = _scored(outer, fitted, beta)
+    return _Without(terms, beta, basis @ cov @ basis.T)
+
+
+def _scored(outer: OuterIterations, fitted: CrossFit, beta: Array) -> Array:
+    """The coefficients of a fit with no term left, by Fisher scoring.
+
+    The solver's working response was made about the fit with the term, so its answer is right only to first order.
+    """
+    problem = outer.problem
+    certain = np.zeros(len(problem.y))
+    for _ in range(_SCORING_STEPS):
+        score, weight = outer.likelihood.score(problem.y, problem.weights, linear_predictor(problem, beta), certain)
+        information = cross_product(problem.design, weight, outer.rows.pool)
+        step = inverse(information) @ np.einsum("i,ij->j", score, problem.design)
+        longest = np.abs(np.einsum("ij,j->i", problem.design, step)).max()
+        beta = beta + step * LONGEST_STEP / max(longest, LONGEST_STEP)
+    if outer.family.link_name == "log":  # the term's variance stays in the averaged fit, and raises its means
+        beta = beta - outer.covariates.constant * fitted.variance.mean() / 2
+    return beta

@@ -14,7 +14,7 @@ from cfgeo._core.families.negbin import NegativeBinomial
 from cfgeo._core.families.poisson import Poisson, QuasiPoisson
 from cfgeo._core.families.truncated import TruncatedNegativeBinomial, TruncatedPoisson
 from cfgeo._core.families.tweedie import ESTIMATE, EstimatedTweedie, Tweedie
-from cfgeo.errors import InputError
+from cfgeo.errors import InputError, option
 
 __all__ = ["FAMILIES", "LINKS", "SUPPORTS", "Family", "Law", "Link", "Noise", "get_family", "saved_family"]
 
@@ -44,11 +44,13 @@ def get_family(name: str, link: str | None = None, power: Any = None) -> Family:
         raise InputError(f"Unknown family {name!r}. Choose one of: {', '.join(FAMILIES)}.")
     family = FAMILIES[name]
     if link is not None and link not in family.links:
-        raise InputError(f"The {name} family does not take link={link!r}. Choose one of: {', '.join(family.links)}.")
+        links = ", ".join(family.links)
+        raise InputError(f"The {name} family does not take " + option("link", link) + f". Choose one of: {links}.")
     if power is None:
         return family(link or family.links[0])
     if family is not Tweedie:
-        raise InputError("power= belongs to family='tweedie'. Remove it, or change the family.")
+        tweedie = option("family", "tweedie")
+        raise InputError(option("power") + " belongs to " + tweedie + ". Remove it, or change the family.")
     if isinstance(power, str) and power == ESTIMATE:
         return EstimatedTweedie(link or family.links[0])
     return Tweedie(link or family.links[0], power)

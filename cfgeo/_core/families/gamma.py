@@ -6,6 +6,7 @@ from scipy import special
 from cfgeo._core.arrays import Array
 from cfgeo._core.families.base import Family, Invalid
 from cfgeo._core.families.law import Law
+from cfgeo.errors import option
 
 
 class Gamma(Family):
@@ -25,7 +26,8 @@ class Gamma(Family):
         return 1.0
 
     def invalid(self, y: Array) -> Invalid:
-        return Invalid(y <= 0, "is 0 or negative", "Use family='tweedie' or 'hurdle_gamma' for data with zeros.")
+        cure = "Use " + option("family", "tweedie") + " or 'hurdle_gamma' for data with zeros."
+        return Invalid(y <= 0, "is 0 or negative", cure)
 
     def law(self, support: str) -> type[Law]:
         return _Gamma
