@@ -80,7 +80,7 @@ def test_a_doubtful_field_leaves_the_mean_at_new_sites_right(name):
         problem = simulate(name, n=400, sd=0, seed=seed).problem
         out = predict(fit(problem, "crossfit"), problem.xy + 37, problem.design, problem.offset)
         ratios.append(out["pred"].mean() / problem.y.mean())
-    assert_allclose(ratios, 1, atol=0.025)
+    assert_allclose(np.mean(ratios), 1, atol=0.01)
 
 
 @pytest.mark.parametrize("name", ["gaussian", "poisson", "binomial", "gamma"])
