@@ -80,7 +80,7 @@ def warn_if_mostly_prior(fit: Fit, usual_error: float, xy: Array, field_sd: Arra
     """Warn of places so far from the data that their predictions say more of the model than of them."""
     estimate = fit.estimate
     variance = field_sd**2
-    unknown = variance > max(_MOSTLY * estimate.field.prior_variance(xy), _FAR_LESS * usual_error)
+    unknown = variance > np.maximum(_MOSTLY * estimate.field.prior_variance(xy), _FAR_LESS * usual_error)
     swells = estimate.family.link_name == "log" and not estimate.plug_in
     swollen = swells & (variance - usual_error > 2 * np.log(_SWOLLEN))
     if not estimate.scales.accepted.any() or not (unknown | swollen).any() or not is_new("mostly prior"):
