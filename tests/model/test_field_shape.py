@@ -33,6 +33,15 @@ def test_the_summary_gives_the_bearing_and_a_model_file_keeps_the_shape(tmp_path
     np.testing.assert_array_equal(*(each.predict(table(), layers=LAYERS)[LAYERS] for each in (model, loaded)))
 
 
+@pytest.mark.filterwarnings("ignore:The predictions in .* are mostly prior")
+def test_new_rows_get_every_layer_under_a_shape():
+    model = cfgeo.fit(table(), "y ~ 1")
+    moved = table().set_geometry(table().translate(10, 10))
+    out = model.predict(moved)
+    assert np.isfinite(out.drop(columns="geometry")).all(axis=None)
+    assert np.corrcoef(out["link"], model.predict()["link"])[0, 1] > 0.99
+
+
 @pytest.mark.parametrize(
     ("keyword", "gone", "left"), [("anisotropy", "Direction", "Regions"), ("regional", "Regions", "Direction")]
 )
