@@ -20,6 +20,9 @@ State = dict[str, Any]
 SITE = "site"
 """The name of the site effects among the terms."""
 
+TIME = "time"
+"""The name of the input that holds each row's time, as a float in any one unit."""
+
 Inputs = Mapping[str, NDArray[Any]]
 """What the penalised terms need to know of each row besides its site, by name."""
 
@@ -33,12 +36,18 @@ class Request:
     | "groups" | Each row's group, from 0; any slope is under `slope_input(name)` | None |
     | "slope" | The covariate | That of its mean slope |
     | "curve" | None | Those whose coefficients are independent normals of one variance |
+    | "trend", "changing" | None; they read `TIME` | None |
     """
 
     name: str
     kind: str
     columns: tuple[int, ...] = ()
     label: str = ""  # of a varying slope's layers, after "coef_"
+
+
+TREND = Request("trend", "trend")
+CHANGING = Request("changing field", "changing")
+"""The two terms of a fit in time, which are asked for together."""
 
 
 def slope_input(name: str) -> str:
