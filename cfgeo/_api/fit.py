@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from cfgeo._core import engine
 from cfgeo._core.families import get_family
+from cfgeo._core.methods import only_by_default
 from cfgeo._core.types import Options
 from cfgeo._fit.fitting import fit_table
 from cfgeo._fit.inputs import with_training_covariates
@@ -18,6 +19,7 @@ from cfgeo._formula.hurdle import with_presence
 from cfgeo._geo.crs import choose_crs
 from cfgeo._io.read.contradictions import warn_if_contradicted
 from cfgeo._model import Model
+from cfgeo._time.axis import TimeAxis
 from cfgeo.errors import InputError, option
 
 
@@ -29,6 +31,7 @@ def fit(
     link: str | None = None,
     power: float | Literal["estimate"] | None = None,
     presence: str | None = None,
+    time: str | None = None,
     weights: str | ArrayLike | None = None,
     covariates: Any = None,
     layer: str | None = None,
@@ -69,6 +72,10 @@ def fit(
         power: The Tweedie variance power, between 1 and 2, or `"estimate"`; 1.5 by default.
         presence: The formula of a hurdle's presence, such as `"~ depth"`. By default it has the terms of `formula`,
             without any offset: that scales the amount alone.
+        time: The column that holds each row's time: numbers, dates with or without a zone, pandas periods, or text
+            such as `2020-01-31`. The model then has a persistent field, a trend common to all places, and a changing
+            field. In the formula, dates count in days from 1970 and periods in periods, so `s(date, period=365.25)`
+            is a season.
         weights: A column name or one prior weight per row. For a binomial proportion, the number of trials. For
             counts and 0/1 responses, survey or background weights may have any scale.
         covariates: Where to sample columns from: a multiband raster, or a dict from column name to a raster, a
@@ -90,8 +97,9 @@ def fit(
 
     Raises:
         InputError: If an argument or the formula is invalid; if the data cannot be read, or lack a CRS or a column; if
-            a response is impossible in the family; or if there is nothing to estimate, as with too few rows or sites,
-            collinear terms, complete separation, or a hurdle without zeros or with fewer than ten positive rows.
+            a response is impossible in the family; if the times cannot be read, or can be read in two ways; or if there
+            is nothing to estimate, as with too few rows or sites, one time only, collinear terms, complete
+            separation, or a hurdle without zeros or with fewer than ten positive rows.
 
     References:
         Murakami, D., Comber, A., Yoshida, T., Tsutsumida, N., Brunsdon, C. and Nakaya, T. (2026). Coarse-to-fine
@@ -112,12 +120,19 @@ def fit(
         parsed = with_presence(parsed, presence)
     elif presence is not None:
         raise InputError(option("presence") + " belongs to the hurdle families. Remove it, or change the family.")
+    if time is not None and options.method == "holdout":
+        raise only_by_default("A fit in time")
     weights_column = weights if isinstance(weights, str) else None
-    with opened(data, parsed.all_variables + ([weights_column] if weights_column else []), layer) as table:
+    named = [name for name in (weights_column, time) if isinstance(name, str)]
+    with opened(data, parsed.all_variables + named, layer) as table:
         metric = choose_crs(table.geometry, crs)
         warn_if_contradicted(table)
         table = with_training_covariates(table.copy(), covariates, parsed)
         cure = "" if covariates is None else "Nor does " + option("covariates") + " supply it."
         columns.require(table, parsed.all_variables, cure)
         prior = prior_weights(table, weights)
-        return Model(fit_table(table, parsed, distribution, prior, weights_column, metric, options, progress))
+        axis = None
+        if time is not None:
+            axis, table = TimeAxis.learn(table, time)
+        fitted = fit_table(table, parsed, distribution, prior, weights_column, metric, options, progress, time=axis)
+        return Model(fitted)

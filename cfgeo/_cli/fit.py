@@ -22,6 +22,7 @@ _PASSED_ON = (
     "link",
     "power",
     "presence",
+    "time",
     "weights",
     "method",
     "kernel",
@@ -53,6 +54,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add(
         "--presence", metavar="FORMULA", help='the terms of a hurdle\'s presence, such as "~ depth" (default: the same)'
     )
+    add("--time", metavar="COLUMN", help="a column of dates, periods or numbers, for a model in space and time")
     add("--weights", metavar="COLUMN", help="a column of prior weights")
     add("--method", default="crossfit", help="crossfit (default), or holdout for the algorithm as published")
     add("--kernel", help="exponential or gaussian")
@@ -84,7 +86,8 @@ def run(options: argparse.Namespace) -> Printout:
         formula = with_presence(formula, options.presence)
     sources = Sources(options)
     sources.mask()  # read now, so that a slip does not show only after a long fit
-    with opened_input(options, formula.all_variables + ([options.weights] if options.weights else [])) as table:
+    named = [name for name in (options.weights, options.time) if name]
+    with opened_input(options, formula.all_variables + named) as table:
         lacking = any(name not in table for name in formula.variables)
         covariates = sources.for_fit(formula.variables, list(table.columns)) if lacking else None
         if sources and not (lacking or grid):

@@ -13,8 +13,9 @@ from pyproj import CRS
 from cfgeo._core.arrays import Array
 from cfgeo._core.engine import Fit
 from cfgeo._core.families import Family
-from cfgeo._core.types import Problem
+from cfgeo._core.types import TIME, Problem
 from cfgeo._formula import FittedFormula
+from cfgeo._time.axis import TimeAxis
 from cfgeo.errors import InputError, either
 
 _LONELIEST = 0.99  # a quantile, since a single row can owe its error to a covariate
@@ -43,6 +44,7 @@ class Fitted:
     weights: Array | None  # the prior weight of every input row
     weights_column: str | None
     parts: dict[str, "Fitted"] = field(default_factory=dict)  # of a hurdle, whose `fit` is then a `JoinedFit`
+    time: TimeAxis | None = None  # of a fit in time, whose times in `data` are numbers, dates or periods
 
     @property
     def family(self) -> Family:
@@ -59,6 +61,11 @@ class Fitted:
         """West, south, east and north of the fitted sites, in `crs`."""
         x, y = self.problem.xy.T
         return float(x.min()), float(y.min()), float(x.max()), float(y.max())
+
+    @cached_property
+    def times(self) -> Array:
+        """The distinct times of the fitted rows, in order, as the floats of `time`."""
+        return np.unique(self.problem.inputs[TIME])
 
     @cached_property
     def response_range(self) -> tuple[float, float]:

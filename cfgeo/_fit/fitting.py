@@ -19,6 +19,7 @@ from cfgeo._fit.training import prepare
 from cfgeo._formula import Formula
 from cfgeo._geo.coordinates import site_coordinates
 from cfgeo._progress import bar
+from cfgeo._time.axis import TimeAxis
 
 
 def fit_table(
@@ -31,16 +32,18 @@ def fit_table(
     options: Options,
     progress: bool | None = False,
     quiet: bool = False,
+    time: TimeAxis | None = None,
 ) -> Fitted:
     """Fit to a table that the result may keep. `quiet` holds back warnings that a fit to all rows has given."""
-    training = prepare(table, site_coordinates(table.geometry, crs), parsed, family, weights, quiet, weights_column)
+    xy = site_coordinates(table.geometry, crs)
+    training = prepare(table, xy, parsed, family, weights, quiet, weights_column, time)
     problem = training.problem
     if family.parts:
         if not quiet:
             screening.warn_if_misplaced(problem.xy, table.index[training.used], crs, table.crs)
 
         def fit_part(rows: GeoDataFrame, formula: Formula, own: Family, weights: Array | None) -> Fitted:
-            return fit_table(rows, formula, own, weights, weights_column, crs, options, progress, quiet=True)
+            return fit_table(rows, formula, own, weights, weights_column, crs, options, progress, quiet=True, time=time)
 
         return fit_parts(table, training, weights, fit_part, quiet)
     names = training.formula.term_names
@@ -57,6 +60,7 @@ def fit_table(
         crs=crs,
         weights=weights,
         weights_column=weights_column,
+        time=training.time,
     )
 
 
@@ -72,6 +76,7 @@ def refit(fitted: Fitted, rows: ArrayLike) -> Fitted:
         fitted.crs,
         fitted.fit.options,
         quiet=True,
+        time=fitted.time,
     )
 
 

@@ -11,8 +11,9 @@ from cfgeo._core.arrays import Array, Bools
 from cfgeo._core.degenerate import MIN_ROWS
 from cfgeo._core.engine import Fit
 from cfgeo._core.families import Family
-from cfgeo._core.types import Options
+from cfgeo._core.types import TIME, Options
 from cfgeo._fit.fitted import Fitted, of_each_part
+from cfgeo._fit.timing import for_formula
 from cfgeo._fit.training import Training
 from cfgeo._formula import Formula
 from cfgeo._formula.columns import key
@@ -79,6 +80,7 @@ def fit_parts(table: GeoDataFrame, training: Training, weights: Array | None, fi
 def join(family: Family, presence: Fitted, amount: Fitted) -> Fitted:
     """The hurdle of these parts. Its `problem` has the whole response, and the design of neither part."""
     rows = presence.data.loc[presence.used, amount.formula.variables]
+    rows = for_formula(presence.time, amount.formula.parsed, rows)
     amount = replace(amount, formula=amount.formula.with_ranges(rows))  # it predicts the zeros' rows too
     y = np.zeros(len(rows))
     y[amount.used[presence.used]] = amount.problem.y
@@ -90,7 +92,7 @@ def join(family: Family, presence: Fitted, amount: Fitted) -> Fitted:
         offset=np.zeros(len(y)) if offset is None else offset,
         family=family,
         terms=(),
-        inputs={},
+        inputs={name: values for name, values in presence.problem.inputs.items() if name == TIME},
     )
     formula = replace(
         amount.formula,

@@ -11,6 +11,7 @@ from pyproj import CRS
 from pyproj.exceptions import CRSError
 from shapely.errors import ShapelyError
 
+from cfgeo._core.arrays import Array
 from cfgeo._core.engine import Fit
 from cfgeo._core.families import saved_family
 from cfgeo._core.types import Problem, State
@@ -18,10 +19,12 @@ from cfgeo._fit.fitted import Fitted
 from cfgeo._fit.hurdle import AMOUNT, PRESENCE, join
 from cfgeo._fit.requests import requests_of, term_inputs
 from cfgeo._fit.saved_terms import check_terms
+from cfgeo._fit.timing import for_formula, in_time
 from cfgeo._formula import FittedFormula, columns
 from cfgeo._formula.design import saved_formula
 from cfgeo._io.modelfile import DAMAGE, damaged, read_state, write_state
 from cfgeo._io.tablestate import table_from_state, table_to_state
+from cfgeo._time.axis import TimeAxis
 from cfgeo.errors import InputError, message_of
 
 
@@ -46,6 +49,7 @@ def _state(fitted: Fitted, table: State | None) -> State:
         "left_out": list(fitted.left_out.items()),
         "weights": fitted.weights,
         "weights_column": fitted.weights_column,
+        "time": None if fitted.time is None else fitted.time.to_state(),
     }
 
 
@@ -73,6 +77,8 @@ def _hurdle(state: State) -> Fitted:
         raise ValueError("the parts are not those of the hurdle")
     if not np.array_equal(np.flatnonzero(presence.used)[presence.problem.y > 0], np.flatnonzero(amount.used)):
         raise ValueError("the amount does not belong to the positive rows")
+    if state[PRESENCE].get("time") != state[AMOUNT].get("time"):
+        raise ValueError("the parts are not in the same time")
     return join(family, presence, amount)
 
 
@@ -91,13 +97,15 @@ def _fitted(state: State, table: GeoDataFrame | None = None) -> Fitted:
     used = _array(state["used"], (len(table),), np.bool_)
     columns.require(table, formula.parsed.all_variables)
     problem = _problem(state["problem"], fit, int(used.sum()), len(formula.term_names))
-    problem = _with_terms(problem, fit, formula, table.loc[used, formula.variables])
+    time = None if state.get("time") is None else TimeAxis.from_state(state["time"], table[used])
+    rows = for_formula(time, formula.parsed, table.loc[used, formula.variables])
+    problem = _with_terms(problem, fit, formula, rows, None if time is None else time.of_rows(table)[used])
     left_out = {str(reason): int(count) for reason, count in state["left_out"]}
     weights = None if state["weights"] is None else _array(state["weights"], used.shape)
     weights_column = None if state["weights_column"] is None else str(state["weights_column"])
     return Fitted(
         fit=fit,
-        formula=formula.with_ranges(table.loc[used, formula.variables]),
+        formula=formula.with_ranges(rows),
         problem=problem,
         data=table,
         used=used,
@@ -105,6 +113,7 @@ def _fitted(state: State, table: GeoDataFrame | None = None) -> Fitted:
         crs=CRS.from_wkt(state["crs"]),
         weights=weights,
         weights_column=weights_column,
+        time=time,
     )
 
 
@@ -118,9 +127,11 @@ def _problem(state: State, fit: Fit, rows: int, terms: int) -> Problem:
     return Problem(**arrays, family=fit.estimate.family.unfitted)
 
 
-def _with_terms(problem: Problem, fit: Fit, formula: FittedFormula, rows: pd.DataFrame) -> Problem:
+def _with_terms(problem: Problem, fit: Fit, formula: FittedFormula, rows: pd.DataFrame, times: Array | None) -> Problem:
     """The terms' inputs are not stored, since the fitted rows give them."""
     problem = replace(problem, terms=requests_of(formula), inputs=term_inputs(formula, rows))
+    if times is not None:
+        problem = in_time(problem, times)
     check_terms(problem, fit.estimate)
     return problem
 

@@ -11,6 +11,7 @@ from cfgeo._core.arrays import Array
 from cfgeo._core.degenerate import MIN_ROWS, check_rows
 from cfgeo._core.families import Family
 from cfgeo._core.types import Problem
+from cfgeo._fit import timing
 from cfgeo._fit.requests import requests_of, term_inputs
 from cfgeo._fit.screening import without_repeated_lines
 from cfgeo._fit.slips import class_codes, missing_values, offsets
@@ -19,6 +20,7 @@ from cfgeo._formula import FittedFormula, Formula, columns, response
 from cfgeo._formula.columns import Level
 from cfgeo._formula.design import total_offset
 from cfgeo._formula.evaluate import require_finite
+from cfgeo._time.axis import TimeAxis
 from cfgeo.errors import InputError, name_rows, option, warn
 
 Flags = NDArray[np.bool_]
@@ -34,6 +36,7 @@ class Training:
     problem: Problem
     used: Flags  # over the input rows
     left_out: dict[str, int]  # the number of rows for each reason
+    time: TimeAxis | None = None  # with the span of the fitted rows
 
 
 class _Selection:
@@ -69,6 +72,7 @@ def prepare(
     weights: Array | None,
     quiet: bool = False,
     weights_column: str | None = None,
+    time: TimeAxis | None = None,
 ) -> Training:
     """Choose the usable rows, check the response against the family, and build the design."""
     if parsed.has_trials and not family.is_proportion:
@@ -77,9 +81,12 @@ def prepare(
             + option("family", "binomial")
             + f" or 'quasibinomial', not {family.name!r}."
         )
-    table = pd.DataFrame(table[parsed.all_variables])
+    times = None if time is None else time.of_rows(table)
+    table = timing.for_formula(time, parsed, pd.DataFrame(table[parsed.all_variables]))
     rows = _Selection(table.index)
     rows.leave_out(np.isnan(xy[:, 0]), "no geometry")
+    if time is not None and times is not None:
+        rows.leave_out(np.isnan(times), f"missing {time.column}")
     for name in table.columns:
         rows.leave_out(table[name].isna().to_numpy(), f"missing {name}")
     if not quiet:  # before any refusal that such a code may cause
@@ -94,6 +101,9 @@ def prepare(
     offset = _offset(parsed, table, family, y, rows)
     _require_rows(rows)
     used = rows.take(table)
+    if time is not None:
+        times = np.array(rows.take(times))
+        time = timing.settled(time, times, used.index, quiet)
     formula = FittedFormula.learn(parsed, used, outcomes)
     design = formula.design(used)
     require_finite(design, "A product of terms", used.index)
@@ -101,6 +111,8 @@ def prepare(
     total = trials if weights is None else trials * weights
     problem = Problem(rows.take(xy), design, np.array(rows.take(y)), rows.take(offset), rows.take(total), family)
     problem = replace(problem, terms=requests_of(formula), inputs=term_inputs(formula, used))
+    if times is not None:
+        problem = timing.in_time(problem, times)
     refuse_bad_terms(formula, used, problem)
     check_rows(problem)
     if not quiet:
@@ -110,7 +122,7 @@ def prepare(
         warn_of_doubtful_terms(formula, used, problem)
         if rows.notes:
             warn(f"{(~rows.used).sum():,} of {len(table):,} rows were left out of the fit: {'; '.join(rows.notes)}.")
-    return Training(formula, problem, rows.used, rows.left_out)
+    return Training(formula, problem, rows.used, rows.left_out, time)
 
 
 def prior_weights(table: pd.DataFrame, weights: Any) -> Array | None:

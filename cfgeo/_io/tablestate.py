@@ -88,6 +88,8 @@ def _to_state(column: pd.Series | pd.Index) -> State:
         return {"kind": "category", "codes": values.codes, "categories": categories, "ordered": bool(dtype.ordered)}
     if isinstance(dtype, pd.DatetimeTZDtype) and (zone := _zone_name(dtype)):
         return {"kind": "zoned", "utc": np.asarray(values.tz_convert(None)), "zone": zone}
+    if isinstance(dtype, pd.PeriodDtype):
+        return {"kind": "period", "ordinals": np.array(values.asi8), "dtype": str(dtype)}
     if isinstance(dtype, pd.IntervalDtype):
         left = _to_state(values.left)
         right = _to_state(values.right)
@@ -110,6 +112,8 @@ def _from_state(state: State) -> Any:
             return pd.Categorical.from_codes(state["codes"], pd.Index(values, dtype=values.dtype), state["ordered"])
         case "zoned" if not state["zone"].startswith("dateutil"):  # those names are paths to read
             return pd.DatetimeIndex(state["utc"]).tz_localize("UTC").tz_convert(state["zone"]).array
+        case "period":
+            return pd.arrays.PeriodArray(state["ordinals"], dtype=pd.PeriodDtype(state["dtype"]))
         case "interval":
             left = _from_state(state["left"])
             right = _from_state(state["right"])

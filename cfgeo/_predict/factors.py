@@ -15,7 +15,6 @@ from cfgeo._core.moments import bounded_sd
 from cfgeo._core.predict import predict
 from cfgeo._core.types import Inputs, take_rows
 from cfgeo._fit.fitted import Fitted
-from cfgeo._fit.requests import term_inputs
 from cfgeo._formula.notices import Notices
 from cfgeo._predict.predictor import Predictor, Unseen
 
@@ -70,8 +69,10 @@ class Product:
         notices = Notices()
         factors = []
         for part in fitted.factors:
-            design, offset = replace(Predictor.of(part), notices=notices).inputs(table, unseen)
-            inputs = term_inputs(part.formula, table)
+            predictor = replace(Predictor.of(part), notices=notices)
+            table = predictor.typed(table)
+            design, offset = predictor.inputs(table, unseen)
+            inputs = predictor.term_inputs(table)
             columns = predict(part.fit, xy, design, offset, inputs=inputs, columns=_COLUMNS)
             factors.append(Factor(part, xy, design, offset, inputs, columns))
         return cls(factors)

@@ -27,6 +27,7 @@ from cfgeo._fit.hurdle import AMOUNT, PRESENCE
 from cfgeo._predict import doubts
 from cfgeo._predict.layer_names import Layers
 from cfgeo._predict.predictor import ZERO_WITHOUT_EXPOSURE, Predictor
+from cfgeo._predict.times import needs_time
 
 _BLOCK = 16_384  # rows whose columns stay in the cache together
 _OF_EACH_PART = (BARE_LINK, "link", "link_sd", "pred")  # what the columns that need covariates are made from
@@ -48,6 +49,7 @@ def predictor_of(fitted: Fitted) -> Predictor:
         fitted.weights_column,
         fitted.response_range,
         presence.usual_error,
+        time=fitted.time,
         family=fitted.family,
         presence=presence,
         amount=AmountPredictor.of(fitted.parts[AMOUNT]),
@@ -55,9 +57,12 @@ def predictor_of(fitted: Fitted) -> Predictor:
 
 
 class AmountPredictor(Predictor):
-    """It leaves warnings of places to the presence, which saw every row: a place of zeros is not far from the data."""
+    """It leaves warnings of places and times to the presence, which saw every row: zeros are data too."""
 
     def warn_of_places(self, xy: Array, field_sd: Array, labels: pd.Index | None) -> None:
+        pass
+
+    def warn_of_times(self, times: Array, labels: pd.Index | None) -> None:
         pass
 
 
@@ -88,6 +93,8 @@ class HurdlePredictor(Predictor):
         edges = check_breaks(breaks) or (self.fit.default_break,)
         of_place = [name for name in names if not needs_covariates([name])]
         of_mean = [name for name in names if name not in (*of_place, PRESENCE)]
+        if table is not None and needs_time(names):
+            table = self.typed(table)
         parts = []
         for part, needs_rows in zip(self._parts, (of_mean or PRESENCE in names, of_mean), strict=True):
             own = [name for name in of_place if name in part.offered(edges, None)]

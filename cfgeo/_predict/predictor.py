@@ -13,9 +13,10 @@ from cfgeo._core.arrays import Array
 from cfgeo._core.columns import ON_REQUEST, check_breaks, column_names, needs_covariates
 from cfgeo._core.engine import Fit
 from cfgeo._core.predict import predict
-from cfgeo._core.types import SITE
+from cfgeo._core.types import SITE, TIME
 from cfgeo._fit.fitted import Fitted
 from cfgeo._fit.requests import term_inputs
+from cfgeo._fit.timing import for_formula
 from cfgeo._formula import FittedFormula, response
 from cfgeo._formula.columns import numbers, require
 from cfgeo._formula.groups import warn_of_misspelt_groups
@@ -25,6 +26,8 @@ from cfgeo._geo.origin import warn_if_at_origin
 from cfgeo._io.read.contradictions import warn_if_contradicted
 from cfgeo._predict import doubts
 from cfgeo._predict.layer_names import Layers, choose_layers
+from cfgeo._predict.times import needs_time, warn_of_times
+from cfgeo._time.axis import TimeAxis
 from cfgeo.errors import name_rows, option, warn
 
 Unseen = Literal["raise", "nodata"]
@@ -46,6 +49,7 @@ class Predictor:
     response_range: tuple[float, float]
     usual_error: float  # see `Fitted`
     notices: Notices = field(default_factory=Notices)  # a predictor serves one call, however many tiles that has
+    time: TimeAxis | None = None
 
     @classmethod
     def of(cls, fitted: Fitted) -> Self:
@@ -61,6 +65,7 @@ class Predictor:
             fitted.weights_column,
             fitted.response_range,
             fitted.usual_error,
+            time=fitted.time,
         )
 
     def __call__(
@@ -85,9 +90,15 @@ class Predictor:
         """
         design = offset = None
         of_terms = {} if site_xy is None else {SITE: site_xy}
+        if self.time is not None and table is not None and (columns is None or needs_time(columns)):
+            table = self.typed(table)
+            of_terms[TIME] = self.time.of_rows(table)
+            self.warn_of_times(of_terms[TIME], labels)
+        elif self.time is not None:  # only for `field_sd`, by which places far from the data are found
+            of_terms[TIME] = np.full(len(xy), self.time.last)
         if table is not None and (columns is None or needs_covariates(columns)):
             design, offset = self.inputs(table, unseen)
-            of_terms |= term_inputs(self.formula, table)
+            of_terms |= self.term_inputs(table)
             self.warn_if_outside(table, labels)
             weights = self._observation_weights(table, weights)
         values = predict(
@@ -137,7 +148,17 @@ class Predictor:
         require(table, self.formula.parsed.required_variables, cure)
         with self.notices.kept():
             warn_of_misspelt_groups(self.formula.parsed.group_variables, table)
-            return self._inputs(table, unseen)
+            return self._inputs(for_formula(self.time, self.formula.parsed, table), unseen)
+
+    def term_inputs(self, table: pd.DataFrame) -> dict[str, Any]:
+        """What the penalised terms need to know of new rows, their times included."""
+        inputs = term_inputs(self.formula, for_formula(self.time, self.formula.parsed, table))
+        return inputs if self.time is None else inputs | {TIME: self.time.of_rows(table)}
+
+    def typed(self, table: pd.DataFrame) -> pd.DataFrame:
+        """The table with any times read, so that text is taken apart only once."""
+        with self.notices.kept():
+            return table if self.time is None else self.time.typed(table)
 
     def _inputs(self, table: pd.DataFrame, unseen: Unseen) -> tuple[Array, Array | None]:
         offset = self.formula.offset(table)
@@ -164,8 +185,19 @@ class Predictor:
 
     def warn_if_outside(self, table: pd.DataFrame, labels: pd.Index | None) -> None:
         """Warn of covariates far outside the fitted range, and of missing-value codes."""
+        formula = self.formula
+        if self.time is not None:
+            self.warn_of_times(self.time.of_rows(self.typed(table)), labels)
+            others = (one for one in formula.ranges if self.time.column not in one.expression.variables)
+            formula = replace(formula, ranges=tuple(others))
         with self.notices.kept():
-            doubts.warn_if_outside(self.formula, table, labels)
+            doubts.warn_if_outside(formula, table, labels)
+
+    def warn_of_times(self, times: Array, labels: pd.Index | None) -> None:
+        """Warn of times that are missing, or far outside the fitted span."""
+        assert self.time is not None
+        with self.notices.kept():
+            warn_of_times(self.time, times, labels)
 
     def warn_if_impossible(self, exceed: float | None, is_total: bool = False) -> None:
         """Warn of a threshold that no prediction, or no total of predictions, can lie on both sides of."""

@@ -48,4 +48,5 @@ def rows_to_predict(fitted: Fitted, data: Any, covariates: Any) -> GeoDataFrame:
 
 def _wanted(fitted: Fitted) -> list[str]:
     """The columns that prediction uses if they are there."""
-    return fitted.formula.parsed.all_variables + ([fitted.weights_column] if fitted.weights_column else [])
+    named = (fitted.weights_column, fitted.time and fitted.time.column)
+    return fitted.formula.parsed.all_variables + [name for name in named if name]

@@ -13,7 +13,6 @@ from cfgeo._core.observation import ObservationModel
 from cfgeo._core.predict import predict
 from cfgeo._core.predictive import Predictive
 from cfgeo._fit.fitted import Fitted
-from cfgeo._fit.requests import term_inputs
 from cfgeo._predict.predictor import Predictor
 
 
@@ -38,8 +37,9 @@ def forecasts(fitted: Fitted, xy: Array, table: pd.DataFrame, weights: Array) ->
 def _of_part(fitted: Fitted, xy: Array, table: pd.DataFrame, weights: Array) -> tuple[Forecast, Forecast]:
     fit = fitted.fit
     glm = fit.glm
-    design, offset = Predictor.of(fitted).inputs(table, "nodata")
-    inputs = term_inputs(fitted.formula, table)
+    predictor = Predictor.of(fitted)
+    design, offset = predictor.inputs(table, "nodata")
+    inputs = predictor.term_inputs(table)
     ours = predict(
         fit, xy, design, offset, inputs=inputs, columns=("pred", "link", "link_sd"), threads=fit.options.threads
     )
