@@ -14,15 +14,21 @@ MEAN_COLUMNS = ("pred", "pred_sd", "pred_cv", "pred_lower", "pred_upper")
 OBS_COLUMNS = ("obs_lower", "obs_upper")
 SCALE_COLUMNS = ("large_scale", "medium_scale", "small_scale")
 SCALE_SD_COLUMNS = tuple(f"{name}_sd" for name in SCALE_COLUMNS)
+TIME_COLUMNS = ("persistent", "trend")
 ON_REQUEST = (*SCALE_SD_COLUMNS, "prior_share")
 BARE_LINK = "bare_link"  # `link` without the offset, for the parts of a hurdle; no user is offered it
 
-_FIELD_COLUMNS = ("field", "field_sd", *SCALE_COLUMNS, "site_effect", *ON_REQUEST)
+_FIELD_COLUMNS = ("field", "field_sd", *SCALE_COLUMNS, *TIME_COLUMNS, "site_effect", *ON_REQUEST)
 
 
 def needs_covariates(names: Iterable[str]) -> bool:
-    """Whether any of these columns needs more of a row than its place."""
+    """Whether any of these columns needs more of a row than its place and its time."""
     return not all(name in _FIELD_COLUMNS or name.startswith("coef_") for name in names)
+
+
+def needs_time(names: Iterable[str]) -> bool:
+    """Whether any of these columns of a fit in time changes."""
+    return not all(name in ("persistent", "site_effect") or name.startswith("coef_") for name in names)
 
 
 def column_names(fit: Fit, has_offset: bool, breaks: Breaks = None, exceed: float | None = None) -> list[str]:
@@ -30,9 +36,10 @@ def column_names(fit: Fit, has_offset: bool, breaks: Breaks = None, exceed: floa
     lacks_medium = len(check_breaks(breaks)) < 2
     absent = {"rate": not has_offset, "p_exceed": exceed is None, "site_effect": not fit.has_site_effects}
     absent |= {"medium_scale": lacks_medium, "medium_scale_sd": lacks_medium}
+    absent |= dict.fromkeys(TIME_COLUMNS, not fit.in_time)
     usual = (*MEAN_COLUMNS, *OBS_COLUMNS, "rate", "link", "link_sd", "field", "field_sd", *SCALE_COLUMNS, "p_exceed")
     of_terms = (name for term in fit.estimate.terms for name in term.layer_names)
-    return [name for name in (*usual, "site_effect", *of_terms, *ON_REQUEST) if not absent.get(name)]
+    return [name for name in (*usual, *TIME_COLUMNS, "site_effect", *of_terms, *ON_REQUEST) if not absent.get(name)]
 
 
 def choose_columns(names: list[str], has_design: bool, columns: Collection[str] | None) -> list[str]:

@@ -7,6 +7,7 @@ import numpy as np
 from scipy import special
 
 from cfgeo._core.arrays import Array
+from cfgeo._core.changes import changes_at, is_in_time
 from cfgeo._core.columns import (
     BARE_LINK,
     MEAN_COLUMNS,
@@ -19,6 +20,7 @@ from cfgeo._core.columns import (
     choose_columns,
     column_names,
     needs_covariates,
+    needs_time,
 )
 from cfgeo._core.engine import Fit, check_threads
 from cfgeo._core.moments import bounded_sd, rare_cv, response_moments
@@ -90,19 +92,24 @@ class _Request:
     ) -> dict[str, Array]:
         estimate = self.fit.estimate
         components, variance = self._field(xy)
-        out = {"field": components.sum(axis=0), "field_sd": np.sqrt(variance)}
-        out |= {"large_scale": components[0], "medium_scale": components[1], "small_scale": components[-1]}
         prior = estimate.field.prior_variance(xy)
-        out["prior_share"] = np.minimum(variance / prior, 1)
+        changes = changes_at(estimate, xy, inputs, self.breaks, needs_time(self.names))
+        out = {"persistent": components.sum(axis=0), "trend": changes.trend}
+        components = components + changes.components
+        out |= {"field": components.sum(axis=0), "field_sd": np.sqrt(variance + changes.variance)}
+        out |= {"large_scale": components[0], "medium_scale": components[1], "small_scale": components[-1]}
+        out["prior_share"] = np.minimum((variance + changes.variance) / (prior + changes.prior), 1)
         if not self.names.isdisjoint(SCALE_SD_COLUMNS):
-            sds = np.sqrt(estimate.field.component_variances(xy, variance, self.breaks))
+            sds = np.sqrt(estimate.field.component_variances(xy, variance, self.breaks) + changes.component_variances)
             out |= dict(zip(SCALE_SD_COLUMNS, (sds[0], sds[1], sds[-1]), strict=True))
         for term in estimate.terms:
             if not self.names.isdisjoint(term.layer_names):
                 out |= term.layers(xy, estimate.beta, estimate.cov)
         field_alone = design is None or not needs_covariates(self.names)
         wanted = [
-            term for term in estimate.terms if not field_alone or (term.name == SITE and "site_effect" in self.names)
+            term
+            for term in estimate.terms
+            if not is_in_time(term) and (not field_alone or (term.name == SITE and "site_effect" in self.names))
         ]
         effects = {term.name: term.evaluate(xy, inputs) for term in wanted}
         if SITE in effects:
@@ -111,7 +118,8 @@ class _Request:
             return out
         design = np.ascontiguousarray(design, dtype=np.float64)
         bare = np.einsum("ij,j->i", design, estimate.beta) + out["field"]  # BLAS would round rows unevenly
-        own = np.zeros(len(xy))
+        bare += changes.trend
+        own = changes.variance + changes.trend_variance
         carried = np.ones(len(xy))
         for effect in reversed(effects.values()):
             bare += effect.value

@@ -11,7 +11,7 @@ from cfgeo._core.methods import get_method
 from cfgeo._core.moments import averaged_link
 from cfgeo._core.observation import ObservationModel
 from cfgeo._core.state import array_in, number_in
-from cfgeo._core.types import SITE, Estimate, Glm, Options, ScaleTable, State, TermSize
+from cfgeo._core.types import CHANGING, SITE, Estimate, Glm, Options, ScaleTable, State, TermSize
 from cfgeo._core.weights import MEANINGS
 
 
@@ -63,6 +63,10 @@ class Fit:
     @property
     def has_site_effects(self) -> bool:
         return self.site_variance > 0
+
+    @property
+    def in_time(self) -> bool:
+        return any(term.kind == CHANGING.kind for term in self.estimate.terms)
 
     @property
     def left_out_variance(self) -> float:

@@ -35,9 +35,9 @@ class BinarySteps:
         share = (self._noise / (self._noise + float(posterior.variance.mean()))) ** self._power
         along = score.information.sum(axis=1)
         information = score.information - (1 - share) * np.outer(along, along) / along.sum()
-        before = self._components.values.sum()
+        before = self._components.total
         change = self._components.revise(replace(score, information=information))
-        move = float(np.log(self._components.values.sum() / before))
+        move = float(np.log(self._components.total / before))
         if move * self._last_move < 0:
             self._power /= 2
         self._last_move = move

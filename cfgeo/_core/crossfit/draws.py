@@ -62,6 +62,7 @@ def link_draws(
     rows = Rows((order >= count).astype(np.uint8), pool)
     spatial = FieldTerm(Levels(ladder, sites[order], rows), False, np.random.default_rng(0))
     spatial.fix(field.scales.variance / unit**2)
+    spatial.lasting = lambda: field.scales.lasting / unit**2 + np.zeros(len(ladder.spacing))
     if field.scales.regions:
         spatial.set_regions(field.scales.regions, sites[order])
     others = [cast(Kind, term).resume(sites[order], take_rows(known, order), rows, unit) for term in estimate.terms]

@@ -6,6 +6,8 @@ W the weights, T' W T is close to the inverse of K + N.
 A stage also takes a little of a crossed term's signal, and spreads it where that term's stage cannot get it back. So a
 crossed term is whitened by halves, before the other terms and after them. That keeps the condition number in the tens,
 where one pass leaves it in the thousands.
+
+Terms in time whiten only the departures from each knot's mean over time, so they and the others leave each other be.
 """
 
 from collections.abc import Sequence
@@ -17,6 +19,8 @@ from cfgeo._core.crossfit.protocol import Term, Whitener
 from cfgeo._core.crossfit.rows import Rows
 from cfgeo._core.crossfit.simd import algebra
 from cfgeo._core.crossfit.simd.lanes import Lanes
+from cfgeo._core.crossfit.temporal.term import SeriesTerm
+from cfgeo._core.crossfit.temporal.whitening import Noise
 
 
 class Preconditioner:
@@ -26,6 +30,12 @@ class Preconditioner:
         self._rows = rows
         self._mask = mask
         self._weight: Floats = np.reciprocal(noise + np.asarray(sum(term.roughness for term in terms), np.float32))
+        in_time: list[Whitener] = []
+        passing = Noise(self._weight)
+        for changing in reversed([term for term in terms if isinstance(term, SeriesTerm)]):
+            in_time.insert(0, filters := changing.whitener(passing.weight, mask, work, passing.shortening))
+            passing = filters.left
+        terms = [term for term in terms if not isinstance(term, SeriesTerm)]
         whiteners: list[Whitener] = []
         weight = self._weight
         for term in reversed(terms):  # a local term is noise to a broader one
@@ -33,7 +43,7 @@ class Preconditioner:
             weight = whiteners[0].weight_left
         crossed = [whitener for term, whitener in zip(terms, whiteners, strict=True) if term.crossed]
         nested = [whitener for term, whitener in zip(terms, whiteners, strict=True) if not term.crossed]
-        self._stages = [*crossed, *nested, *reversed(crossed)]
+        self._stages = [*crossed, *in_time, *nested, *reversed(crossed)]
 
     def apply(self, values: Lanes) -> None:
         """Replace `values` with T' W T `values`."""

@@ -10,13 +10,16 @@ from cfgeo._core.crossfit.lattice.levels import Levels, row_order
 from cfgeo._core.crossfit.lattice.stretch import Stretch
 from cfgeo._core.crossfit.outer import OuterIterations
 from cfgeo._core.crossfit.rows import FOLDS, Rows
+from cfgeo._core.crossfit.temporal.periods import Periods
 from cfgeo._core.crossfit.terms import sites as site_effects
+from cfgeo._core.crossfit.terms.changing import changing_term
 from cfgeo._core.crossfit.terms.field import FieldTerm
 from cfgeo._core.crossfit.terms.kinds import KINDS
+from cfgeo._core.crossfit.terms.trend import TrendTerm
 from cfgeo._core.crossfit.variances import Score
 from cfgeo._core.sites import Sites, distinct_sites
 from cfgeo._core.threads import Pool
-from cfgeo._core.types import Glm, Options, Problem, Progress
+from cfgeo._core.types import CHANGING, TIME, Glm, Options, Problem, Progress
 
 KERNEL = "gaussian"  # on a lattice, the exponential kernel predicts smooth fields worse
 DECAY = 0.5  # with joint fitting, smaller steps cost time and gain next to nothing
@@ -77,6 +80,10 @@ class Settler:
         rows = levels.rows
         requests = [asked for asked in problem.terms if asked.kind in KINDS]
         others = [KINDS[asked.kind].start(asked, problem, levels, rng) for asked in requests]
+        if CHANGING in problem.terms:
+            periods = Periods.of(problem.inputs[TIME])
+            others.append(TrendTerm(periods, rows, rng))
+            others.append(changing_term(field, problem.xy, periods, not problem.family.is_linear, rng))
         others.sort(key=lambda term: not term.crossed)
         if repeated and all(term.crossed for term in others):  # or else a term of the formula is the sites' own
             others.append(site_effects.site_term(sites.of_row[order], field.variances.names[-1], rows, rng))

@@ -60,6 +60,11 @@ class Variances:
         self.edf = np.zeros(len(self.names))  # the effective degrees of freedom that each takes
         self.resting: Bools = np.zeros(len(self.names), bool)  # too weak to matter, and no longer revised
 
+    @property
+    def total(self) -> float:
+        """The term's variance at a row."""
+        return float(self.values.sum())
+
     def priors(self) -> list[Prior]:
         return []
 
@@ -109,6 +114,10 @@ class VarianceComponents:
     @property
     def values(self) -> Array:
         return np.concatenate([block.values for block in self.blocks])
+
+    @property
+    def total(self) -> float:
+        return sum(block.total for block in self.blocks)
 
     def revise(self, score: Score) -> float:
         """Move towards the posterior mode. Returns the size of the move, in units of log likelihood."""

@@ -39,12 +39,13 @@ class FittedScales:
     values: Floats
     unexplained: Floats  # the share of each knot's prior variance that the data leave
     regions: Regions | None = None
+    lasting: Array | float = 0.0  # by level, of a changing field's mean over time, whose error is counted here
 
     @cached_property
     def error_share(self) -> Array:
         """`variance`, handed to the levels that carry `unexplained`."""
         share = np.zeros(len(self.variance))
-        share[self.ladder.octaves] = self.ladder.by_octave(self.variance)
+        share[self.ladder.octaves] = self.ladder.by_octave(self.variance + self.lasting)
         return share
 
     def multiplier(self, xy: Array) -> Array:
@@ -92,6 +93,8 @@ class FittedScales:
             arrays["stretch"] = self.ladder.stretch.to_state()
         if self.regions is not None:
             arrays["regions"] = self.regions.to_state()
+        if np.any(self.lasting):
+            arrays["lasting"] = self.lasting
         return arrays | {"origin": self.ladder.origin, "spacing": self.ladder.spacing, "sharp": self.ladder.sharp}
 
     @classmethod
@@ -113,6 +116,7 @@ class FittedScales:
             values=array_in(state, "values", keys.shape).astype(np.float32),
             unexplained=array_in(state, "unexplained", keys.shape).astype(np.float32),
             regions=Regions.from_state(state["regions"]) if "regions" in state else None,
+            lasting=array_in(state, "lasting", spacing.shape) if "lasting" in state else 0.0,
         )
 
 
@@ -129,7 +133,7 @@ class LatticeField:
 
     @property
     def total_variance(self) -> float:
-        return float(self.scales.variance.sum()) + self.unresolved
+        return float(np.sum(self.scales.variance + self.scales.lasting)) + self.unresolved
 
     def prior_variance(self, xy: Array) -> Array | float:
         regions = self.scales.regions
@@ -163,14 +167,14 @@ class LatticeField:
             return component_variances(scales.ladder, level_variance, component, self.spread, variance - unresolved)
 
         if scales.regions is None:
-            parts = split(scales.variance)
+            parts = split(scales.variance + scales.lasting)
         else:  # interpolate between fields that are equally rough everywhere
             fine = np.arange(len(component)) >= scales.regions.first
             weights = np.maximum(1 - np.abs(2 * np.log(multiplier) - _TABULATED[:, None]), 0)
             parts = np.zeros((component.max() + 1, len(variance)))
             for log_variance, weight in zip(_TABULATED, weights, strict=True):
                 if weight.any():
-                    parts += weight * split(scales.variance * np.exp(fine * log_variance))
+                    parts += weight * split((scales.variance + scales.lasting) * np.exp(fine * log_variance))
         out = np.zeros((len(breaks) + 1, len(variance))) + 0 * variance  # NaN stays NaN in an empty component
         out[: len(parts)] = parts
         out[len(parts) - 1] += unresolved

@@ -1,5 +1,6 @@
 """The multiscale spatial field: Z holds the kernel weights of every level's knots, and G is diagonal."""
 
+from collections.abc import Callable
 from functools import partial
 
 import numpy as np
@@ -57,6 +58,8 @@ class FieldTerm:
         self._sweep: Sweep | None = None
         self.regions: Regions | None = None
         self._regional: Floats | None = None  # their multiplier at each row
+        self.lasting: Callable[[], Array] = lambda: np.zeros(len(levels.levels))
+        """Each level's variance in a changing field's mean over time. This term whitens that, and counts its error."""
 
     def set_regions(self, regions: Regions, xy: Array) -> None:
         """Multiply the finer levels, at rows that lie at `xy`. Not for a term with a slope."""
@@ -152,14 +155,15 @@ class FieldTerm:
 
     def whitener(self, weight: Floats, mask: Lanes, work: Lanes) -> Sweep:
         self._sweep = None  # its gains are large, so they go before the next are made
-        self._sweep = Sweep(self.levels, self._solved, weight, mask, work, self.multiplier, self.crossed)
+        variance = self._solved + self.lasting()
+        self._sweep = Sweep(self.levels, variance, weight, mask, work, self.multiplier, self.crossed)
         return self._sweep
 
     def add_errors(self, errors: Errors, work: Lanes) -> None:
         if self._countryside:
             self._countryside.add_errors(self.level_variance, errors)
         if self._slope is None:
-            add_field_errors(self.levels, self.level_variance, errors, work, self.multiplier)
+            add_field_errors(self.levels, self.level_variance + self.lasting(), errors, work, self.multiplier)
         else:  # it makes up for no other term's error
             square = np.square(self._slope)
             own = Errors(errors.weight * square, np.zeros_like(square), np.ones_like(square), errors.out_of_fold)
@@ -226,6 +230,7 @@ class FieldTerm:
             values=np.concatenate(values),
             unexplained=np.concatenate(self._unexplained),
             regions=self.regions,
+            lasting=self.lasting() * unit**2,
         )
         return Finished(fitted, total, held_out, mean, sd)
 

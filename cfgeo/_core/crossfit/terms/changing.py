@@ -1,0 +1,211 @@
+"""The changing field: on each octave of the field's ladder, every knot is a series in time.
+
+Each octave has its own variance and memory, so regional patterns may last while local ones pass.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar, Self
+
+import numpy as np
+
+from cfgeo._core.arrays import Array, Floats
+from cfgeo._core.crossfit.lattice.components import component_variances
+from cfgeo._core.crossfit.lattice.ladder import Ladder
+from cfgeo._core.crossfit.lattice.spectrum import ScaleVariances
+from cfgeo._core.crossfit.lattice.stretch import Stretch
+from cfgeo._core.crossfit.lattice.sweep import stage_variances
+from cfgeo._core.crossfit.protocol import Finished
+from cfgeo._core.crossfit.rows import Rows
+from cfgeo._core.crossfit.simd.lanes import Lanes
+from cfgeo._core.crossfit.temporal.errors import POWER
+from cfgeo._core.crossfit.temporal.memory import MemoryRange, MemoryVariances
+from cfgeo._core.crossfit.temporal.periods import Periods, Rounding
+from cfgeo._core.crossfit.temporal.strata import OnLattice, Plan, Stratum
+from cfgeo._core.crossfit.temporal.term import SeriesTerm
+from cfgeo._core.crossfit.temporal.tracks import Tracks
+from cfgeo._core.crossfit.terms.field import FieldTerm
+from cfgeo._core.state import array_in
+from cfgeo._core.types import CHANGING, TIME, Effect, Inputs, State
+
+_START = 0.3  # the variance before any fit, as a share of the residual's or on the link scale
+
+# A row with no neighbour in its period takes 16 slots. Past this many, a lattice merges periods until rows share them.
+_SLOTS_PER_ROW = 3
+_FREE_SLOTS = 40_000
+_LEAST_BANDS = 2  # that make a spectrum
+
+
+@dataclass(frozen=True)
+class FittedChanges:
+    """The `tracks` of each level of the `ladder`, which has only the octaves."""
+
+    kind: ClassVar[str] = CHANGING.kind
+    name: ClassVar[str] = CHANGING.name
+    layer_names: ClassVar[tuple[str, ...]] = ()
+
+    ladder: Ladder
+    tracks: tuple[Tracks, ...]
+    sd: Array  # of each level over the fitted rows
+
+    def resume(self, xy: Array, inputs: Inputs, rows: Rows, unit: float) -> "ChangingTerm":
+        periods = Periods.of(inputs[TIME])
+        plans = (Plan(self.ladder, level, xy, periods, own.rounding) for level, own in enumerate(self.tracks))
+        strata = [OnLattice(plan, rows) for plan in plans]
+        term = ChangingTerm(self.ladder, strata, periods, False, rows, np.random.default_rng(0))
+        term.variances.set(*np.array([(own.variance / unit**2, own.memory) for own in self.tracks]).T)
+        return term
+
+    @property
+    def variance(self) -> float:
+        return sum(own.variance for own in self.tracks)
+
+    @property
+    def values(self) -> Floats:
+        return np.concatenate([own.values for own in self.tracks])
+
+    def with_values(self, values: Floats) -> Self:
+        parts = np.split(values, np.cumsum([len(own.values) for own in self.tracks[:-1]]))
+        return replace(self, tracks=tuple(own.with_values(part) for own, part in zip(self.tracks, parts, strict=True)))
+
+    def layers(self, xy: Array, beta: Array, cov: Array) -> dict[str, Array]:
+        return {}
+
+    def evaluate(self, xy: Array, inputs: Inputs) -> Effect:
+        components, variance = self.components(xy, inputs[TIME], ())
+        return Effect(components[0], variance, np.ones(len(xy)))
+
+    def components(self, xy: Array, time: Array, breaks: Sequence[float]) -> tuple[Array, Array]:
+        """As `Field.evaluate`. The variance is that of the error of the departure from the mean over time."""
+        ladder = self.ladder
+        unknown = 0 * (xy[:, 0] + xy[:, 1] + time)  # NaN where there is no place or no time
+        offset = np.ascontiguousarray(np.nan_to_num(ladder.place(xy) - ladder.origin))
+        time = np.nan_to_num(np.asarray(time, float))
+        components = np.zeros((len(breaks) + 1, len(xy)))
+        sums = np.zeros((3, len(xy)))
+        for tracks, spacing, bandwidth in zip(self.tracks, ladder.spacing, ladder.bandwidth, strict=True):
+            sums[0] = 0
+            tracks.add_on_lattice(offset * (1 / spacing), ladder.sharp, time, sums)
+            components[sum(bandwidth < edge for edge in breaks)] += sums[0]
+        return components + unknown, sums[1] + sums[2] + unknown
+
+    @property
+    def prior(self) -> float:
+        """The variance of the departure from the mean over time, before any data."""
+        return float(self._departures.sum())
+
+    def split(self, variance: Array, breaks: Sequence[float]) -> Array:
+        """The error variance of each component, at rows where their sum has that `variance`."""
+        component = (self.ladder.bandwidth[:, None] < np.array(breaks)).sum(axis=1)
+        out = np.zeros((len(breaks) + 1, len(variance)))
+        parts = component_variances(self.ladder, self._departures, component, np.inf, np.nan_to_num(variance))
+        out[: len(parts)] = parts
+        return out
+
+    @property
+    def _departures(self) -> Array:
+        return np.array([own.variance * (1 - own.lasting) for own in self.tracks])
+
+    def to_state(self) -> State:
+        ladder = self.ladder
+        state = {"origin": ladder.origin, "spacing": ladder.spacing, "sharp": ladder.sharp, "sd": self.sd}
+        if ladder.stretch is not None:
+            state["stretch"] = ladder.stretch.to_state()
+        return state | {"tracks": [own.to_state() for own in self.tracks]}
+
+    @classmethod
+    def from_state(cls, state: State) -> Self:
+        tracks = tuple(Tracks.from_state(own) for own in state["tracks"])
+        spacing = array_in(state, "spacing", (len(tracks),), positive=True)
+        stretch = Stretch.from_state(state["stretch"]) if "stretch" in state else None
+        ladder = Ladder(array_in(state, "origin", (2,)), spacing, bool(state["sharp"]), None, stretch)
+        return cls(ladder, tracks, array_in(state, "sd", spacing.shape))
+
+
+def changing_term(
+    field: FieldTerm, xy: Array, periods: Periods, curved_link: bool, rng: np.random.Generator
+) -> "ChangingTerm":
+    """The changing field beside the persistent `field`, on as many of its octaves as the rows can bear."""
+    ladder = field.ladder
+    rows = field.levels.rows
+    count = len(ladder.spacing)
+    everywhere = count if field.levels.depth is None else int(field.levels.depth.min())
+    octaves = ladder.octaves if len(ladder.octaves) >= _LEAST_BANDS else [0, count - 1]
+    strata: list[OnLattice] = []
+    for level in octaves:
+        plan = _affordable(ladder, level, xy, periods, strata[-1].rounding if strata else Rounding(0.0))
+        if len(strata) >= _LEAST_BANDS and (len(plan.periods.times) < 2 or level >= everywhere):
+            break
+        strata.append(OnLattice(plan, rows))
+    used = octaves[: len(strata)]
+    term = ChangingTerm(
+        replace(ladder, spacing=ladder.spacing[used], towns=None), strata, periods, curved_link, rows, rng
+    )
+    term.persistent = lambda: field.variances.values[: len(used)]
+    field.lasting = lambda: np.bincount(used, term.lasting, count).astype(float)
+    return term
+
+
+def _affordable(ladder: Ladder, level: int, xy: Array, periods: Periods, rounding: Rounding) -> Plan:
+    """With the finest rounding of the times, from that one on, whose slots are few enough."""
+    most = max(_SLOTS_PER_ROW * len(xy), _FREE_SLOTS)
+    plan = Plan(ladder, level, xy, periods, rounding)
+    while plan.size > most and len(plan.periods.times) > 1:
+        rounding = periods.coarser(rounding, 2 ** int(np.ceil(np.log2(plan.size / most))))
+        plan = Plan(ladder, level, xy, periods, rounding)
+    return plan
+
+
+class ChangingTerm(SeriesTerm):
+    def __init__(
+        self,
+        ladder: Ladder,
+        strata: Sequence[OnLattice],
+        periods: Periods,
+        curved_link: bool,
+        rows: Rows,
+        rng: np.random.Generator,
+    ) -> None:
+        bands = ScaleVariances(CHANGING.name, len(strata), curved_link, _START)
+        super().__init__(CHANGING.name, strata, MemoryVariances(bands, MemoryRange.of(periods)), rows, rng)
+        self.ladder = ladder
+        self.persistent: Callable[[], Array] = lambda: np.zeros(len(strata))  # its variance on the same lattices
+
+    @property
+    def lasting(self) -> Array:
+        """The variance of each level's mean over time."""
+        return np.array([scale.lasting * scale.variance for scale in self.scales])
+
+    @property
+    def roughness(self) -> float:
+        """As the field's."""
+        return self.scales[-1].variance / 2
+
+    def _to_whiten(self) -> list[tuple[Stratum, float, float, float]]:
+        """As in the field's sweep, a scale is whitened by the knots of the next finer one."""
+        scales = self.scales
+        return [
+            (scales[index].stratum, knot_variance, scales[max(index - 1, 0)].memory, scales[index].crowding)
+            for index, knot_variance in stage_variances(self.ladder, self.variances.variance)
+        ]
+
+    def finish(self, solution: Lanes, unit: float, work: Lanes) -> Finished[Any]:
+        far = [
+            _error_long_after(errors.evidence, scale.lasting, persistent / scale.variance)
+            for errors, scale, persistent in zip(self._errors, self.scales, self.persistent().tolist(), strict=True)
+        ]
+        tracks, value, held_out, sd = self._freeze(solution, unit, work, far)
+        fitted = FittedChanges(self.ladder, tracks, sd)
+        return Finished(fitted, value, held_out[None], np.array([value.mean()], float), np.array([value.std()], float))
+
+
+def _error_long_after(evidence: Floats, lasting: float, persistent: float) -> Floats:
+    """A knot's error far from its times, beyond that of its mean over time. Variances are relative to its own.
+
+    The changing part is then all new. The data show only the sum of the `persistent` part and the `lasting` one, so
+    the first is less well known than that sum.
+    """
+    both = persistent + lasting
+    left = (1 + both * evidence.astype(float)) ** -POWER
+    of_persistent = persistent * lasting / both + persistent**2 / both * left
+    return (1 + of_persistent - both * left).astype(np.float32)
