@@ -164,10 +164,11 @@ class Model:
         """Predict for every row of `data`, keeping its index, order, geometry and CRS.
 
         The columns are `pred` (the expected response) with `pred_sd`, `pred_cv`, `pred_lower` and `pred_upper`;
-        `obs_lower` and `obs_upper` for a new observation; `rate` if there is an offset; `link` and `link_sd`; and
-        the spatial process as `field`, `field_sd`, `large_scale` and `small_scale`. If the model has site effects,
-        `site_effect` is that of each training site, and 0 elsewhere. A missing covariate or geometry gives NaN in the
-        columns that depend on it. A hurdle adds `presence` and `amount`, whose product is `pred`.
+        `obs_lower` and `obs_upper` for a new observation; `rate`, `rate_lower` and `rate_upper` if there is an offset;
+        `link` and `link_sd`; and the spatial process as `field`, `field_sd`, `large_scale` and `small_scale`. If the
+        model has site effects, `site_effect` is that of each training site, and 0 elsewhere. A missing covariate or
+        geometry gives NaN in the columns that depend on it. A hurdle adds `presence` and `amount`, whose product is
+        `pred`.
 
         Args:
             data: A GeoDataFrame in any CRS, a path or a dask-geopandas frame; by default, the training rows. It needs
@@ -330,9 +331,8 @@ class Model:
 
         if layer is not None:
             zones = spatial_table(zones, layer=layer)
-        return aggregate(
-            self._with(site_effect), zones, data, statistic, level, exceed, covariates, draws, seed, progress
-        )
+        fitted = self._with(site_effect)
+        return aggregate(fitted, zones, data, statistic, level, exceed, covariates, draws, seed, progress)
 
     def sample(
         self,
@@ -388,7 +388,7 @@ class Model:
     ) -> Path:
         """Write the training rows with their predictions, styled, and the coefficient and scale tables.
 
-        Other layers of an existing GeoPackage are kept. `level`, `breaks` and `exceed` are as in `predict`.
+        Other layers of an existing GeoPackage are kept. The other keywords are as in `predict`.
 
         Returns:
             The path of the file.
@@ -400,7 +400,56 @@ class Model:
         """
         from cfgeo._predict.geopackage import write_predictions
 
-        return write_predictions(self._fitted, path, layer=layer, level=level, breaks=breaks, exceed=exceed)
+        fitted = self._fitted
+        return write_predictions(fitted, path, layer=layer, level=level, breaks=breaks, exceed=exceed)
+
+    def export(
+        self,
+        folder: str | os.PathLike[str],
+        layers: str | Sequence[str] | None = None,
+        *,
+        zones: GeoDataFrame | None = None,
+        grid: Surface | None = None,
+        level: float = 0.95,
+        breaks: Sequence[float] | None = None,
+        exceed: float | None = None,
+    ) -> Path:
+        """Write the training rows with their predictions, and a QGIS project with a titled, styled map of each.
+
+        The rows go to `predictions.gpkg`, with `observed`, any `observed_rate`, and the quantile `residual`. Files are
+        replaced as by `Surface.export`.
+
+        Args:
+            folder: It is made if need be, and can be moved afterwards.
+            layers: The columns of `predict` to write; by default, the usual ones.
+            zones: A result of `aggregate`, to add to the project as `zones.gpkg`.
+            grid: A result of `predict_grid`, to add as `Surface.export` writes it.
+            level: As in `predict`. This and the rest apply to the rows: the zones and the grid keep their own.
+            breaks: As in `predict`.
+            exceed: As in `predict`.
+
+        Returns:
+            The path of the project.
+
+        Raises:
+            InputError: If an argument is invalid, or the folder or one of its files cannot be written to.
+            CfgeoError: If writing fails. The folder is unchanged.
+        """
+        from cfgeo._publish.folder import export_model
+        from cfgeo._surface import Surface, values_of
+
+        if grid is not None and not isinstance(grid, Surface):
+            raise InputError(f"grid must be a Surface, as predict_grid() returns, not {type(grid).__name__}.")
+        return export_model(
+            self._fitted,
+            folder,
+            zones=zones,
+            grid=None if grid is None else values_of(grid),
+            layers=layers,
+            level=level,
+            breaks=breaks,
+            exceed=exceed,
+        )
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the model, training rows included, to one file that `cfgeo.load` reads. It holds no pickle.
@@ -451,29 +500,36 @@ class Model:
         breaks: Sequence[float] | None = None,
         exceed: float | None = None,
         credible: bool = False,
+        cmap: Any = None,
+        vmin: float | None = None,
+        vmax: float | None = None,
+        sites: Any = None,
+        outline: Any = None,
+        basemap: Any = None,
     ) -> Any:
-        """Draw a one-page overview or, given `layers` or `ax`, maps of the training rows.
+        """Draw maps of the training rows or, given nothing but `breaks`, a one-page overview.
 
-        Args:
-            layers: A column of `predict`, or a list of them.
-            ax: An Axes for each layer.
-            breaks: As in `predict`.
-            exceed: As in `predict`.
-            credible: Colour the field and its components only where their 95 % interval excludes 0.
+        `layers` is a column of `predict`, `"observed"`, `"observed_rate"` or `"residual"`, or a list of them. The
+        keywords are those of `cfgeo.plot.maps`.
 
         Returns:
             The Axes if `layers` is one name, and otherwise the Figure.
 
         Raises:
-            InputError: If a layer is unknown, `ax` does not hold one Axes for each layer, or `breaks` or `exceed` is
-                invalid.
+            InputError: If a layer is unknown, `ax` does not hold one Axes for each layer, or a keyword is invalid.
         """
-        from cfgeo._plot.mapping import maps
+        from cfgeo._plot.mapping import Colouring, Overlays, maps
         from cfgeo._plot.page import overview
 
-        if layers is None and ax is None and exceed is None and not credible:
-            return overview(self._fitted, breaks=breaks)
-        return maps(self._fitted, layers, ax=ax, breaks=breaks, exceed=exceed, credible=credible)
+        fitted = self._fitted
+        of_maps = (layers, ax, exceed, cmap, vmin, vmax, sites, outline, basemap)
+        if all(value is None for value in of_maps) and not credible:
+            return overview(fitted, breaks=breaks)
+        looks: dict[str, Any] = {
+            "colouring": Colouring(cmap, vmin, vmax),
+            "overlays": Overlays(sites, outline, basemap),
+        }
+        return maps(fitted, layers, ax=ax, breaks=breaks, exceed=exceed, credible=credible, **looks)
 
     def plot_scales(self, ax: Axes | None = None) -> Axes:
         """Plot the SD of each scale against its bandwidth.
@@ -561,15 +617,14 @@ class Model:
         tiles: Any = "OpenStreetMap",
         breaks: Sequence[float] | None = None,
         exceed: float | None = None,
+        cmap: Any = None,
+        vmin: float | None = None,
+        vmax: float | None = None,
     ) -> Any:
         """An interactive `folium.Map` of the training rows, with switchable layers. It needs the `explore` extra.
 
-        Args:
-            layers: A column of `predict`, or a list of them.
-            label: A column of the data to show when the pointer is over a feature.
-            tiles: The base map, as in `folium.Map`; None for none.
-            breaks: As in `predict`.
-            exceed: As in `predict`.
+        `layers` is as in `plot`, and the keywords are those of `cfgeo.plot.explore`. Pointing at a feature shows its
+        `label`, its observation, and its values with their intervals.
 
         Returns:
             A `folium.Map`, which a notebook shows and whose `save` writes an HTML file.
@@ -578,9 +633,11 @@ class Model:
             InputError: If a layer or the label is unknown, or there are too many rows for a web page.
             CfgeoError: If folium is not installed.
         """
-        from cfgeo._plot.web import explore
+        from cfgeo._plot.web import Colouring, explore
 
-        return explore(self._fitted, layers, label=label, tiles=tiles, breaks=breaks, exceed=exceed)
+        fitted = self._fitted
+        colouring = Colouring(cmap, vmin, vmax)
+        return explore(fitted, layers, label=label, tiles=tiles, breaks=breaks, exceed=exceed, colouring=colouring)
 
     def _with(self, site_effect: bool) -> Fitted:
         if site_effect not in (True, False):

@@ -81,7 +81,7 @@ class Surface:
 
     @property
     def metadata(self) -> dict[str, str]:
-        """What is stored in the files: the formula, family, interval level, breaks (metres) and cfgeo's version."""
+        """What is stored in the files: the formula, family, level, breaks (metres), units and cfgeo's version."""
         return dict(self._values.metadata)
 
     @property
@@ -196,25 +196,47 @@ class Surface:
         """
         return grid_exports.to_xarray(self._values, layers)
 
-    def plot(self, layers: Layers = None, *, ax: Any = None, credible: bool = False) -> Any:
+    def plot(
+        self,
+        layers: Layers = None,
+        *,
+        ax: Any = None,
+        credible: bool = False,
+        cmap: Any = None,
+        vmin: float | None = None,
+        vmax: float | None = None,
+        sites: Any = None,
+        outline: Any = None,
+        basemap: Any = None,
+    ) -> Any:
         """Draw layers as maps, side by side: by default the risk, its uncertainty and the scale components.
 
-        `ax` is an Axes for each layer. `credible` is as in `Model.plot`; the surface must hold the SDs.
+        The keywords are those of `cfgeo.plot.maps`. For `credible`, the surface must hold the SDs.
 
         Returns:
             The Axes if `layers` is one name, and otherwise the Figure.
 
         Raises:
-            InputError: If a layer is unknown, or `ax` does not hold one Axes for each layer.
+            InputError: If a layer is unknown, `ax` does not hold one Axes for each layer, or a keyword is invalid.
         """
-        from cfgeo._plot.mapping import maps
+        from cfgeo._plot.mapping import Colouring, Overlays, maps
 
-        return maps(self._values, layers, ax=ax, credible=credible)
+        colouring = Colouring(cmap, vmin, vmax)
+        overlays = Overlays(sites, outline, basemap)
+        return maps(self._values, layers, ax=ax, credible=credible, colouring=colouring, overlays=overlays)
 
-    def explore(self, layers: Layers = None, *, tiles: Any = "OpenStreetMap") -> Any:
+    def explore(
+        self,
+        layers: Layers = None,
+        *,
+        tiles: Any = "OpenStreetMap",
+        cmap: Any = None,
+        vmin: float | None = None,
+        vmax: float | None = None,
+    ) -> Any:
         """An interactive `folium.Map` with switchable layers. It needs the `explore` extra.
 
-        `tiles` is the base map, as in `folium.Map`; None for none.
+        `tiles` is the base map, as in `folium.Map`; None for none. The others are as in `cfgeo.plot.maps`.
 
         Returns:
             A `folium.Map`, which a notebook shows and whose `save` writes an HTML file.
@@ -223,9 +245,9 @@ class Surface:
             InputError: If a layer is unknown, or the grid lies at a pole, beyond a web map.
             CfgeoError: If folium is not installed.
         """
-        from cfgeo._plot.web import explore
+        from cfgeo._plot.web import Colouring, explore
 
-        return explore(self._values, layers, tiles=tiles)
+        return explore(self._values, layers, tiles=tiles, colouring=Colouring(cmap, vmin, vmax))
 
 
 def surface_of(values: GridValues) -> Surface:

@@ -12,7 +12,7 @@ if TYPE_CHECKING:
     from cfgeo._model import Model
     from cfgeo._surface import Surface
 
-_MODEL_FILES = ("model.cfgeo", "summary.txt", "predictions.gpkg", "overview.png")
+_MODEL_FILES = ("model.cfgeo", "summary.txt", "predictions.gpkg", "overview.png", "project.qgs")
 
 
 def check_folder(folder: Path, overwrite: bool) -> None:
@@ -27,33 +27,26 @@ def write_results(
 ) -> list[Path]:
     """Every file is written, or none. Returns their paths."""
     from cfgeo._io.atomic import all_or_nothing
-    from cfgeo._io.write import export, leftovers
+    from cfgeo._io.write import export
 
     files = [folder / name for name in _MODEL_FILES]
-    saved, summary, predictions, picture = files
+    saved, summary, _, picture, _ = files
     if surface is not None:
-        files += export.folder_files(folder, surface.layers)
+        files[-1:] = export.folder_files(folder, surface.layers)
     refuse_to_replace(files, overwrite)
     with all_or_nothing() as batch:
         batch.folder(folder)
         model.save(saved)
         batch.new(summary).write_text(f"{model.summary()}\n", "utf-8")
-        model.to_gpkg(predictions, **keywords)
-        _draw(model, keywords["breaks"], batch.new(picture))
-        if surface is not None:
-            surface.export(folder)
-    if surface is None:
-        others = [name for name in (export.GPKG, export.PROJECT) if (folder / name).exists()]
-        leftovers.warn_of(folder, leftovers.old_rasters(folder, ()) + others)
+        _draw(model, keywords, batch.new(picture))
+        model.export(folder, grid=surface, **keywords)
     return files
 
 
-def _draw(model: Model, breaks: Any, path: Path) -> None:
+def _draw(model: Model, keywords: dict[str, Any], path: Path) -> None:
     import matplotlib.pyplot as plt
 
-    from cfgeo.plot import overview
-
     plt.switch_backend("agg")
-    figure = overview(model, breaks=breaks)
+    figure = model.plot(**{name: keywords[name] for name in ("breaks", "per", "relative") if name in keywords})
     figure.savefig(path, dpi=150)
     plt.close(figure)

@@ -47,14 +47,6 @@ def shorten(text: str, length: int) -> str:
     return text if len(text) <= length else f"{text[: length - 1]}…"
 
 
-def kilometres(metres: float) -> str:
-    """
-    >>> kilometres(10_000), kilometres(1234), kilometres(2_500_000)
-    ('10', '1.23', '2,500')
-    """
-    return f"{float(f'{metres / 1000:.3g}'):,g}"
-
-
 @cache
 def _east_asian_fonts() -> list[str]:
     installed = set(font_manager.get_font_names())

@@ -8,7 +8,8 @@ from scipy import special
 from cfgeo._diagnostics.calibration import calibration_table
 from cfgeo._diagnostics.residuals import residual_table
 from cfgeo._fit.fitted import Fitted
-from cfgeo._plot.canvas import GLM, MODEL, MUTED, chart_axes, kilometres, literal, shorten
+from cfgeo._io.write.captions import kilometres
+from cfgeo._plot.canvas import GLM, MODEL, MUTED, chart_axes, literal, shorten
 from cfgeo._report.tables import coefficient_table, glm_coefficient_table, scale_table
 
 _QQ_POINTS = 1500  # more would only lie on top of each other

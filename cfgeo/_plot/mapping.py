@@ -1,5 +1,6 @@
 """Maps of layers, side by side."""
 
+import textwrap
 from collections.abc import Sequence
 from typing import Any
 
@@ -12,6 +13,8 @@ from matplotlib.ticker import FuncFormatter, MaxNLocator
 from cfgeo._geo.grid import Grid, metres_per_unit
 from cfgeo._io.write.styles import Style, format_values, sample_ramp
 from cfgeo._plot.canvas import literal, new_figure, shorten
+from cfgeo._plot.colouring import Colouring
+from cfgeo._plot.overlays import OverlayPainter, Overlays
 from cfgeo._plot.painters import FeaturePainter, GridPainter
 from cfgeo._plot.scene import Layer, Scene, scene_of
 from cfgeo.errors import InputError
@@ -24,8 +27,8 @@ _ABOVE_AND_BELOW = 0.9  # inches for its title and labels
 _REACH = 0.525  # from the centre to the frame, in widths of the data: a half, and a margin
 _COLUMNS = {1: 1, 2: 2, 4: 2}  # by the number of layers, where three would leave the rows ragged
 _COLOUR_BAR = (1.03, 0, 0.04, 1)  # left, bottom, width and height, as shares of the frame
-_MAX_TITLE = 50  # characters that fit above a frame
-_MAX_UNIT = 34  # and along a colour bar
+_TITLE_WIDTH = 42  # characters that fit on a line above a frame
+_UNIT_WIDTH = 30  # and along a colour bar
 
 
 def maps(
@@ -36,9 +39,11 @@ def maps(
     breaks: Sequence[float] | None = None,
     exceed: float | None = None,
     credible: bool = False,
+    colouring: Colouring | None = None,
+    overlays: Overlays | None = None,
 ) -> Any:
     """Draw layers of a fitted state, a grid's values or a table, as `cfgeo.plot.maps` describes."""
-    atlas = Atlas(scene_of(source, layers, breaks, exceed, credible))
+    atlas = Atlas(scene_of(source, layers, breaks, exceed, credible, colouring), overlays)
     if ax is None:
         figure = new_figure(_PANEL_WIDTH * atlas.columns, atlas.height(_PANEL_WIDTH))
         axes = atlas.add_axes(figure)
@@ -54,7 +59,8 @@ def maps(
 class Atlas:
     """The maps of a scene, all in the same frame."""
 
-    def __init__(self, scene: Scene) -> None:
+    def __init__(self, scene: Scene, overlays: Overlays | None = None) -> None:
+        self.overlays = OverlayPainter(overlays or Overlays(), scene)
         self.layers = scene.layers
         self.crs = scene.crs
         where = scene.where
@@ -79,10 +85,15 @@ class Atlas:
 
     def draw(self, axes: Sequence[Axes]) -> None:
         for ax, layer in zip(axes, self.layers, strict=True):
+            ax.set_title(_two_lines(layer.title, _TITLE_WIDTH), loc="left", **literal(layer.title))
+            if layer.style.constant is not None:
+                self._frame(ax)
+                _say_constant(ax, layer.style.constant)
+                continue
             colours = _colours(layer.style)
-            self.painter.paint(ax, layer.values, colours)
+            self.painter.paint(ax, layer.values, colours | {"alpha": self.overlays.opacity})
             self._frame(ax)
-            ax.set_title(shorten(layer.title, _MAX_TITLE), loc="left", **literal(layer.title))
+            self.overlays.paint(ax)
             _colour_bar(ax, layer, colours)
 
     def _frame(self, ax: Axes) -> None:
@@ -123,9 +134,26 @@ def _colours(style: Style) -> dict[str, Any]:
     return {"cmap": ListedColormap(shades), "norm": BoundaryNorm(edges, len(shades))}
 
 
+def _two_lines(text: str, width: int) -> str:
+    """An unbroken space keeps "95 %" together."""
+    lines = textwrap.wrap(text.replace(" %", "\xa0%"), width)
+    return "\n".join(lines if len(lines) <= 2 else [lines[0], shorten(" ".join(lines[1:]), width)]).replace("\xa0", " ")
+
+
+def _say_constant(ax: Axes, value: float) -> None:
+    """Colours would suggest a pattern where there is none."""
+    text = f"{format_values([value])[0]} everywhere".replace("-", "−")
+    ax.text(0.5, 0.5, text, transform=ax.transAxes, ha="center", va="center", fontsize="large")
+
+
 def _colour_bar(ax: Axes, layer: Layer, colours: dict[str, Any]) -> None:
     bar = ax.figure.colorbar(ScalarMappable(**colours), cax=ax.inset_axes(_COLOUR_BAR))
     labels = [label.replace("-", "−") for label in format_values(layer.style.edges)]
+    finite = layer.values[np.isfinite(layer.values)]
+    if (finite < layer.style.edges[0]).any():  # only with vmin or vmax
+        labels[0] = f"≤ {labels[0]}"
+    if (finite > layer.style.edges[-1]).any():
+        labels[-1] = f"≥ {labels[-1]}"
     bar.set_ticks(layer.style.edges, labels=labels, fontsize="small")
     bar.minorticks_off()
-    bar.set_label(shorten(layer.unit, _MAX_UNIT), **literal(layer.unit))
+    bar.set_label(_two_lines(layer.unit, _UNIT_WIDTH), **literal(layer.unit))

@@ -13,13 +13,20 @@
     return layer.colours[layer.edges.slice(1, -1).filter((edge) => edge <= value).length];
   };
 
+  const short = (value) => {
+    if (value === null) return "no value";
+    return Math.abs(value) >= 1000 ? Math.round(value) : Number(value.toPrecision(4));
+  };
+
   const tooltip = (shape) => {
     const box = add(null, "div", "font: 13px sans-serif");
     const row = shape.feature.id;
     if (data.names) add(box, "div", "font-weight: bold", data.names[row]);
+    for (const [title, values] of data.observed) add(box, "div", "", `${title}: ${short(values[row])}`);
     data.layers.forEach((layer, k) => {
-      const value = data.values[k][row];
-      add(box, "div", "", `${layer.name}: ${value === null ? "no value" : Number(value.toPrecision(4))}`);
+      const limits = data.limits[k].map((values) => values[row]).filter((limit) => limit !== null);
+      const interval = limits.length === 2 ? ` (${data.interval} ${limits.map(short).join(" to ")})` : "";
+      add(box, "div", "", `${layer.title}: ${short(data.values[k][row])}${interval}`);
     });
     return box;
   };
@@ -74,4 +81,8 @@
   L.DomEvent.disableScrollPropagation(panel);
   Object.assign(L.control({ position: "topright" }), { onAdd: () => panel }).addTo(map);
   show(0);
+
+  const missing = add(panel, "div", "margin-top: 6px; color: #a00");
+  map.eachLayer((layer) => layer.once("tileerror", () => (missing.textContent = "The base map could not be loaded.")));
+  document.getElementById("cfgeo-not-loaded")?.remove();
 };

@@ -16,8 +16,9 @@ from pyproj import CRS
 
 from cfgeo._geo.coordinates import WGS84, Array, has_geometry, move, project_shapes, unwrap
 from cfgeo._geo.grid import Grid
-from cfgeo._io.write.styles import NO_DATA
-from cfgeo._plot.scene import Layer, scene_of
+from cfgeo._io.write.styles import NO_DATA, format_values
+from cfgeo._plot.colouring import Colouring
+from cfgeo._plot.scene import Layer, Scene, scene_of
 from cfgeo.errors import CfgeoError, InputError, some
 
 MAX_FEATURES = 50_000  # each is written into the page, and more would stall a browser
@@ -27,6 +28,10 @@ _LATITUDE_LIMIT = 85.05  # of web maps
 _TEMPLATE = """{% macro script(this, kwargs) %}
 ({{ this.program }})({{ this._parent.get_name() }}, JSON.parse({{ this.payload }}));
 {% endmacro %}"""
+# The map's own script takes this away, so it stays whatever kept that from running.
+_NOT_LOADED = """<p id="cfgeo-not-loaded" role="alert" style="margin: 2em; font: 16px/1.5 sans-serif">
+This map could not load its scripts. It needs JavaScript, and a network connection to fetch Leaflet.
+Without them, use plot() for a picture, or export() for a QGIS project.</p>"""
 _DEGREE_DIGITS = 6  # about 0.1 m
 _FRAME_VERTICES = 400  # so that a grid's frame keeps its shape when it is projected
 _PIXELS_PER_CELL = 4  # keeps the edges of cells sharp after resampling
@@ -40,6 +45,7 @@ def explore(
     tiles: Any = "OpenStreetMap",
     breaks: Sequence[float] | None = None,
     exceed: float | None = None,
+    colouring: Colouring | None = None,
 ) -> Any:
     """A `folium.Map` of a fitted state, a grid's values or a table, as `cfgeo.plot.explore` describes."""
     try:
@@ -48,9 +54,9 @@ def explore(
     except ImportError as error:
         raise CfgeoError("Interactive maps need folium: pip install folium.") from error
 
-    scene = scene_of(source, layers, breaks, exceed)
+    scene = scene_of(source, layers, breaks, exceed, colouring=colouring, details=True)
     if not isinstance(scene.where, Grid):
-        content = _features(scene.where, scene.layers, label)
+        content = _features(scene.where, scene, label)
     elif label is None:
         content = _pictures(scene.where, scene.layers)
     else:
@@ -58,8 +64,8 @@ def explore(
     west, south, east, north = content.pop("bounds")
     content["bounds"] = [[south, west], [north, east]]
     legends = [
-        {"name": one.name, "title": one.title, "unit": one.unit}
-        | {"edges": one.style.edges, "colours": one.style.colours, "labels": one.style.labels}
+        {"title": one.title, "unit": one.unit, "edges": one.style.edges}
+        | {"colours": one.style.colours, "labels": _labels(one)}
         for one in scene.layers
     ]
 
@@ -71,8 +77,22 @@ def explore(
     element.payload = _inert(content | {"layers": legends, "noData": NO_DATA})
     view = folium.Map(tiles=tiles, prefer_canvas=True, control_scale=True, zoom_snap=0.25)
     view.add_child(element)
+    page: Any = view.get_root()
+    page.html.add_child(folium.Element(_NOT_LOADED))
     view.fit_bounds(content["bounds"])
     return view
+
+
+def _labels(layer: Layer) -> list[str]:
+    """The end classes take in whatever lies beyond a caller's limits."""
+    labels = layer.style.labels
+    edges = format_values(layer.style.edges)
+    finite = layer.values[np.isfinite(layer.values)]
+    if (finite < layer.style.edges[0]).any():
+        labels[0] = f"below {edges[1]}"
+    if (finite > layer.style.edges[-1]).any():
+        labels[-1] = f"{edges[-2]} or more"
+    return labels
 
 
 def _inert(content: dict[str, Any]) -> str:
@@ -81,7 +101,7 @@ def _inert(content: dict[str, Any]) -> str:
     return text.translate({ord(character): f"\\u{ord(character):04x}" for character in "<>&{"})
 
 
-def _features(table: GeoDataFrame, layers: list[Layer], label: str | None) -> dict[str, Any]:
+def _features(table: GeoDataFrame, scene: Scene, label: str | None) -> dict[str, Any]:
     if len(table) > MAX_FEATURES:
         raise InputError(
             f"{len(table):,} features are too many for a web page; the limit is {MAX_FEATURES:,}. "
@@ -99,8 +119,15 @@ def _features(table: GeoDataFrame, layers: list[Layer], label: str | None) -> di
         "bounds": shapely.total_bounds(shapes).tolist(),
         "shapes": [json.loads(shape) for shape in shapely.to_geojson(shapes)],
         "names": None if label is None else table[label].iloc[rows].astype("string").fillna("").tolist(),
-        "values": [[float(f"{v:.6g}") if np.isfinite(v) else None for v in layer.values[rows]] for layer in layers],
+        "values": [_listed(layer.values[rows]) for layer in scene.layers],
+        "limits": [[_listed(limit[rows]) for limit in layer.limits] for layer in scene.layers],
+        "interval": "interval" if scene.level is None else f"{100 * scene.level:g} % interval",
+        "observed": [[title, _listed(values[rows])] for title, values in scene.observed.items()],
     }
+
+
+def _listed(values: Array) -> list[float | None]:
+    return [float(f"{value:.6g}") if np.isfinite(value) else None for value in values]
 
 
 def _pictures(grid: Grid, layers: list[Layer]) -> dict[str, Any]:

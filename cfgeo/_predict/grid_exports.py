@@ -11,6 +11,7 @@ from cfgeo._core.threads import available
 from cfgeo._geo.cells import CellTable
 from cfgeo._io.atomic import PathLike, expanded
 from cfgeo._io.write import gpkg
+from cfgeo._io.write.qgis_project import Project
 from cfgeo._predict import cluster
 from cfgeo._predict.grid_values import GridValues
 from cfgeo._predict.layer_names import Layers, choose_layers
@@ -41,11 +42,16 @@ def to_folder(values: GridValues, folder: PathLike, layers: Layers, client: Any)
     from cfgeo._io.write.export import write_folder
 
     names = choose_layers(layers, values.names)
+    return write_folder(folder, lambda made: into_folder(values, made, names, client))
+
+
+def into_folder(values: GridValues, folder: Path, names: list[str], client: Any) -> tuple[Project, list[str]]:
+    """All of an export but its project, which is returned with what is left of an earlier export."""
+    from cfgeo._io.write.export import write_grid
+
     with closing(values.stream(names, client)) as stream:
         threads = values.threads or available()
-        return write_folder(
-            folder, values.grid, names, stream, values.tables, values.metadata, threads, values.progress
-        )
+        return write_grid(folder, values.grid, names, stream, values.tables, values.metadata, threads, values.progress)
 
 
 def to_geodataframe(values: GridValues, layers: Layers) -> GeoDataFrame:

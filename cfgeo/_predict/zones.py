@@ -23,8 +23,10 @@ from cfgeo._geo.shares import zone_shares
 from cfgeo._io.write.gpkg import free_name
 from cfgeo._predict.factors import Product
 from cfgeo._predict.hurdle import predictor_of
+from cfgeo._predict.provenance import describe
 from cfgeo._predict.rows import rows_to_predict
 from cfgeo._predict.zone_draws import ZoneRows, draw_sums
+from cfgeo._report.tables import output_metadata
 from cfgeo.errors import InputError, name_rows, some, warn
 
 MAX_VALUES = 50_000_000  # zones times draws: 400 MB
@@ -69,13 +71,19 @@ def aggregate(
             f"A total of {fitted.formula.response_name} needs the trials of each row. Add their columns to the data, "
             "or use statistic='mean' for the mean probability."
         )
-    predictor_of(fitted).warn_if_impossible(exceed, is_total=statistic == "total" and rows.exposure is None)
+    is_total = statistic == "total" and rows.exposure is None
+    predictor_of(fitted).warn_if_impossible(exceed, is_total=is_total)
     columns = _columns(fitted, rows, statistic, level, exceed, int(draws), seed, progress)
     if (empty := columns["rows"] == 0).any():
         warn(
             f"{empty.sum():,} of {len(frame):,} zones hold no data and are left empty: {name_rows(frame.index, empty)}."
         )
-    return _joined(frame, columns)
+    result = _joined(frame, columns)
+    metadata = output_metadata(fitted, level, None, exceed) | {"statistic": statistic}
+    if exceed is not None and "rate" in columns:
+        metadata.setdefault("exceed_of", "rate")
+    describe(result, columns, metadata)
+    return result
 
 
 def _joined(zones: GeoDataFrame, columns: dict[str, Array]) -> GeoDataFrame:
@@ -171,11 +179,14 @@ def _columns(
 
     judged = (centre[last], samples[last], count if statistic == "mean" else np.sign(count))
     columns = {"rows": count, **_describe("pred", *judged, level)}
+    factors: dict[str, float] = {}
     if rows.exposure is not None:
         columns["exposure"] = rows.shares @ rows.exposure
-        judged = (centre[first], samples[first], columns["exposure"])
-        columns |= _describe("rate", *judged, level)
-        del columns["rate_cv"]
+        factors = {"rate": 1.0} | factors
+    for name, factor in factors.items():  # without an exposure, each row is one trial
+        judged = (centre[first], samples[first], columns.get("exposure", count) / factor)
+        columns |= _describe(name, *judged, level)
+        del columns[f"{name}_cv"]
     if exceed is not None:
         _, sample, divisor = judged
         columns["p_exceed"] = np.where(divisor > 0, (sample > exceed * divisor[:, None]).mean(axis=1), np.nan)

@@ -10,6 +10,7 @@ from cfgeo._core.arrays import Array
 from cfgeo._core.columns import check_breaks
 from cfgeo._fit.fitted import Fitted
 from cfgeo._fit.hurdle import PRESENCE
+from cfgeo._fit.rates import counted_name, exposure_name
 from cfgeo._version import __version__
 
 _UPPER_TAIL = 0.975  # of a two-sided 95 % interval
@@ -54,6 +55,8 @@ def output_metadata(
     return {
         "formula": fitted.formula.parsed.text,
         **({PRESENCE: fitted.parts[PRESENCE].formula.parsed.text} if fitted.parts else {}),
+        "response": counted_name(fitted),
+        **_rate_metadata(fitted, exceed),
         "family": fitted.family.name,
         "link": fitted.family.link_name,
         "method": fitted.fit.options.method,
@@ -62,6 +65,15 @@ def output_metadata(
         **({} if exceed is None else {"exceed": f"{exceed:.10g}"}),
         "cfgeo_version": __version__,
     }
+
+
+def _rate_metadata(fitted: Fitted, exceed: float | None) -> dict[str, str]:
+    """What the rates are per, and what `exceed` is a threshold of, if not of `pred`."""
+    entries = {
+        "exposure": exposure_name(fitted),
+        "exceed_of": fitted.formula.has_offset and exceed is not None and "rate",
+    }
+    return {name: text for name, text in entries.items() if text}
 
 
 def result_tables(fitted: Fitted) -> dict[str, pd.DataFrame]:

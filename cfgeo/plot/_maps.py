@@ -7,6 +7,8 @@ from matplotlib.figure import Figure
 
 from cfgeo._model import Model, fitted_of
 from cfgeo._plot import mapping, page, web
+from cfgeo._plot.colouring import Colouring
+from cfgeo._plot.overlays import Overlays
 from cfgeo._surface import Surface, values_of
 
 
@@ -18,6 +20,12 @@ def maps(
     breaks: Sequence[float] | None = None,
     exceed: float | None = None,
     credible: bool = False,
+    cmap: Any = None,
+    vmin: float | None = None,
+    vmax: float | None = None,
+    sites: Any = None,
+    outline: Any = None,
+    basemap: Any = None,
 ) -> Any:
     """Map layers side by side, in the colours that QGIS shows. The scale components share one diverging scale.
 
@@ -27,24 +35,42 @@ def maps(
     Args:
         source: A `Model` (its training rows are drawn), a `Surface`, or a GeoDataFrame such as `predict` and
             `aggregate` return.
-        layers: A name or a list of names. By default: the risk, its uncertainty and the scale components.
+        layers: A name or a list of names. By default: the risk, its uncertainty and the scale components. A `Model`
+            also has `observed`, `observed_rate` and `residual`.
         ax: An Axes for each layer. By default a new figure is made.
         breaks: For a `Model`, as in `Model.predict`; in metres.
         exceed: For a `Model`, as in `Model.predict`.
         credible: Colour the field and its components only where their 95 % interval excludes 0. A surface or a table
             must hold their SDs.
+        cmap: A matplotlib colour map or its name, for every layer.
+        vmin: The value at the low end of the colours, for every layer. With this or `vmax` the scale is linear.
+        vmax: The value at the high end.
+        sites: Places to mark with dots: a GeoDataFrame or a path, or True for the rows that are mapped.
+        outline: Borders or lines to draw on top: a GeoDataFrame or a path, or True for the edge of the mapped polygons.
+        basemap: True for OpenStreetMap under the values, or any `source` of `contextily.add_basemap`, such as the
+            address of tiles or the path of an image. It needs contextily, from the `basemap` extra.
 
     Returns:
         The Axes if `layers` is one name, and otherwise the Figure.
 
     Raises:
         InputError: If `source` cannot be mapped, a layer is unknown, `ax` does not hold one Axes for each layer, or
-            `breaks` or `exceed` is invalid or given without a model.
+            a keyword is invalid or needs a model.
+        CfgeoError: If a base map is asked for and contextily is not installed.
 
     Example:
         `cfgeo.plot.maps(model, ["large_scale", "small_scale"], breaks=[10_000]).savefig("scales.pdf")`
     """
-    return mapping.maps(_plain(source), layers, ax=ax, breaks=breaks, exceed=exceed, credible=credible)
+    return mapping.maps(
+        _plain(source),
+        layers,
+        ax=ax,
+        breaks=breaks,
+        exceed=exceed,
+        credible=credible,
+        colouring=Colouring(cmap, vmin, vmax),
+        overlays=Overlays(sites, outline, basemap),
+    )
 
 
 def explore(
@@ -55,16 +81,22 @@ def explore(
     tiles: Any = "OpenStreetMap",
     breaks: Sequence[float] | None = None,
     exceed: float | None = None,
+    cmap: Any = None,
+    vmin: float | None = None,
+    vmax: float | None = None,
 ) -> Any:
     """An interactive map with switchable layers and a legend. It needs folium, from the `explore` extra.
 
     Args:
         source: A `Model`, a `Surface` or a GeoDataFrame, as in `maps`.
         layers: A name or a list of names. By default: the risk, its uncertainty and the scale components.
-        label: A column to show, with the values, when the pointer is over a feature.
+        label: A column to show when the pointer is over a feature, with its observation, values and intervals.
         tiles: The base map, as in `folium.Map`; None for none.
         breaks: For a `Model`, as in `Model.predict`; in metres.
         exceed: For a `Model`, as in `Model.predict`.
+        cmap: As in `maps`.
+        vmin: As in `maps`.
+        vmax: As in `maps`.
 
     Returns:
         A `folium.Map`, which a notebook shows and whose `save` writes an HTML file.
@@ -77,7 +109,9 @@ def explore(
     Example:
         `cfgeo.plot.explore(model, label="name").save("map.html")`
     """
-    return web.explore(_plain(source), layers, label=label, tiles=tiles, breaks=breaks, exceed=exceed)
+    plain = _plain(source)
+    colouring = Colouring(cmap, vmin, vmax)
+    return web.explore(plain, layers, label=label, tiles=tiles, breaks=breaks, exceed=exceed, colouring=colouring)
 
 
 def overview(model: Model, *, breaks: Sequence[float] | None = None) -> Figure:

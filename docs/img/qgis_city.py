@@ -1,8 +1,9 @@
-"""Make qgis-city.png: export the simulated city, and have headless QGIS draw four layers of the project.
+"""Make qgis-city.png: export the simulated city, and open the project in QGIS's own Layers panel and map canvas.
 
     python docs/img/qgis_city.py
 
 The script runs itself a second time in QGIS's Python, which is /usr/bin/python3 unless CFGEO_QGIS_PYTHON is set.
+It opens the group Uncertainty, and changes nothing else.
 """
 
 import os
@@ -11,9 +12,8 @@ import sys
 import tempfile
 from pathlib import Path
 
-LAYERS = ("pred", "pred_cv", "large_scale", "small_scale")
 PICTURE = Path(__file__).with_name("qgis-city.png")
-MAP, LEGEND, HEIGHT = 105, 30, 76  # millimetres
+PANEL, MAP, HEIGHT = 420, 760, 600  # pixels
 
 
 def export_and_draw() -> None:
@@ -21,43 +21,42 @@ def export_and_draw() -> None:
 
     model = cfgeo.fit(cfgeo.datasets.load("city"), "cases ~ pop + com", family="poisson")
     with tempfile.TemporaryDirectory() as folder:
-        project = model.predict_grid(500).export(folder)
+        project = model.predict_grid(500, exceed=5).export(folder)
         python = os.environ.get("CFGEO_QGIS_PYTHON", "/usr/bin/python3")
-        subprocess.run([python, __file__, project], env=os.environ | {"QT_QPA_PLATFORM": "offscreen"}, check=True)
+        environment = os.environ | {"QT_QPA_PLATFORM": "offscreen"}
+        subprocess.run([python, __file__, project, PICTURE], env=environment, check=True)
 
 
-def draw(project_path: str) -> None:
-    from qgis import core
-    from qgis.PyQt.QtCore import QRectF
+def draw(project_path: str, picture: str) -> None:
+    from qgis import core, gui
+    from qgis.PyQt.QtCore import QEventLoop
+    from qgis.PyQt.QtWidgets import QHBoxLayout, QWidget
 
-    application = core.QgsApplication([], False)
+    application = core.QgsApplication([], True)
     application.initQgis()
     project = core.QgsProject.instance()
+    window = QWidget()
+    panel = gui.QgsLayerTreeView()
+    panel.setFixedSize(PANEL, HEIGHT)
+    canvas = gui.QgsMapCanvas()
+    canvas.setObjectName("theMapCanvas")  # as in QGIS, so that it takes its view from the project
+    canvas.setFixedSize(MAP, HEIGHT)
+    layout = QHBoxLayout(window)
+    layout.addWidget(panel)
+    layout.addWidget(canvas)
+    window.show()
     project.read(project_path)
-    layout = core.QgsLayout(project)
-    layout.initializeDefaults()
-    layout.pageCollection().page(0).setPageSize(core.QgsLayoutSize(2 * (MAP + LEGEND), 2 * HEIGHT))
-    for number, name in enumerate(LAYERS):
-        layer = project.mapLayersByName(name)[0]
-        left, top = number % 2 * (MAP + LEGEND), number // 2 * HEIGHT
-        view, legend = core.QgsLayoutItemMap(layout), core.QgsLayoutItemLegend(layout)
-        view.attemptSetSceneRect(QRectF(left + 1, top + 1, MAP - 1, HEIGHT - 2))
-        view.setLayers([layer])
-        view.zoomToExtent(layer.extent())
-        legend.setAutoUpdateModel(False)
-        legend.model().rootGroup().clear()
-        node = legend.model().rootGroup().addLayer(layer)
-        entries = len(legend.model().layerLegendNodes(node))
-        core.QgsMapLayerLegendUtils.setLegendNodeOrder(node, list(range(1, entries)))  # without the band's name
-        legend.model().refreshLayerLegend(node)
-        legend.setSymbolHeight(3)
-        legend.rstyle(core.QgsLegendStyle.Symbol).setMargin(core.QgsLegendStyle.Top, 0.4)
-        legend.attemptMove(core.QgsLayoutPoint(left + MAP, top + 2))
-        layout.addLayoutItem(view)
-        layout.addLayoutItem(legend)
-    saved = core.QgsLayoutExporter(layout).renderPageToImage(0, dpi=100).save(str(PICTURE))
-    os._exit(0 if saved else 1)  # tearing Qt down in Python's order crashes
+    tree = core.QgsLayerTreeModel(project.layerTreeRoot())
+    tree.setFlag(core.QgsLayerTreeModel.AllowNodeChangeVisibility)
+    panel.setModel(tree)
+    project.layerTreeRoot().findGroup("Uncertainty").setExpanded(True)
+    canvas.setLayers(project.layerTreeRoot().checkedLayers())
+    loop = QEventLoop()
+    canvas.mapCanvasRefreshed.connect(loop.quit)
+    canvas.refresh()
+    loop.exec()
+    os._exit(0 if window.grab().save(picture) else 1)  # tearing Qt down in Python's order crashes
 
 
 if __name__ == "__main__":
-    draw(sys.argv[1]) if len(sys.argv) > 1 else export_and_draw()
+    draw(*sys.argv[1:]) if len(sys.argv) > 1 else export_and_draw()

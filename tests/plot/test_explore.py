@@ -80,7 +80,7 @@ def test_features_switch_and_names_stay_text(browse):
     report, colours = browse(view, [[139.05, 35.05], [139.15, 34.95]])
     assert report["choices"] == [NAME, "Coefficient of variation"] and report["markup"] == []
     assert (report["before"][0], report["after"][0]) == (NAME, "SD / mean") and len(report["after"]) > 2
-    assert report["tooltip"] == [NAME, f"{NAME}: 1", "pred_cv: 0.5"]
+    assert report["tooltip"] == [NAME, f"{NAME}: 1", "Coefficient of variation: 0.5"]
     assert colours[1] == on_the_page(UNCERTAINTY[0])
 
 

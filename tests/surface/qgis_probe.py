@@ -33,6 +33,15 @@ def describe(layer):
     return facts
 
 
+def path_of(node):
+    """The groups that a layer lies in, and its name."""
+    return f"{path_of(node.parent())} / {node.name()}" if node.parent().parent() else node.name()
+
+
+def legend_of(model, node):
+    return [entry.data(0) for entry in model.layerLegendNodes(node)]
+
+
 def render(core, layers, crs, request):
     from qgis.PyQt.QtCore import QSize
 
@@ -56,8 +65,12 @@ def inspect(core, request, keep):
         layers, shown, crs = [node.layer() for node in tree.findLayers()], tree.checkedLayers(), project.crs()
         report.update(title=project.title(), crs=crs.authid(), crs_name=crs.description())
         report["shown"] = [layer.name() for layer in shown]
+        report["abstract"] = project.metadata().abstract()
+        legends = core.QgsLayerTreeModel(tree)
+        report["tree"] = {path_of(node): legend_of(legends, node) for node in tree.findLayers()}
         if "show" in request:
-            shown = project.mapLayersByName(request["show"])
+            shown = [layer for layer in layers if layer.name().endswith(request["show"])]
+        keep.append(legends)
         keep.append(project)
     else:
         layers = shown = [(core.QgsRasterLayer if source.endswith(".tif") else core.QgsVectorLayer)(source, "layer")]

@@ -3,6 +3,7 @@
 import json
 import os
 import subprocess
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -11,10 +12,11 @@ from matplotlib.colors import to_rgb
 from matplotlib.image import imread
 
 import cfgeo
-from tests.geo.helpers import cell_model, cells, point_model, points, scatter, with_response
+from tests.geo.helpers import WEST, cell_model, cells, point_model, points, scatter, with_response
 
 PYTHON = os.environ.get("CFGEO_QGIS_PYTHON", "/usr/bin/python3")
 ODD = "危険 <b>& \"risk\" 'x'</b> ]]>"
+RATE = "Rate per unit of pop"
 ZOOM = 20  # screen pixels per cell
 
 
@@ -43,6 +45,11 @@ def write_everything(folder, surface):
     odd[-1, 0] = np.nan
     layers = {ODD: odd, "../up": surface["pred"]}
     cfgeo.Surface(layers, surface.transform, surface.crs, {"formula": ODD}).export(folder / "odd")
+    halves = cells().dissolve(cells().bounds["minx"] > WEST + 4500)[["geometry"]].reset_index(drop=True).to_crs(4326)
+    with warnings.catch_warnings(action="ignore"):  # in degrees, the zones miss slivers of the cells
+        zones = cell_model().aggregate(halves, draws=100)
+    cell_model().export(folder / "model", zones=zones, grid=surface.compute("field"), exceed=0.02)
+    cfgeo.fit(points().assign(found=points().index % 2), "found ~ x", "binomial").export(folder / "binary")
     fiji = cfgeo.fit(with_response(scatter(177, -19, 182, -16, 4326)), "y ~ 1")
     fiji.predict_grid(20_000, layers="pred").export(folder / "fiji")
 
@@ -57,9 +64,11 @@ def qgis(tmp_path_factory, surface):
     folder = (root / "first").rename(root / "moved 地図 & co")
     sources = {
         "project": {"source": "out/project.qgs"},
-        "project cells": {"source": "out/project.qgs", "show": "cells"},
+        "project cells": {"source": "out/project.qgs", "show": "cells as polygons"},
         "odd": {"source": "odd/project.qgs"},
-        "odd cells": {"source": "odd/project.qgs", "show": "cells"},
+        "odd cells": {"source": "odd/project.qgs", "show": "cells as polygons"},
+        "model": {"source": "model/project.qgs"},
+        "binary": {"source": "binary/project.qgs"},
         "fiji": {"source": "fiji/project.qgs"},
         "cells": {"source": "out/cells.gpkg|layername=cells"},
         "features": {"source": "risk.gpkg|layername=predictions"},
@@ -91,13 +100,43 @@ def colour_of_cells(report):
 
 def test_the_moved_project_opens_every_layer_in_its_place(qgis, surface):
     project = qgis["project"]
-    assert project["read"] and project["crs"] == "EPSG:27700" and project["shown"] == ["rate"]
-    assert {layer["name"] for layer in project["layers"]} == {*surface.layers, "cells", "coefficients", "scales"}
+    assert project["read"] and project["crs"] == "EPSG:27700" and project["shown"] == [RATE]
+    rasters = {Path(layer["source"]).stem for layer in project["layers"] if "stops" in layer}
+    assert rasters == {name for name in surface.layers if np.nanstd(surface[name])}
     for layer in project["layers"]:
         assert layer["valid"] and layer["source"].startswith(str(project["folder"]))
         if layer["name"] not in ("coefficients", "scales"):
             assert layer["crs"] == "EPSG:27700" and layer["extent"] == list(surface.bounds)
-            assert layer["renderer"] == ("graduatedSymbol" if layer["name"] == "cells" else "singlebandpseudocolor")
+            assert layer["renderer"] == ("graduatedSymbol" if "|" in layer["source"] else "singlebandpseudocolor")
+
+
+def test_layers_have_titles_groups_and_units(qgis):
+    tree = qgis["project"]["tree"]
+    assert tree[f"Estimates / {RATE}"][0] == "cases per unit of pop"
+    assert {"Uncertainty / Expected cases, upper 95 % limit", "Tables / coefficients"} <= set(tree)
+    assert not [line for legend in tree.values() for line in legend if "Band" in line]
+
+
+def test_a_model_exports_its_rows_zones_and_grid_in_one_project(qgis):
+    project = qgis["model"]
+    assert all(layer["valid"] for layer in project["layers"]) and project["shown"] == [RATE]
+    assert next(iter(project["tree"])) == f"Zones / Estimates / {RATE}"
+    assert {
+        "Zones / Estimates / Expected total of cases",
+        "Grid / Spatial pattern / Spatial field",
+        "Input rows / Estimates / P(rate > 0.02 per unit of pop)",
+        "Input rows / Data / Observed cases",
+    } <= set(project["tree"])
+    # The zones are in degrees. The western one has the higher rate, and so the darker colour.
+    west, east = colour_of_cells(project)[-2, [2, -3]].sum(axis=1)
+    assert west < east < 3
+
+
+def test_a_constant_layer_is_noted_and_not_drawn(qgis):
+    project = qgis["binary"]
+    assert project["shown"] == ["Probability of found"]
+    assert "upper 95 % limit (obs_upper in predictions.gpkg) is 1 everywhere" in project["abstract"]
+    assert "obs_upper" not in [layer.get("attribute") for layer in project["layers"]]
 
 
 @pytest.mark.parametrize(
@@ -143,7 +182,8 @@ def test_a_feature_without_a_value_is_grey_and_not_hidden(qgis, source):
 
 def test_odd_names_stay_text(qgis):
     project = qgis["odd"]
-    assert project["title"] == ODD and [layer["name"] for layer in project["layers"]] == [ODD, "../up", "cells"]
+    names = [layer["name"] for layer in project["layers"]]
+    assert project["title"] == ODD and names == [ODD, "../up", f"{ODD}: cells as polygons"]
     assert project["layers"][-1]["fields"] == ["fid", ODD, "../up"]
     for layer in project["layers"]:
         assert layer["valid"] and Path(layer["source"].partition("|")[0]).parent == project["folder"] / "odd"

@@ -1,24 +1,25 @@
-"""Write a grid's layers as one styled GeoTIFF, or as a folder with a QGIS project. Old files go only at the end."""
+"""Write a grid as one styled GeoTIFF, or any results as a folder with a QGIS project. Old files go only at the end."""
 
 import re
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 
 import pandas as pd
+from geopandas import GeoDataFrame
 
 from cfgeo._geo.cells import CellTable
 from cfgeo._geo.grid import Grid, Tile
 from cfgeo._io.atomic import PathLike, all_or_nothing, destination, expanded
 from cfgeo._io.write import gpkg, leftovers, qml
-from cfgeo._io.write.qgis_project import ProjectLayer, project_file
+from cfgeo._io.write.qgis_project import PROJECT, TABLES, Project, ProjectLayer, captioned, project_file, table_layers
 from cfgeo._io.write.rasters import write_rasters
-from cfgeo._io.write.styles import Style, main_layer
+from cfgeo._io.write.styles import Style
 from cfgeo.errors import InputError, warn
 
 CELLS = "cells"
 MAX_EXPORTED_CELLS = 1_000_000  # more polygons are slow to write and to draw, and the GeoTIFFs hold the same values
 GPKG = "cells.gpkg"
-PROJECT = "project.qgs"
 
 _OUR_TABLES = (
     CELLS,
@@ -47,8 +48,8 @@ def write_geotiff(
         write_rasters(batch, {path: names}, grid, tiles, metadata, threads, progress)
 
 
-def write_folder(
-    folder: PathLike,
+def write_grid(
+    folder: Path,
     grid: Grid,
     names: Sequence[str],
     tiles: Iterable[Tile],
@@ -56,22 +57,23 @@ def write_folder(
     metadata: Mapping[str, str],
     threads: int,
     progress: bool | None,
-) -> Path:
-    """Returns the project's path."""
+) -> tuple[Project, list[str]]:
+    """Write a GeoTIFF per layer, and the cells. Returns their project, and what is left of an earlier export."""
     stems = _file_stems(names)
     cells = CellTable(grid, names, MAX_EXPORTED_CELLS)
     with all_or_nothing() as batch:
-        folder = batch.folder(folder)
         gpkg.check_target(folder / GPKG, CELLS)
-        project = batch.new(folder / PROJECT)
         rasters = {folder / f"{stem}.tif": [name] for name, stem in stems.items()}
         styles = write_rasters(batch, rasters, grid, cells.watch(tiles), metadata, threads, progress)
-        layers = _raster_layers(stems, styles)
+        layers = captioned(_raster_layers(stems, styles, grid), styles, metadata)
         features = None if cells.overflowed else gpkg.with_geometry(*cells.result(), grid.crs)
         if features is None:
             warn(f"{GPKG} gets no layer of cells, as there are over {MAX_EXPORTED_CELLS:,}. Use the GeoTIFFs.")
         else:
-            layers.append(ProjectLayer(CELLS, GPKG, gpkg.renderers(features, styles)[main_layer(names)], CELLS))
+            main = layers[0]
+            renderer = gpkg.renderers(features, styles)[main.name]
+            as_polygons = replace(main, title=f"{main.title}: cells as polygons", renderer=renderer, groups=(TABLES,))
+            layers.append(replace(as_polygons, file=GPKG, table=CELLS, visible=False, constant=None))
         old = leftovers.old_rasters(folder, rasters)
         if features is not None or tables:
             package = batch.new(folder / GPKG)
@@ -79,14 +81,40 @@ def write_folder(
             old += _old_tables(package, [*tables] if features is None else [CELLS, *tables])
         elif (folder / GPKG).exists():
             old.append(GPKG)
-        layers += [ProjectLayer(name, GPKG, table=name) for name in tables]
-        project.write_text(project_file(metadata.get("formula", "cfgeo"), layers, grid), "utf-8")
+    layers += table_layers(GPKG, tables)
+    return Project(metadata.get("formula", "cfgeo"), layers, grid.crs, grid.bounds), old
+
+
+def write_features(
+    path: Path,
+    layer: str,
+    features: GeoDataFrame,
+    styled: Sequence[str],
+    tables: Mapping[str, pd.DataFrame],
+    metadata: Mapping[str, str],
+) -> list[ProjectLayer]:
+    """Write a styled GeoPackage. Returns a layer of a project for each of the `styled` columns."""
+    styles = gpkg.write_gpkg(path, layer, features, styled, tables, metadata)
+    layers = [
+        ProjectLayer(name, name, path.name, layer, renderer, features.crs)
+        for name, renderer in gpkg.renderers(features, styles).items()
+    ]
+    return captioned(layers, styles, metadata)
+
+
+def write_folder(folder: PathLike, write: Callable[[Path], tuple[Project, list[str]]]) -> Path:
+    """Have `write` fill a folder, and add its project: all files or none. Returns the project's path."""
+    with all_or_nothing() as batch:
+        folder = batch.folder(folder)
+        file = batch.new(folder / PROJECT)
+        project, old = write(folder)
+        file.write_text(project_file(project), "utf-8")
     leftovers.warn_of(folder, old)
     return folder / PROJECT
 
 
 def folder_files(folder: Path, names: Sequence[str]) -> list[Path]:
-    """What `write_folder` writes for these layers, apart from any sidecars."""
+    """What the export of a grid writes for these layers, apart from any sidecars."""
     rasters = [f"{stem}.{ending}" for stem in _file_stems(names).values() for ending in ("tif", "qml")]
     return [folder / name for name in (*rasters, GPKG, PROJECT)]
 
@@ -104,10 +132,8 @@ def _file_stems(names: Sequence[str]) -> dict[str, str]:
     return stems
 
 
-def _raster_layers(stems: Mapping[str, str], styles: Mapping[str, Style]) -> list[ProjectLayer]:
-    """The main layer comes first and is the only one that is switched on."""
-    shown = main_layer(list(stems))
+def _raster_layers(stems: Mapping[str, str], styles: Mapping[str, Style], grid: Grid) -> list[ProjectLayer]:
     return [
-        ProjectLayer(name, f"{stems[name]}.tif", qml.raster_renderer(styles[name]), visible=name == shown)
-        for name in sorted(stems, key=lambda name: name != shown)
+        ProjectLayer(name, name, f"{stem}.tif", None, qml.raster_renderer(styles[name]), grid.crs)
+        for name, stem in stems.items()
     ]

@@ -45,12 +45,16 @@ def write_gpkg(
     styled: Collection[str],
     tables: Mapping[str, pd.DataFrame],
     metadata: Mapping[str, str],
-) -> None:
-    """Write features, with a style for each of the `styled` columns, and plain tables. Other layers are kept."""
+) -> dict[str, Style]:
+    """Write features, with a style for each of the `styled` columns, and plain tables. Other layers are kept.
+
+    Returns the styles.
+    """
     check_target(path, layer)
     styles = {column: choose_style(column, features[column].to_numpy(float)) for column in styled}
     with atomic_write(path) as temporary:
         fill(temporary, destination(path), layer, features, styles, tables, metadata)
+    return styles
 
 
 def check_target(path: PathLike, layer: str) -> None:
@@ -98,8 +102,9 @@ def fill(
 def renderers(features: GeoDataFrame, styles: Mapping[str, Style]) -> dict[str, Element]:
     """A QGIS renderer for each styled column."""
     dimension = max(int(shapely.get_dimensions(np.asarray(features.geometry.array)).max(initial=0)), 0)
+    dimension = dimension if len(features) else 2
     return {
-        column: qml.vector_renderer(style, column, dimension if len(features) else 2, features[column].hasnans)
+        column: qml.vector_renderer(style, column, dimension, len(features), features[column].hasnans)
         for column, style in styles.items()
     }
 

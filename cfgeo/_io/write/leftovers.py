@@ -4,7 +4,7 @@ import re
 from collections.abc import Collection, Iterable
 from pathlib import Path
 
-from cfgeo._io.write.styles import TITLES
+from cfgeo._io.write.captions import LAYERS
 from cfgeo.errors import LONG_LIST, some, warn
 
 _STEM = re.compile(r"[^\W_]+")  # the letters and digits, which are what a layer's name and its file's share
@@ -28,7 +28,7 @@ def _is_layer(file: Path) -> bool:
     """A layer of ours has a name that models give, or else a style beside it and one band that it is named after."""
     import rasterio
 
-    if file.stem in TITLES:
+    if file.stem in LAYERS:
         return True
     if not file.with_suffix(".qml").is_file():
         return False

@@ -8,6 +8,11 @@ from cfgeo._io.write.styles import NO_DATA, Style, format_values, sample_ramp
 QGIS_VERSION = "3.22.0"
 
 _NOT_IN_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
+_MARKER = 2.6  # millimetres across, for points that are few
+_LEAST_MARKER = 0.8  # and for any number of them
+_FEW_POINTS = 500  # the outlines of more would hide their colours
+_FEW_POLYGONS = 500  # more are drawn without borders
+_BORDER = "80,80,80,120"
 _PRECISION = 1e9  # a class reaches one part in this beyond its value, to hold it despite rounding
 
 
@@ -46,11 +51,15 @@ def _stops(style: Style) -> tuple[list[float], list[str]]:
         return edges, sample_ramp(style.ramp, len(edges))
     colours = sample_ramp(style.ramp, len(edges))
     half = len(edges) // 2
-    return [*edges[:half], 0.0, *edges[half:]], [*colours[:half], *sample_ramp(style.ramp, 1), *colours[half:]]
+    return [*edges[:half], style.neutral, *edges[half:]], [
+        *colours[:half],
+        *sample_ramp(style.ramp, 1),
+        *colours[half:],
+    ]
 
 
-def vector_renderer(style: Style, column: str, dimension: int, has_gaps: bool) -> Element:
-    """Graduated colours for points (`dimension` 0), lines (1) or polygons (2).
+def vector_renderer(style: Style, column: str, dimension: int, count: int, has_gaps: bool) -> Element:
+    """Graduated colours for `count` points (`dimension` 0), lines (1) or polygons (2).
 
     QGIS hides the features that fall in no class, so with `has_gaps` those without a value get a grey one.
     """
@@ -66,17 +75,20 @@ def vector_renderer(style: Style, column: str, dimension: int, has_gaps: bool) -
     symbols = SubElement(renderer, "symbols")
     for number, (low, high, label, colour) in enumerate(classes):
         SubElement(ranges, "range", lower=repr(low), upper=repr(high), symbol=str(number), label=label, render="true")
-        symbols.append(_symbol(str(number), colour, dimension))
+        symbols.append(_symbol(str(number), colour, dimension, count))
     return renderer
 
 
-def _symbol(name: str, colour: str, dimension: int) -> Element:
+def _symbol(name: str, colour: str, dimension: int, count: int) -> Element:
     rgba = ",".join(str(channel) for channel in (*bytes.fromhex(colour[1:]), 255))
+    size = max(_MARKER * min(_FEW_POINTS / max(count, 1), 1) ** (1 / 4), _LEAST_MARKER)
+    outline = {"outline_color": _BORDER, "outline_width": "0"} if count <= _FEW_POINTS else {"outline_style": "no"}
+    # A hairline in the fill's colour closes the seams that antialiasing leaves between cells.
+    border = {"outline_color": _BORDER if count <= _FEW_POLYGONS else rgba, "outline_width": "0"}
     kind, layer_class, properties = (
-        ("marker", "SimpleMarker", {"color": rgba, "size": "2", "outline_color": "80,80,80,120", "outline_width": "0"}),
+        ("marker", "SimpleMarker", {"color": rgba, "size": f"{size:.2g}"} | outline),
         ("line", "SimpleLine", {"line_color": rgba, "line_width": "0.6"}),
-        # A hairline in the fill's colour closes the seams that antialiasing leaves between cells.
-        ("fill", "SimpleFill", {"color": rgba, "outline_color": rgba, "outline_width": "0"}),
+        ("fill", "SimpleFill", {"color": rgba} | border),
     )[dimension]
     symbol = Element("symbol", name=name, type=kind, alpha="1")
     options = SubElement(SubElement(symbol, "layer", {"class": layer_class, "enabled": "1"}), "Option", type="Map")

@@ -5,11 +5,13 @@ is RdBu from ColorBrewer (Brewer and Harrower; Apache 2.0). All three are safe f
 """
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
+
+from cfgeo._io.write.captions import SCALE_LAYERS, estimate_of, is_slope
 
 Array = NDArray[np.float64]
 
@@ -18,39 +20,18 @@ UNCERTAINTY = ("#fde725", "#a0da39", "#4ac16d", "#1fa187", "#277f8e", "#365c8d",
 DIVERGING = ("#2166ac", "#4393c3", "#92c5de", "#d1e5f0", "#f7f7f7", "#fddbc7", "#f4a582", "#d6604d", "#b2182b")
 NO_DATA = "#c8c8c8"
 
-SCALE_LAYERS = ("large_scale", "medium_scale", "small_scale")
-SLOPE_PREFIX = "coef_"
+RESIDUALS = ("residual", "response", "pearson", "deviance", "quantile")
 
-TITLES = {
-    "pred": "Expected response",
-    "pred_sd": "SD of the expected response",
-    "pred_cv": "Coefficient of variation",
-    "pred_lower": "Lower limit of the expected response",
-    "pred_upper": "Upper limit of the expected response",
-    "obs_lower": "Lower limit of a new observation",
-    "obs_upper": "Upper limit of a new observation",
-    "rate": "Rate (offset left out)",
-    "presence": "Probability of presence",
-    "amount": "Expected amount, if present",
-    "link": "Linear predictor",
-    "link_sd": "SD of the linear predictor",
-    "field": "Spatial field",
-    "field_sd": "SD of the spatial field",
-    "large_scale": "Large-scale component",
-    "medium_scale": "Medium-scale component",
-    "small_scale": "Small-scale component",
-    "p_exceed": "Probability of exceedance",
-    "site_effect": "Site's own effect",
-    "large_scale_sd": "SD of the large-scale component",
-    "medium_scale_sd": "SD of the medium-scale component",
-    "small_scale_sd": "SD of the small-scale component",
-    "prior_share": "Share of the field that is unknown",
-}
+_AROUND_ZERO = ("field", "site_effect", "persistent", "trend", "change", *SCALE_LAYERS)
+# Layers that are in one unit, and share their colours when they stand side by side. Limits go with their estimate.
+_SAME_UNIT = dict.fromkeys(SCALE_LAYERS, "scales") | {"observed": "pred", "observed_rate": "rate"}
 
 # Skewed values are cut at quantiles that close up towards the top, so that hot spots keep colours of their own.
 _SKEWED_QUANTILES = (0.15, 0.3, 0.45, 0.6, 0.75, 0.87, 0.95, 0.99)
 # Probabilities are cut more finely near 0 and 1, where decisions are made.
 _PROBABILITY_EDGES = (0.0, 0.05, 0.1, 0.2, 0.4, 0.6, 0.8, 0.9, 0.95, 1.0)
+# Relative risks are cut at the same ratios above and below 1, which are taken from these.
+_RATIOS = (1.01, 1.02, 1.03, 1.05, 1.1, 1.2, 1.3, 1.5, 2.0, 3.0, 5.0, 10.0)
 _CLASSES = 9  # odd, so that a diverging style has a neutral class
 _SAMPLE = 250_000  # values; enough for the quantiles of a style
 _BULK = (0.01, 0.99)  # the quantiles that the classes span, so that outliers do not take the colours
@@ -64,14 +45,20 @@ _TINY = 1e-300  # keeps a logarithm finite
 class Style:
     """Classes of values and their colours. `edges` rise strictly and cover every finite value."""
 
-    title: str
     edges: tuple[float, ...]
     ramp: tuple[str, ...]  # anchors of the continuous ramp, low to high
+    constant: float | None = None  # the one value of a layer that is the same everywhere, and so is no map
 
     @property
     def diverging(self) -> bool:
-        """Whether the edges are symmetric about zero, which has the neutral colour."""
+        """Whether the middle class has the neutral colour."""
         return self.ramp == DIVERGING
+
+    @property
+    def neutral(self) -> float:
+        """The value that a diverging style is symmetric about: 0, a relative risk of 1 or a probability of 0.5."""
+        middle = len(self.edges) // 2
+        return round(self.edges[middle - 1] + self.edges[middle]) / 2
 
     @property
     def colours(self) -> list[str]:
@@ -81,17 +68,20 @@ class Style:
     @property
     def labels(self) -> list[str]:
         """One `low to high` per class."""
+        if self.constant is not None and len(self.edges) == 2:
+            return [f"{format_values([self.constant])[0]} everywhere"]
         return [f"{low} to {high}" for low, high in pairwise(format_values(self.edges))]
 
 
 def choose_styles(layers: Mapping[str, ArrayLike]) -> dict[str, Style]:
-    """Styles for maps that stand side by side: the scale components share one, so that they can be compared."""
+    """Styles for maps that stand side by side. Those in one unit share their classes, so that they can be compared."""
     values = {name: _finite(array) for name, array in layers.items()}
-    shared = [values[name] for name in SCALE_LAYERS if name in values]
-    return {
-        name: choose_style(name, np.concatenate(shared) if name in SCALE_LAYERS else array)
-        for name, array in values.items()
-    }
+    units = {name: _SAME_UNIT.get(name, estimate_of(name)) for name in values}
+    styles = {}
+    for name, own in values.items():
+        shared = np.concatenate([values[other] for other in values if units[other] == units[name]])
+        styles[name] = replace(choose_style(name, shared), constant=_constant(own))
+    return styles
 
 
 def choose_style(name: str, values: ArrayLike) -> Style:
@@ -101,36 +91,24 @@ def choose_style(name: str, values: ArrayLike) -> Style:
     (-0.1, 0.1)
     """
     finite = _finite(values)
-    title = title_of(name)
-    if is_slope(name) and finite.size and finite.min() < 0 < finite.max():
-        return Style(title, _symmetric_edges(finite), DIVERGING)
-    if name in ("field", "site_effect") or name in SCALE_LAYERS:
-        return Style(title, _symmetric_edges(finite), DIVERGING)
-    if name in ("p_exceed", "presence"):
-        return Style(title, _PROBABILITY_EDGES, RISK)
-    return Style(title, _sequential_edges(finite), UNCERTAINTY if name.endswith(("_sd", "_cv", "_share")) else RISK)
-
-
-def is_slope(name: str) -> bool:
-    """Whether the layer is a varying slope itself, and not its SD."""
-    return name.startswith(SLOPE_PREFIX) and not name.endswith("_sd")
-
-
-def title_of(name: str) -> str:
-    """The layer's title; for one that cfgeo does not make, its name.
-
-    >>> title_of("coef_income_sd")
-    'SD of the slope of income'
-    """
-    if not name.startswith(SLOPE_PREFIX):
-        return TITLES.get(name, name)
-    covariate = name.removeprefix(SLOPE_PREFIX)
-    return f"Slope of {covariate}" if is_slope(name) else f"SD of the slope of {covariate.removesuffix('_sd')}"
+    return Style(*_classes(estimate_of(name), finite), _constant(finite))
 
 
 def main_layer(names: Sequence[str]) -> str:
     """The layer to show first. With an offset, `pred` mostly mirrors the exposure, and the risk is `rate`."""
-    return next((name for name in ("rate", "pred") if name in names), names[0])
+    return next((name for name in ("relative_risk", "rate", "pred", "change") if name in names), names[0])
+
+
+def _classes(name: str, values: Array) -> tuple[tuple[float, ...], tuple[str, ...]]:
+    has_both_signs = bool(values.size) and values.min() < 0 < values.max()
+    may_be_signed = is_slope(name) or name in RESIDUALS or "resid" in name.lower()
+    if name in _AROUND_ZERO or (may_be_signed and has_both_signs):
+        return _symmetric_edges(values), DIVERGING
+    if name == "relative_risk" and values.size and values.min() >= 0:
+        return _ratio_edges(values), DIVERGING
+    if name in ("p_exceed", "presence", "p_increase"):
+        return _PROBABILITY_EDGES, DIVERGING if name == "p_increase" else RISK
+    return _sequential_edges(values), UNCERTAINTY if name.endswith(("_sd", "_cv", "_share")) else RISK
 
 
 def sample_ramp(ramp: Sequence[str], count: int) -> list[str]:
@@ -168,12 +146,36 @@ def _finite(values: ArrayLike) -> Array:
     return thin(values, sample_step(np.size(values)))
 
 
+def _constant(values: Array) -> float | None:
+    """The one value, if there is but one as far as float32 can tell."""
+    if values.size and np.ptp(values) <= _FLOAT32_NOISE * np.abs(values).max():
+        return float(values[0]) + 0.0
+    return None
+
+
+def _ratio_edges(values: Array) -> tuple[float, ...]:
+    """Half and twice the overall rate get equally strong colours."""
+    half = _CLASSES // 2
+    reach = np.quantile(np.maximum(values, 1 / np.maximum(values, _TINY)), _BULK[1])
+    last = int(np.clip(np.searchsorted(_RATIOS, reach), half, len(_RATIOS)))
+    above = _RATIOS[last - half : last]
+    below = [float(f"{1 / ratio:.2g}") for ratio in reversed(above)]
+    low = min(float(values.min()), 1 / above[-1] ** 2)
+    high = max(float(values.max()), above[-1] + (above[-1] - above[-2]))
+    return (
+        min(_tidy(low, below[0] - low, np.floor), low),
+        *below,
+        *above,
+        max(_tidy(high, high - above[-1], np.ceil), high),
+    )
+
+
 def _sequential_edges(values: Array) -> tuple[float, ...]:
     if not values.size:
         return (0.0, 1.0)
     low = float(values.min())
     high = float(values.max())
-    if high - low <= _FLOAT32_NOISE * max(abs(low), abs(high)):  # constant, as far as float32 can tell
+    if _constant(values) is not None:
         margin = abs(low) / 100 or 1.0
         return (low - margin, high + margin)
     bottom, median, top = np.quantile(values, [_BULK[0], 0.5, _BULK[1]])

@@ -1,0 +1,1 @@
+"""Results to hand on: a folder for QGIS, and a report on one page."""

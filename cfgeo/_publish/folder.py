@@ -1,0 +1,93 @@
+"""A folder with a QGIS project of a model's own rows, and of any zone totals and grid."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import shapely
+from geopandas import GeoDataFrame
+
+from cfgeo._diagnostics.residuals import residual_table
+from cfgeo._fit.fitted import Fitted
+from cfgeo._fit.rates import observed_columns
+from cfgeo._geo.coordinates import project_shapes
+from cfgeo._io.atomic import PathLike
+from cfgeo._io.write import export, gpkg, leftovers
+from cfgeo._io.write.qgis_project import Project, ProjectLayer, table_layers, within
+from cfgeo._predict import grid_exports
+from cfgeo._predict.grid_values import GridValues
+from cfgeo._predict.layer_names import Layers
+from cfgeo._predict.provenance import described_columns, metadata_of
+from cfgeo._predict.rows import predict_rows
+from cfgeo._report.tables import output_metadata, result_tables
+from cfgeo.errors import InputError
+
+PREDICTIONS = "predictions"
+ZONES = "zones"
+
+
+def export_model(
+    fitted: Fitted,
+    folder: PathLike,
+    *,
+    zones: GeoDataFrame | None = None,
+    grid: GridValues | None = None,
+    layers: Layers = None,
+    level: float = 0.95,
+    breaks: Sequence[float] | None = None,
+    exceed: float | None = None,
+) -> Path:
+    """See `Model.export`. The map opens with the zones, or else the grid, or else the rows."""
+    if zones is not None and not (isinstance(zones, GeoDataFrame) and described_columns(zones)):
+        raise InputError("zones must be what aggregate() returned, as in export(folder, zones=model.aggregate(wards)).")
+    predicted = predict_rows(fitted, level=level, breaks=breaks, exceed=exceed, layers=layers)
+    results = pd.DataFrame(predicted.drop(columns=predicted.active_geometry_name))
+    results = results.assign(**observed_columns(fitted), residual=residual_table(fitted, "quantile").to_numpy())
+    tables = result_tables(fitted)
+
+    def write(folder: Path) -> tuple[Project, list[str]]:
+        parts = {} if zones is None else {"Zones": _write_zones(folder, zones)}
+        old = [f"{ZONES}.gpkg"] if zones is None and (folder / f"{ZONES}.gpkg").exists() else []
+        view = (fitted.crs, _bounds(fitted))
+        if grid is None:
+            old += leftovers.old_rasters(folder, ()) + [export.GPKG] * (folder / export.GPKG).exists()
+        else:
+            of_grid, left = grid_exports.into_folder(grid, folder, grid.names, None)
+            parts["Grid"] = [layer for layer in of_grid.layers if layer.renderer is not None]
+            view = (of_grid.crs, of_grid.bounds)
+            old += left
+        path = folder / f"{PREDICTIONS}.gpkg"
+        metadata = output_metadata(fitted, level, breaks, exceed)
+        features = gpkg.side_by_side(_without_copies(fitted.data, results), results)
+        parts["Input rows"] = export.write_features(path, PREDICTIONS, features, list(results), tables, metadata)
+        return Project(fitted.formula.parsed.text, _stacked(parts) + table_layers(path.name, tables), *view), old
+
+    return export.write_folder(folder, write)
+
+
+def _write_zones(folder: Path, zones: GeoDataFrame) -> list[ProjectLayer]:
+    names = described_columns(zones)
+    features = gpkg.side_by_side(zones.drop(columns=names), pd.DataFrame(zones[names]))
+    return export.write_features(folder / f"{ZONES}.gpkg", ZONES, features, names, {}, metadata_of(zones))
+
+
+def _without_copies(data: GeoDataFrame, results: pd.DataFrame) -> GeoDataFrame:
+    """A response is often called `observed` already."""
+    same = "observed" in data and np.array_equal(data["observed"].to_numpy(), results["observed"].to_numpy())
+    return data.drop(columns="observed") if same else data
+
+
+def _bounds(fitted: Fitted) -> tuple[float, float, float, float]:
+    shapes = np.asarray(fitted.data.geometry.array)
+    west, south, east, north = shapely.total_bounds(project_shapes(shapes[fitted.used], fitted.data.crs, fitted.crs))
+    return west, south, east, north
+
+
+def _stacked(parts: dict[str, list[ProjectLayer]]) -> list[ProjectLayer]:
+    """Several results get a group each, and only the first is switched on."""
+    if len(parts) == 1:
+        return next(iter(parts.values()))
+    layers = [layer for name, part in parts.items() for layer in within(name, part)]
+    return [layers[0], *(replace(layer, visible=False) for layer in layers[1:])]
