@@ -36,6 +36,8 @@ class SpatialEstimator(BaseEstimator):
     method: str
     kernel: str | None
     decay: float | None
+    anisotropy: bool = True  # also for an estimator that was pickled before it had these
+    regional: bool = True
     threads: int | None
     random_state: Any
 
@@ -63,7 +65,9 @@ class SpatialEstimator(BaseEstimator):
         part = Problem(
             problem.xy[rows], design, problem.y[rows], problem.offset[rows], problem.weights[rows], problem.family
         )
-        options = Options(self.method, self.kernel, self.decay, self._seed, self.threads)
+        options = Options(
+            self.method, self.kernel, self.decay, self._seed, self.threads, self.anisotropy, self.regional
+        )
         try:
             return engine.fit(part, options), used
         except InputError:

@@ -26,6 +26,8 @@ class SpatialRegressor(RegressorMixin, SpatialEstimator):
         method: As in `cfgeo.fit`.
         kernel: As in `cfgeo.fit`.
         decay: As in `cfgeo.fit`.
+        anisotropy: As in `cfgeo.fit`.
+        regional: As in `cfgeo.fit`.
         threads: As in `cfgeo.fit`.
         random_state: The `seed` of `cfgeo.fit`.
 
@@ -52,6 +54,8 @@ class SpatialRegressor(RegressorMixin, SpatialEstimator):
         method: str = "crossfit",
         kernel: str | None = None,
         decay: float | None = None,
+        anisotropy: bool = True,
+        regional: bool = True,
         threads: int | None = None,
         random_state: Any = 0,
     ) -> None:
@@ -63,6 +67,8 @@ class SpatialRegressor(RegressorMixin, SpatialEstimator):
         self.method = method
         self.kernel = kernel
         self.decay = decay
+        self.anisotropy = anisotropy
+        self.regional = regional
         self.threads = threads
         self.random_state = random_state
 
@@ -124,6 +130,8 @@ class SpatialClassifier(ClassifierMixin, SpatialEstimator):
         method: str = "crossfit",
         kernel: str | None = None,
         decay: float | None = None,
+        anisotropy: bool = True,
+        regional: bool = True,
         threads: int | None = None,
         random_state: Any = 0,
     ) -> None:
@@ -133,6 +141,8 @@ class SpatialClassifier(ClassifierMixin, SpatialEstimator):
         self.method = method
         self.kernel = kernel
         self.decay = decay
+        self.anisotropy = anisotropy
+        self.regional = regional
         self.threads = threads
         self.random_state = random_state
 

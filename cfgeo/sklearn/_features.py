@@ -62,6 +62,8 @@ class ScaleFeatures(TransformerMixin, SpatialEstimator):
         method: str = "crossfit",
         kernel: str | None = None,
         decay: float | None = None,
+        anisotropy: bool = True,
+        regional: bool = True,
         threads: int | None = None,
         random_state: Any = 0,
     ) -> None:
@@ -75,6 +77,8 @@ class ScaleFeatures(TransformerMixin, SpatialEstimator):
         self.method = method
         self.kernel = kernel
         self.decay = decay
+        self.anisotropy = anisotropy
+        self.regional = regional
         self.threads = threads
         self.random_state = random_state
 

@@ -13,6 +13,7 @@ from sklearn.utils.estimator_checks import parametrize_with_checks
 import cfgeo
 from cfgeo import CfgeoWarning, InputError
 from cfgeo.sklearn import ScaleFeatures, SpatialClassifier, SpatialRegressor
+from tests.crossfit.test_shape import case
 
 
 def not_applicable(estimator):
@@ -141,3 +142,13 @@ def test_a_fit_keeps_the_meaning_of_its_columns_and_notices_other_units(data):
     for wrong in (X / [1000, 1000, 1], X[:, [1, 0, 2]]):
         with pytest.warns(CfgeoWarning, match="same columns, units and CRS"):
             regressor.predict(wrong)
+
+
+@pytest.mark.parametrize(("keyword", "gone"), [("anisotropy", 0), ("regional", 1)])
+def test_the_direction_and_the_regions_can_each_be_turned_off(keyword, gone):
+    problem = case("both")[0]
+    scales = SpatialRegressor(**{keyword: False}).fit(problem.xy, problem.y)._fit.estimate.field.scales
+    assert [part is None for part in (scales.ladder.stretch, scales.regions)] == [index == gone for index in (0, 1)]
+    for estimator in (SpatialClassifier(**{keyword: "no"}), ScaleFeatures(**{keyword: "no"})):
+        with pytest.raises(InputError, match=f"{keyword} must be True"):
+            estimator.fit(problem.xy, problem.y > 0)
