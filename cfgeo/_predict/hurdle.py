@@ -100,7 +100,7 @@ class HurdlePredictor(Predictor):
             own = [name for name in of_place if name in part.offered(edges, None)]
             own += _OF_EACH_PART if needs_rows else ()
             parts.append(part(xy, table, breaks=edges, columns=own, threads=threads, **keywords))
-        values = {name: self._of_place(name, parts) for name in of_place}
+        values = {name: self._of_place(name, xy, parts) for name in of_place}
         if PRESENCE in names:
             values[PRESENCE] = parts[0]["pred"]
         if of_mean:
@@ -145,11 +145,12 @@ class HurdlePredictor(Predictor):
     def _parts(self) -> list[Predictor]:
         return [replace(part, notices=self.notices) for part in (self.presence, self.amount)]
 
-    def _of_place(self, name: str, parts: list[Columns]) -> Array:
+    def _of_place(self, name: str, xy: Array, parts: list[Columns]) -> Array:
         shares = np.array(self.fit.elasticities)  # type: ignore[attr-defined]
         if name == "prior_share":
-            totals = shares**2 * [part.fit.estimate.field.total_variance for part in self._parts]
-            shares = totals / totals.sum()
+            priors = (part.fit.estimate.field.prior_variance(np.nan_to_num(xy)) for part in self._parts)
+            totals = shares[:, None] ** 2 * [np.broadcast_to(prior, len(xy)) for prior in priors]
+            shares = totals / totals.sum(axis=0)
         terms = [share * part[name] for share, part in zip(shares, parts, strict=True) if name in part]
         return np.hypot(*terms) if name.endswith("_sd") else np.sum(terms, axis=0)
 

@@ -54,3 +54,17 @@ def test_each_can_be_turned_off_for_good(keyword, gone, left, tmp_path, capsys):
         assert gone not in summary and left in summary
     with pytest.raises(InputError, match=f"{keyword} must be True"):
         cfgeo.fit(table(), "y ~ 1", **{keyword: 2.5})
+
+
+@pytest.mark.filterwarnings("ignore:The predictions in .* are mostly prior")
+def test_a_hurdles_prior_share_is_of_each_places_own_prior_variance():
+    present = np.random.default_rng(0).random(len(table())) < 0.85
+    model = cfgeo.fit(table().assign(y=present * np.exp(table().y)), "y ~ 1", "hurdle_lognormal")
+    assert "Regions" in repr(model.parts["amount"].summary())
+    moved = table().set_geometry(table().translate(100, 100))
+    layers = ["field_sd", "prior_share"]
+    parts = [part.predict(moved, layers=layers) for part in model.parts.values()]
+    weights = np.square(fitted_of(model).fit.elasticities)
+    prior = weights @ [part.field_sd**2 / part.prior_share for part in parts]
+    out = model.predict(moved, layers=layers)
+    np.testing.assert_allclose(out.prior_share, out.field_sd**2 / prior, rtol=1e-6)
