@@ -16,13 +16,14 @@ from cfgeo._core.families import Family, Noise
 from cfgeo._core.glm import fit_plain
 from cfgeo._core.threads import Pool
 from cfgeo._core.types import Estimate, Glm, Problem, Progress
-from cfgeo.errors import warn
+from cfgeo.errors import InputError, warn
 
 Run = Callable[[Problem, Glm, Progress], tuple[Estimate, Glm]]
 
 _MAX_FITS = 8  # two or three are usual
 _NEGLIGIBLE_GAIN = 0.125  # of log likelihood: the shape would move by half its standard error
 _MAX_ROWS = 10_000  # they give a Tweedie power to about 0.005
+_MANY_COPIES = 0.25  # per site; a few do no harm
 _START_SHARE = 0.5  # of the shape that the plain GLM finds, if it looks for one
 _PROGRESS_LEFT = 0.5  # after each fit, as a share of what was left before
 _DISPERSION_REACH = 7.0  # on the log scale, either way from the fit's own
@@ -89,6 +90,8 @@ def settle(problem: Problem, site: Ints, glm: Glm, run: Run, pool: Pool, progres
     if family.shape_range is None:
         return run(problem, glm, progress)
     (name,) = family.estimated
+    if family.has_dispersion:
+        _refuse_copies(problem, site, name)
     if glm.family != family:
         family = _with_shape(family, max(_START_SHARE * glm.family.parameters[name], family.shape_range[0]))
     for count in range(_MAX_FITS):
@@ -108,6 +111,19 @@ def settle(problem: Problem, site: Ints, glm: Glm, run: Run, pool: Pool, progres
             return estimate, solved_glm
     unfinished = (*estimate.unfinished, f"the family's {name} was still changing after {_MAX_FITS} fits")
     return replace(estimate, unfinished=unfinished), solved_glm
+
+
+def _refuse_copies(problem: Problem, site: Ints, name: str) -> None:
+    """Rows that agree exactly within each site have no noise, so the likelihood of a dispersion has no maximum."""
+    one_of_each = np.empty(site.max() + 1)
+    one_of_each[site] = problem.y
+    copies = np.count_nonzero(problem.y) - np.count_nonzero(one_of_each)  # zeros agree by chance
+    if copies >= _MANY_COPIES * np.count_nonzero(one_of_each) and (problem.y == one_of_each[site]).all():
+        raise InputError(
+            f"The {problem.family.name} {name} cannot be estimated: the {len(site):,} rows lie at {len(one_of_each):,} "
+            "sites, and the rows of each site have the very same response. They look like copies, as a join can make. "
+            "Keep one of each."
+        )
 
 
 def _with_shape(family: Family, shape: float) -> Family:

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from cfgeo._formula.columns import Level
 from cfgeo._formula.functions import Array
 from cfgeo._formula.penalised import Curve
-from cfgeo._formula.splines import FEWEST_VALUES, Spline, count_values
+from cfgeo._formula.splines import FEWEST_VALUES, Spline, count_values, is_squeezed
 from cfgeo.errors import InputError
 
 Plain = tuple[int, str]
@@ -34,6 +34,7 @@ class FittedCurve:
         """Fit to finite rows. The splines at the positions `means` get a column for their overall level."""
         splines = []
         for name, (rows, factor) in zip(_names(term, levels), _shares(levels, by, len(x)), strict=True):
+            _check_spread(term, name, x[rows])
             _check_values(term, name, count_values(x[rows], term.period))
             splines.append(Spline.learn(x[rows], factor**2, term.k, term.period))
         lines = [(i, "linear") for i in range(len(splines)) if term.period is None]
@@ -97,6 +98,16 @@ def _shares(levels: Sequence[Level] | None, by: By, count: int) -> Iterator[tupl
         for level in range(len(levels)):
             rows = np.flatnonzero(by == level)
             yield rows, np.ones(len(rows))
+
+
+def _check_spread(term: Curve, name: str, x: Array) -> None:
+    if len(x) and is_squeezed(x, term.period):
+        typical = float(np.median(x))
+        wild = x[np.abs(x - typical).argmax()]
+        raise InputError(
+            f"{name} cannot bend where the data are: {term.x.text} is typically {typical:.3g}, but reaches {wild:.3g}. "
+            "Correct the wild values, or fit the curve to its logarithm."
+        )
 
 
 def _check_values(term: Curve, name: str, count: int) -> None:

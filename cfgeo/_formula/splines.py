@@ -19,6 +19,7 @@ _KNOTS_BY_ROWS = ((50_000, 22), (1_000, 16), (0, 14))  # more rows can show more
 _BY_RANK = 2 / 3  # of the knots follow the distinct values; the rest are evenly spread, so that a long tail has some
 _DIGITS = 9  # of the range: closer values are one, as are 0.3 and 1.3 in a cycle of 1
 _LEAST_GAP = 1e-6  # of the range, between knots; keeps R's condition within double precision
+_LEAST_SPREAD = 4 * _LEAST_GAP
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,6 +93,12 @@ class Spline:
 def count_values(x: Array, period: float | None) -> int:
     """How many values a spline can tell apart."""
     return len(np.unique(_places(x, period))) if len(x) else 0
+
+
+def is_squeezed(x: Array, period: float | None) -> bool:
+    """Whether the middle half of the values lies in less of their range than it takes to tell knots apart."""
+    low, high = np.quantile(np.unique(x), [0.25, 0.75])
+    return period is None and bool(high - low < _LEAST_SPREAD * np.ptp(x))
 
 
 def _extent(x: Array, period: float | None) -> tuple[float, float]:

@@ -166,6 +166,7 @@ def test_grids_and_dask_frames_give_what_rows_do(family):
 def test_a_rate_needs_the_exposure_only_if_it_depends_on_it():
     keywords = {"covariates": {"x": 0.0, "z": 0.0}, "layers": ["rate", "presence", "link_sd"]}
     assert np.nanmin(fitted().predict_grid(2000, **keywords)["rate"]) > 0
+    assert fitted().predict_grid(2000, covariates=keywords["covariates"], layers=["rate"]).layers[0] == "rate"
     with pytest.raises(InputError, match="The grid needs 'hours'"):
         fitted("hurdle_poisson").predict_grid(2000, **keywords)
     amount = fitted("hurdle_poisson").parts["amount"].predict()
@@ -369,3 +370,9 @@ def test_a_loaded_tweedie_estimates_its_power_again_in_each_fold(tmp_path):
     model.save(tmp_path / "model.cfgeo")
     scores = [cfgeo.cross_validate(one, folds=2).scores for one in (model, cfgeo.load(tmp_path / "model.cfgeo"))]
     pd.testing.assert_frame_equal(*scores)
+
+
+def test_a_tweedie_power_is_not_estimated_from_copies_of_the_rows():
+    rows = survey(rows=100)
+    with pytest.raises(InputError, match="the 200 rows lie at 100 sites, .* Keep one of each"):
+        cfgeo.fit(pd.concat([rows, rows], ignore_index=True), "y ~ x", "tweedie", power="estimate")

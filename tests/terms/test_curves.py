@@ -167,3 +167,9 @@ def test_effects_are_differences_of_predictions(survey):
 def test_effects_refuses_what_it_cannot_give(model, name, keywords, message):
     with pytest.raises(InputError, match=message):
         model.effects(name, **keywords)
+
+
+def test_a_value_too_wild_for_any_curve_is_refused(survey):
+    survey.loc[0, "x"] = 1e8
+    with pytest.raises(InputError, match=r"s\(x\) cannot bend where the data are: x is typically 0.5.*reaches 1e\+08"):
+        cfgeo.fit(survey, "y ~ s(x)")
