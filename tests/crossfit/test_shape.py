@@ -178,6 +178,23 @@ def test_groups_and_a_varying_slope_beside_the_shape_are_the_kriging_solution():
     assert np.sqrt(np.mean((out["link"] - link) ** 2 / variance)) < 0.15
 
 
+def test_a_curve_beside_the_shape_is_the_kriging_solution():
+    problem, _, xy, _ = case("both")
+    x = np.random.default_rng(0).random((N, 1))
+    basis = np.cos(np.pi * x * np.arange(1, 11)) / np.arange(1, 11) ** 2
+    y = problem.y + np.cos(6 * x[:, 0])
+    terms = (Request("x", "curve", tuple(range(1, 11))),)
+    problem = replace(problem, y=y, design=np.c_[problem.design, basis], terms=terms)
+    model = fit(problem)
+    assert model.estimate.field.scales.regions and model.estimate.field.scales.ladder.stretch
+    assert np.std(basis @ model.estimate.beta[1:] - np.cos(6 * x[:, 0])) < 0.08
+    covariance = level_covariances(model, xy[:N]).sum(axis=0) + model.estimate.sizes[1].sd ** 2 * basis @ basis.T
+    _, _, link, variance = oracle.krige(covariance, 1 / model.estimate.working_weight, problem.design[:, :1], y)
+    out = predict(model, xy[:N], problem.design, None, columns=["link", "link_sd"])
+    assert np.sqrt(np.mean((out["link"] - link) ** 2 / variance)) < 0.15
+    assert 0.85 < np.median(out["link_sd"] / np.sqrt(variance)) < 1.2
+
+
 def test_site_effects_are_matched_in_the_true_coordinates():
     problem, _, xy, link = case("both")
     rng = np.random.default_rng(0)

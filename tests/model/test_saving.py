@@ -83,12 +83,12 @@ def test_format_1_still_loads(method):
     assert_allclose(loaded.predict()[expected.columns], expected, rtol=1e-4, atol=1e-5)
 
 
-@pytest.mark.parametrize(("name", "column"), [("terms", "site_effect"), ("hurdle", "presence")])
+@pytest.mark.parametrize(("name", "column"), [("terms", "site_effect"), ("hurdle", "presence"), ("shape", "field")])
 def test_format_2_still_loads(name, column):
     loaded = cfgeo.load(FIXTURES / f"format2-{name}.cfgeo")
     expected = pd.read_csv(FIXTURES / f"format2-{name}.csv", index_col=0)
     assert expected[column].std() > 0.05
-    assert "field" in str(loaded.summary())
+    assert all(word in str(loaded.summary()) for word in (("Direction", "Regions") if name == "shape" else ("field",)))
     assert_allclose(loaded.predict()[expected.columns], expected, rtol=1e-4, atol=1e-4)
 
 
