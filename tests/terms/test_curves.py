@@ -171,5 +171,5 @@ def test_effects_refuses_what_it_cannot_give(model, name, keywords, message):
 
 def test_a_value_too_wild_for_any_curve_is_refused(survey):
     survey.loc[0, "x"] = 1e8
-    with pytest.raises(InputError, match=r"s\(x\) cannot bend where the data are: x is typically 0.5.*reaches 1e\+08"):
+    with pytest.raises(InputError, match=r"s\(x\) cannot bend where the data are: x is typically 0.4.*reaches 1e\+08"):
         cfgeo.fit(survey, "y ~ s(x)")
