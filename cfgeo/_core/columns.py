@@ -12,6 +12,7 @@ Breaks = Sequence[float] | float | None
 
 MEAN_COLUMNS = ("pred", "pred_sd", "pred_cv", "pred_lower", "pred_upper")
 OBS_COLUMNS = ("obs_lower", "obs_upper")
+RATE_COLUMNS = ("rate", "rate_lower", "rate_upper")
 SCALE_COLUMNS = ("large_scale", "medium_scale", "small_scale")
 SCALE_SD_COLUMNS = tuple(f"{name}_sd" for name in SCALE_COLUMNS)
 TIME_COLUMNS = ("persistent", "trend")
@@ -34,12 +35,17 @@ def needs_time(names: Iterable[str]) -> bool:
 def column_names(fit: Fit, has_offset: bool, breaks: Breaks = None, exceed: float | None = None) -> list[str]:
     """Every column that `predict` can give, in order. Those of `ON_REQUEST` come last."""
     lacks_medium = len(check_breaks(breaks)) < 2
-    absent = {"rate": not has_offset, "p_exceed": exceed is None, "site_effect": not fit.has_site_effects}
+    absent = {"p_exceed": exceed is None, "site_effect": not fit.has_site_effects}
+    absent |= dict.fromkeys(RATE_COLUMNS, not has_offset)
     absent |= {"medium_scale": lacks_medium, "medium_scale_sd": lacks_medium}
     absent |= dict.fromkeys(TIME_COLUMNS, not fit.in_time)
-    usual = (*MEAN_COLUMNS, *OBS_COLUMNS, "rate", "link", "link_sd", "field", "field_sd", *SCALE_COLUMNS, "p_exceed")
+    usual = (*MEAN_COLUMNS, *OBS_COLUMNS, *RATE_COLUMNS, "link", "link_sd", "field", "field_sd", *SCALE_COLUMNS)
     of_terms = (name for term in fit.estimate.terms for name in term.layer_names)
-    return [name for name in (*usual, *TIME_COLUMNS, "site_effect", *of_terms, *ON_REQUEST) if not absent.get(name)]
+    return [
+        name
+        for name in (*usual, "p_exceed", *TIME_COLUMNS, "site_effect", *of_terms, *ON_REQUEST)
+        if not absent.get(name)
+    ]
 
 
 def choose_columns(names: list[str], has_design: bool, columns: Collection[str] | None) -> list[str]:

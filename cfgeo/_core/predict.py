@@ -12,6 +12,7 @@ from cfgeo._core.columns import (
     BARE_LINK,
     MEAN_COLUMNS,
     OBS_COLUMNS,
+    RATE_COLUMNS,
     SCALE_SD_COLUMNS,
     Breaks,
     check_breaks,
@@ -135,8 +136,9 @@ class _Request:
         if offset is not None and not estimate.family.is_proportional:
             of_rate = link
             exposure = np.where(offset > -np.inf, np.exp(offset), np.nan)
-        if "rate" in self.names:
-            out["rate"] = expected(self.fit, of_rate, sd)[0] / exposure
+        if not self.names.isdisjoint(RATE_COLUMNS):
+            rates = (expected(self.fit, of_rate, sd)[0], *self._limits(of_rate, sd))
+            out |= {name: values / exposure for name, values in zip(RATE_COLUMNS, rates, strict=True)}
         if not self.names.isdisjoint(OBS_COLUMNS):
             predictive = Predictive(self.fit.observations, link, np.sqrt(sd**2 + self.fit.left_out_variance), weights)
             out["obs_lower"], out["obs_upper"] = predictive.quantiles([(1 - self.level) / 2, (1 + self.level) / 2])
@@ -161,9 +163,8 @@ class _Request:
             return {}
         function = self.fit.mean_link
         pred, pred_sd = expected(self.fit, link, sd)
-        half = special.ndtri((1 + self.level) / 2) * bounded_sd(function, sd)
         out = {"pred": pred, "pred_sd": pred_sd, "pred_cv": pred_sd / pred}
-        out |= {"pred_lower": function.inverse(link - half), "pred_upper": function.inverse(link + half)}
+        out["pred_lower"], out["pred_upper"] = self._limits(link, sd)
         if function.log_inverse is not None and (rare := pred < _RARE).any():
             out["pred_cv"][rare] = rare_cv(function, link[rare], sd[rare], plug_in=self.fit.estimate.plug_in)
         if function.name != "identity" and (unexposed := link == -np.inf).any():
@@ -171,6 +172,11 @@ class _Request:
                 out[name][unexposed] = 0.0
         out["pred_cv"][np.isinf(out["pred_cv"])] = np.nan
         return out
+
+    def _limits(self, link: Array, sd: Array) -> tuple[Array, Array]:
+        function = self.fit.mean_link
+        half = special.ndtri((1 + self.level) / 2) * bounded_sd(function, sd)
+        return function.inverse(link - half), function.inverse(link + half)
 
     def _exceedance(self, link: Array, sd: Array, exposure: Array | float) -> Array:
         family = self.fit.estimate.family

@@ -14,6 +14,7 @@ from cfgeo._core.columns import (
     MEAN_COLUMNS,
     OBS_COLUMNS,
     ON_REQUEST,
+    RATE_COLUMNS,
     check_breaks,
     check_exceed,
     check_level,
@@ -196,7 +197,7 @@ class _Request:
         if self._wants(*OBS_COLUMNS):
             predictive = HurdlePredictive.of(mean, fit.observations, weights, fit.left_out_variance)
             out["obs_lower"], out["obs_upper"] = predictive.quantiles(tails)
-        if self._wants("rate", "p_exceed"):
+        if self._wants(*RATE_COLUMNS, "p_exceed"):
             out |= self._of_rate(mean, amount[BARE_LINK])
         unexposed = (presence["pred"] == 0) | (amount["pred"] == 0)
         emptied = dict.fromkeys(ZERO_WITHOUT_EXPOSURE, 0.0) | {"link": -np.inf, "pred_cv": np.nan}
@@ -209,6 +210,9 @@ class _Request:
             mean = replace(mean, amount=replace(mean.amount, link=bare_link))
             offset = np.zeros(len(offset))
         out = {"rate": mean.moments()[0] * np.exp(-offset)}
+        for name, tail in (("rate_lower", (1 - self.level) / 2), ("rate_upper", (1 + self.level) / 2)):
+            if self._wants(name):
+                out[name] = np.exp(mean.log_quantile(special.ndtri(tail)) - offset)
         if self.exceed is not None and self._wants("p_exceed"):
             out["p_exceed"] = mean.exceedance(np.log(max(self.exceed, 0.0)) + offset)
         return out

@@ -50,6 +50,7 @@ def draw(project_path: str, picture: str) -> None:
     tree.setFlag(core.QgsLayerTreeModel.AllowNodeChangeVisibility)
     panel.setModel(tree)
     project.layerTreeRoot().findGroup("Uncertainty").setExpanded(True)
+    canvas.setDestinationCrs(project.crs())
     canvas.setLayers(project.layerTreeRoot().checkedLayers())
     loop = QEventLoop()
     canvas.mapCanvasRefreshed.connect(loop.quit)

@@ -4,7 +4,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import integrate, stats
 
 from cfgeo._core import predict as module
-from cfgeo._core.columns import ON_REQUEST, column_names
+from cfgeo._core.columns import ON_REQUEST, RATE_COLUMNS, column_names
 from cfgeo._core.families import LINKS
 from cfgeo._core.moments import response_moments
 from cfgeo._core.predict import predict
@@ -29,11 +29,12 @@ def own(model):
 
 
 def test_columns_and_their_order(model, rows):
-    names = "pred pred_sd pred_cv pred_lower pred_upper obs_lower obs_upper rate link link_sd field field_sd"
+    names = "pred pred_sd pred_cv pred_lower pred_upper obs_lower obs_upper rate rate_lower rate_upper link link_sd"
+    names += " field field_sd"
     everything = [*names.split(), "large_scale", "medium_scale", "small_scale", "p_exceed", *own(model)]
     assert list(predict(model, *rows, breaks=[500, 2000], exceed=1)) == everything
     assert column_names(model, True, [1, 2], 0) == [*everything, *ON_REQUEST]
-    assert set(everything) - set(predict(model, *rows[:2], None)) == {"rate", "medium_scale", "p_exceed"}
+    assert set(everything) - set(predict(model, *rows[:2], None)) == {*RATE_COLUMNS, "medium_scale", "p_exceed"}
     assert list(predict(model, rows[0], None, None)) == ["field", "field_sd", "large_scale", "small_scale", *own(model)]
     assert predict(model, *(part[:0] for part in rows))["pred"].shape == (0,)
 
@@ -92,7 +93,7 @@ def test_missing_inputs_blank_only_what_needs_them(model, rows):
 
     assert known(0) == set()
     assert known(1) == {"field", "field_sd", "large_scale", "small_scale", *own(model)}
-    assert known(2) == known(1) | {"rate", "link_sd", "p_exceed"}
+    assert known(2) == known(1) | {*RATE_COLUMNS, "link_sd", "p_exceed"}
     assert known(3) == known(4) == set(out)
     assert not any(out[name][3] for name in ("pred", "pred_sd", "pred_lower", "pred_upper", "obs_lower", "obs_upper"))
     assert np.isnan(predict(model, xy[:1], design[:1], offset[:1])["obs_upper"]).all()

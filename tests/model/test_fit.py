@@ -20,7 +20,8 @@ def test_tables_have_the_documented_columns(model):
     assert list(model.scales) == ["bandwidth", "knots", "accepted", "sd", "loss"]
     predicted = model.predict(breaks=[500, 2000], exceed=0.02)
     assert " ".join(predicted) == (
-        "pred pred_sd pred_cv pred_lower pred_upper obs_lower obs_upper rate link link_sd field field_sd "
+        "pred pred_sd pred_cv pred_lower pred_upper obs_lower obs_upper rate rate_lower rate_upper link link_sd "
+        "field field_sd "
         "large_scale medium_scale small_scale p_exceed site_effect geometry"
     )
     assert_allclose(predicted.filter(like="_scale").sum(axis=1), predicted["field"], atol=1e-9)

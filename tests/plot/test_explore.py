@@ -21,6 +21,7 @@ import cfgeo
 from cfgeo._io.write.styles import RISK, UNCERTAINTY
 from cfgeo._plot import web
 from cfgeo.plot import explore
+from tests.geo.helpers import cell_model, cells
 
 LEAFLET = Path("/usr/share/javascript/leaflet")
 NAME = '<b id=bold>R&D</b> </script> "新宿" {{ 7 * 7 }} `${1}` \\'
@@ -29,13 +30,15 @@ NAME = '<b id=bold>R&D</b> </script> "新宿" {{ 7 * 7 }} `${1}` \\'
 PROBE = """<script>
 window.addEventListener("load", () => setTimeout(() => {
   const texts = (selector) => [...document.querySelectorAll(selector)].map((node) => node.textContent);
+  const alerts = texts("[role=alert]");
+  if (!window.L) return (document.title = JSON.stringify({ alerts, pixels: [] }));
   const before = texts(".cfgeo-legend div");
   document.querySelectorAll(".cfgeo-panel input")[1].click();
   const pixels = PLACES.map(([x, y]) => MAP.latLngToContainerPoint([y, x])).map((point) => [point.x, point.y]);
   const pointer = { clientX: pixels[0][0], clientY: pixels[0][1], bubbles: true };
   document.querySelector("canvas")?.dispatchEvent(new MouseEvent("mousemove", pointer));
   const report = { before, pixels, choices: texts(".cfgeo-panel label"), after: texts(".cfgeo-legend div") };
-  Object.assign(report, { tooltip: texts(".leaflet-tooltip div div"), markup: texts("#bold") });
+  Object.assign(report, { alerts, tooltip: texts(".leaflet-tooltip div div"), markup: texts("#bold") });
   document.title = JSON.stringify(report);
 }, 300));
 </script>"""
@@ -48,8 +51,8 @@ def browse(tmp_path):
         stop = pytest.fail if os.environ.get("CFGEO_REQUIRE_TOOLS") else pytest.skip
         stop("This needs the Debian packages chromium and libjs-leaflet.")
 
-    def visit(view, places):
-        page = re.sub(r"https://[^\"]*/leaflet(\.js|\.css)", rf"{LEAFLET.as_uri()}/leaflet\1", view.get_root().render())
+    def visit(view, places, leaflet=LEAFLET):
+        page = re.sub(r"https://[^\"]*/leaflet(\.js|\.css)", rf"{leaflet.as_uri()}/leaflet\1", view.get_root().render())
         page = re.sub(r"<(script|link)[^>]*\"https?://[^>]*>(</script>)?", "", page)
         probe = PROBE.replace("PLACES", json.dumps(places)).replace("MAP", view.get_name())
         (tmp_path / "map.html").write_text(page + probe, "utf-8")
@@ -91,6 +94,22 @@ def test_a_grid_across_the_antimeridian_lies_in_place(browse):
     places = [[point.x % 360, point.y] for point in centres]
     _, colours = browse(surface.explore(list(layers), tiles=None), places)
     assert colours == [on_the_page(RISK[-1]), on_the_page(RISK[0]), on_the_page("white", 0)]
+
+
+def test_a_tooltip_has_the_observation_and_the_interval(browse):
+    row = cell_model().predict().iloc[100]
+    centre = cells().centroid.to_crs(4326).iloc[100]
+    view = cell_model().explore(["field", "pred"], tiles=None, vmin=1, vmax=5)
+    report, _ = browse(view, [[centre.x, centre.y]])
+    assert report["tooltip"][0] == f"Observed cases: {cells()['cases'][100]}" and report["alerts"] == []
+    interval = f"(95 % interval {row['pred_lower']:.4g} to {row['pred_upper']:.4g})"
+    assert report["tooltip"][-1] == f"Expected cases: {row['pred']:.4g} {interval}"
+    assert "4.6 or more" in report["after"] and "below 1.4" in report["before"]
+
+
+def test_a_page_without_its_scripts_says_so(browse, tmp_path):
+    report, _ = browse(cell_model().explore("pred", tiles=None), [], leaflet=tmp_path / "missing")
+    assert "could not load its scripts" in report["alerts"][0]
 
 
 def test_the_methods_give_folium_maps(model):

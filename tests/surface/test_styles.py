@@ -1,6 +1,8 @@
 import numpy as np
 import pytest
 
+from cfgeo._io.write.captions import LAYERS, caption_of
+from cfgeo._io.write.qml import vector_renderer
 from cfgeo._io.write.styles import choose_style, choose_styles
 
 RNG = np.random.default_rng(0)
@@ -18,7 +20,7 @@ SAMPLES = {
 }
 
 
-@pytest.mark.parametrize("layer", ["pred", "field"])
+@pytest.mark.parametrize("layer", ["pred", "field", "relative_risk"])
 @pytest.mark.parametrize("sample", SAMPLES)
 def test_classes_rise_cover_every_value_and_can_be_told_apart(layer, sample):
     values = SAMPLES[sample]
@@ -37,3 +39,25 @@ def test_scale_components_diverge_from_zero_and_share_a_scale_side_by_side():
     edges = np.array(styles["large_scale"].edges)
     assert styles["large_scale"].edges == styles["small_scale"].edges and not styles["pred_cv"].diverging
     assert (edges == -edges[::-1]).all() and styles["large_scale"].colours[len(edges) // 2 - 1] == "#f7f7f7"
+
+
+@pytest.mark.parametrize("spread", [0.001, 0.2, 3])
+def test_relative_risks_are_neutral_at_one_and_cut_at_matching_ratios(spread):
+    style = choose_style("relative_risk", RNG.lognormal(0, spread, 1000))
+    inner = np.array(style.edges[1:-1])
+    assert style.neutral == 1 and style.colours[np.searchsorted(inner, 1)] == "#f7f7f7"
+    np.testing.assert_allclose(inner * inner[::-1], 1, rtol=0.02)
+
+
+def test_dense_points_are_smaller_and_have_no_outline():
+    def marker(count):
+        symbol = vector_renderer(choose_style("pred", [1, 2]), "pred", 0, count, False).find(".//symbol")
+        return {option.get("name"): option.get("value") for option in symbol.iter("Option")}
+
+    assert marker(25_000)["outline_style"] == "no" and "outline_style" not in marker(100)
+    assert float(marker(25_000)["size"]) < float(marker(100)["size"]) / 2
+
+
+@pytest.mark.parametrize("metadata", [{}, {"formula": "{x} ~ 1", "level": "high", "breaks": "?", "link": "log"}])
+def test_every_layer_has_a_title_of_its_own_whatever_the_metadata(metadata):
+    assert len({caption_of(name, metadata).title for name in LAYERS}) == len(LAYERS)
