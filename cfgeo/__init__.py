@@ -8,6 +8,7 @@ from cfgeo.errors import CfgeoError, CfgeoWarning, InputError
 
 if TYPE_CHECKING:
     from cfgeo import datasets, plot, sklearn
+    from cfgeo._api.compare import compare
     from cfgeo._api.count_events import count_events
     from cfgeo._api.fit import fit
     from cfgeo._api.join import join
@@ -26,6 +27,7 @@ __all__ = [
     "Model",
     "Surface",
     "__version__",
+    "compare",
     "count_events",
     "cross_validate",
     "datasets",
@@ -44,6 +46,7 @@ _SUBMODULES = ("datasets", "diagnostics", "plot", "sklearn", "validation")
 _HOMES = {
     "Model": "_model",
     "Surface": "_surface",
+    "compare": "_api.compare",
     "count_events": "_api.count_events",
     "cross_validate": "validation",
     "fit": "_api.fit",

@@ -12,10 +12,10 @@ from cfgeo._api.fit import fit
 from cfgeo._core.columns import check_level
 from cfgeo._core.engine import check_seed
 from cfgeo._model import Model, fitted_of
-from cfgeo._validation.folds import assign_folds
+from cfgeo._validation.folds import assign_folds, scored_rows
 from cfgeo._validation.refits import SHOWN, predict_folds
 from cfgeo._validation.scores import score_table
-from cfgeo.errors import InputError, warn
+from cfgeo.errors import InputError
 
 __all__ = ["CrossValidation", "cross_validate"]
 
@@ -97,11 +97,7 @@ def cross_validate(
     fitted = fitted_of(_model(data, formula, family, seed, settings))
     fold, labels, description = assign_folds(fitted, folds, blocks, seed, groups)
     ours, plain = predict_folds(fitted, fold, labels, level, seed, client, progress)
-    scored = ~np.isnan(ours["pred"])
-    if not scored.any():
-        raise InputError("No row could be predicted: each fold's categories occur in no other fold. Use other folds.")
-    if not scored.all():
-        warn(f"{(~scored).sum():,} rows are not scored: their category, or their value, is unknown to the other folds.")
+    scored = scored_rows([ours["pred"]])
 
     def scores(rows: Any) -> pd.DataFrame:
         return score_table(fitted, {"cfgeo": ours, "glm": plain}, rows & scored, level)

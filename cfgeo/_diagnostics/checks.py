@@ -19,7 +19,7 @@ from cfgeo._diagnostics.out_of_fold import PredictedRows, out_of_fold_positions,
 from cfgeo._diagnostics.tails import outliers, tails
 from cfgeo._diagnostics.verdicts import Check, Verdict, judged, of_parts
 from cfgeo._fit.fitted import Fitted
-from cfgeo.errors import either, some
+from cfgeo.errors import either, option, some
 
 MAX_ROWS = 50_000  # a sample of this size already shows any effect that is large enough to matter
 
@@ -86,7 +86,8 @@ def _overdispersion(rows: PredictedRows) -> Verdict:
         rows = replace(rows, link=rows.link + own / 2)
     rows = replace(rows, sd=np.sqrt(np.maximum(rows.sd**2 - own, 0)))
     ratio = float(np.mean(rows.quantile_residuals(0, replace(observations, noise=Noise())) ** 2))
-    better = either("family=", "--family ") + " or ".join(map(repr, family.if_overdispersed))
+    names = family.if_overdispersed
+    better = either("family=" + " or ".join(map(repr, names)), "--family " + " or ".join(names))
     if own:
         advice = (
             "It is taken for each site's own lasting risk, and mapped as such. If it is passing noise, use "
@@ -120,8 +121,16 @@ def _excess_zeros(rows: PredictedRows) -> Verdict:
         max(_EXCESS_ZEROS, _CHANCE * sd / len(chance)),
         f"{zeros:,} of {len(chance):,} out-of-fold rows are zero, where the model expects {expected:,.0f}.",
         "Leave out the rows that could only be zero (sea, no population), or add the exposure as an offset. "
-        + (f"Otherwise try family={family.if_many_zeros!r}, or " if family.if_many_zeros else "Otherwise ")
-        + (f"try family={family.hurdle!r}." if family.hurdle else "fit the presence and the positives as two models."),
+        + (
+            "Otherwise try " + option("family", family.if_many_zeros) + ", or "
+            if family.if_many_zeros
+            else "Otherwise "
+        )
+        + (
+            "try " + option("family", family.hurdle) + "."
+            if family.hurdle
+            else "fit the presence and the positives as two models."
+        ),
     )
 
 
@@ -137,14 +146,15 @@ def _spatial_correlation(fitted: Fitted, sites: Sites) -> Verdict:
     z -= z.mean()
     neighbours = KDTree(sites.xy[present]).query(sites.xy[present], _NEIGHBOURS + 1)[1][:, 1:]
     moran = z @ z[neighbours].mean(axis=1) / (z @ z)
-    other = "method='crossfit'" if fitted.fit.options.method == "holdout" else "a larger decay"
+    other = option("method", "crossfit") if fitted.fit.options.method == "holdout" else "a larger decay"
     return judged(
         "spatial_correlation",
         moran,
         max(_MORAN, _CHANCE * np.sqrt(2 / (_NEIGHBOURS * len(z)))),
         f"Moran's I of the residuals, over each site's {_NEIGHBOURS} nearest neighbours, is {moran:.2f}.",
-        "Map model.residuals() and add the covariate that the pattern suggests: a smooth field cannot follow roads, "
-        f"borders or survey batches. Merge near-duplicate rows, or try {other}. Intervals may be too narrow.",
+        either("Map model.residuals()", "Map the layer of residuals")
+        + " and add the covariate that the pattern suggests: a smooth field cannot follow roads, borders or survey "
+        "batches. Merge near-duplicate rows, or try " + other + ". Intervals may be too narrow.",
     )
 
 

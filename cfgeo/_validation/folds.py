@@ -11,7 +11,7 @@ from cfgeo._core.arrays import Array
 from cfgeo._core.sites import distinct_sites
 from cfgeo._fit.fitted import Fitted
 from cfgeo._formula.columns import require
-from cfgeo.errors import InputError
+from cfgeo.errors import InputError, warn
 
 Positions = NDArray[np.int64]
 
@@ -57,6 +57,16 @@ def assign_folds(
     if (units := unit.max() + 1) < count:
         raise InputError(f"{count} folds need at least {count} {what}, and there are {units}. Use {cure}.")
     return _deal(np.bincount(unit), count, rng)[unit], pd.Index(np.arange(count)), description
+
+
+def scored_rows(predictions: list[Array]) -> NDArray[np.bool_]:
+    """The rows that have every one of these out-of-fold predictions."""
+    scored = ~np.isnan(np.sum(predictions, axis=0))
+    if not scored.any():
+        raise InputError("No row could be predicted: each fold's categories occur in no other fold. Use other folds.")
+    if not scored.all():
+        warn(f"{(~scored).sum():,} rows are not scored: their category, or their value, is unknown to the other folds.")
+    return scored
 
 
 def _own_folds(fitted: Fitted, folds: Any) -> tuple[Positions, pd.Index, str]:
