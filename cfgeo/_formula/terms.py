@@ -7,7 +7,7 @@ from cfgeo._formula import algebra, format1, penalised
 from cfgeo._formula.algebra import Term, TooManyTerms
 from cfgeo._formula.functions import BASES, LEARNING
 from cfgeo._formula.penalised import Curve, Groups, Penalised, VaryingSlope
-from cfgeo._formula.syntax import Call, Column, Constant, Expression, Node, is_call, parse_expression, walk
+from cfgeo._formula.syntax import MAX_DEPTH, Call, Column, Constant, Expression, Node, is_call, parse_expression, walk
 from cfgeo._formula.tokens import Token, closing, split, tokenize
 from cfgeo.errors import InputError
 
@@ -184,10 +184,11 @@ def _skeleton(tokens: Sequence[Token], text: str, follows_r: bool) -> tuple[list
     factors: list[_Part] = []
     aliases: dict[Node, str] = {}
     start = 0
+    depth = 0  # each bracket is searched for a bar, so the time would grow with the square of an absurd depth
     while start < len(tokens):
         token = tokens[start]
         end = start + 1
-        if follows_r and (found := _penalised(tokens, start, text)):
+        if follows_r and depth <= MAX_DEPTH and (found := _penalised(tokens, start, text)):
             end = found[1]
             parts.append(f"f{len(factors)}")
             factors.append(found[0])
@@ -201,6 +202,7 @@ def _skeleton(tokens: Sequence[Token], text: str, follows_r: bool) -> tuple[list
             parts.append(aliases[factor.node])
         else:
             parts.append(_term_operator(token, parts[-1] if parts else ""))
+            depth += token.is_operator("(") - token.is_operator(")")
         start = end
     return parts, factors
 
@@ -211,7 +213,7 @@ def _penalised(tokens: Sequence[Token], start: int, text: str) -> tuple[tuple[Pe
     if token[:2] in (("name", "s"), ("name", "svc")) and any(t.is_operator("(") for t in tokens[start + 1 : start + 2]):
         end = closing(tokens, start + 1) + 1
         return (penalised.read_call(tokens[start:end], text),), end
-    if token.is_operator("(") and any(other.is_operator("|", "||") for other in tokens[start:]):
+    if token.is_operator("(") and "|" in text[token.start :]:
         end = closing(tokens, start) + 1
         if len(split(tokens[start + 1 : end - 1], "|", "||")) > 1:
             return _groups(tokens[start:end], text), end
