@@ -10,11 +10,12 @@ from geopandas import GeoDataFrame
 from scipy import sparse
 
 from cfgeo._core import engine
-from cfgeo._core.arrays import Array
+from cfgeo._core.arrays import Array, Bools
 from cfgeo._core.columns import check_exceed, check_level
 from cfgeo._core.types import Options
 from cfgeo._fit.fitted import Fitted
 from cfgeo._fit.inputs import spatial_table
+from cfgeo._fit.rates import observed_columns
 from cfgeo._formula import response
 from cfgeo._formula.columns import numbers
 from cfgeo._geo.coordinates import crs_of, site_coordinates
@@ -26,6 +27,7 @@ from cfgeo._predict.hurdle import predictor_of
 from cfgeo._predict.provenance import describe
 from cfgeo._predict.rows import rows_to_predict
 from cfgeo._predict.zone_draws import ZoneRows, draw_sums
+from cfgeo._predict.zone_groups import By, grouped, names_a_column, observed_totals
 from cfgeo._report.tables import output_metadata
 from cfgeo.errors import InputError, name_rows, some, warn
 
@@ -48,6 +50,7 @@ def aggregate(
     draws: int | None,
     seed: int,
     progress: bool | None,
+    by: By = None,
 ) -> GeoDataFrame:
     """See `Model.aggregate`."""
     level = check_level(level)
@@ -56,7 +59,7 @@ def aggregate(
         raise InputError(f"statistic must be 'total' or 'mean', not {statistic!r}.")
     seed = engine.resolve(Options(seed=seed)).seed
     table = rows_to_predict(fitted, data, covariates)
-    frame = _zone_table(zones, table)
+    frame, shares = _zones_of(zones, by, table)
     if draws is None:  # each draw costs about as much as a pass of the fit
         work = len(fitted.problem.y) + (0 if data is None else len(table))
         draws = max(_DEFAULT_DRAWS[0], min(_DEFAULT_DRAWS[1], _ROW_DRAWS // work, MAX_VALUES // len(frame)))
@@ -65,7 +68,7 @@ def aggregate(
             f"draws must be a whole number of at least {_MIN_DRAWS}, and zones times draws at most {MAX_VALUES:,}; "
             f"there are {len(frame):,} zones and draws={draws!r}."
         )
-    rows = _rows(fitted, table, None if zones is None else frame, is_training=data is None)
+    rows, used = _rows(fitted, table, shares, is_training=data is None)
     if statistic == "total" and rows.trials is None and fitted.formula.parsed.has_trials:
         raise InputError(
             f"A total of {fitted.formula.response_name} needs the trials of each row. Add their columns to the data, "
@@ -74,6 +77,10 @@ def aggregate(
     is_total = statistic == "total" and rows.exposure is None
     predictor_of(fitted).warn_if_impossible(exceed, is_total=is_total)
     columns = _columns(fitted, rows, statistic, level, exceed, int(draws), seed, progress)
+    if data is None:  # a column of the zones that has one of these names is the user's own total, and stays
+        observed = observed_columns(fitted)["observed"][used]
+        totals = observed_totals(rows.shares, observed, rows.trials, rows.exposure, statistic, None)
+        columns |= {name: values for name, values in totals.items() if name not in frame.columns}
     if (empty := columns["rows"] == 0).any():
         warn(
             f"{empty.sum():,} of {len(frame):,} zones hold no data and are left empty: {name_rows(frame.index, empty)}."
@@ -94,6 +101,20 @@ def _joined(zones: GeoDataFrame, columns: dict[str, Array]) -> GeoDataFrame:
     return zones.rename(columns=renames).assign(**columns)
 
 
+def _zones_of(zones: Any, by: By, table: GeoDataFrame) -> tuple[GeoDataFrame, sparse.csr_array]:
+    """The zones, and the share of each row that lies in each."""
+    if by is None and names_a_column(zones, table):
+        return grouped(table, zones)
+    if zones is None:
+        return (
+            (_zone_table(None, table), sparse.csr_array(np.ones((1, len(table))))) if by is None else grouped(table, by)
+        )
+    frame = _zone_table(zones, table)
+    if by is not None:
+        frame = grouped(frame, by, "the zones")[0]
+    return frame, zone_shares(table.geometry, frame.geometry)
+
+
 def _zone_table(zones: Any, table: GeoDataFrame) -> GeoDataFrame:
     if zones is None:
         return GeoDataFrame(geometry=[shapely.box(*table.total_bounds)] if len(table) else [None], crs=crs_of(table))
@@ -104,7 +125,8 @@ def _zone_table(zones: Any, table: GeoDataFrame) -> GeoDataFrame:
     return frame
 
 
-def _rows(fitted: Fitted, table: GeoDataFrame, zones: GeoDataFrame | None, is_training: bool) -> ZoneRows:
+def _rows(fitted: Fitted, table: GeoDataFrame, shares: sparse.csr_array, is_training: bool) -> tuple[ZoneRows, Bools]:
+    """The rows that count, and which of the table's they are."""
     xy = site_coordinates(table.geometry, fitted.crs)
     product = Product.of(fitted, xy, table, "nodata" if is_training else "raise")
     trials = exposure = _trials(fitted, table, is_training)
@@ -118,10 +140,6 @@ def _rows(fitted: Fitted, table: GeoDataFrame, zones: GeoDataFrame | None, is_tr
             f"{unknown.sum():,} rows lack a geometry or a value that the model needs, and are in no total: "
             f"{name_rows(table.index, unknown)}."
         )
-    if zones is None:
-        shares = sparse.csr_array(np.ones((1, len(table))))
-    else:
-        shares = zone_shares(table.geometry, zones.geometry)
     coverage = shares.sum(axis=0)
     used = known & (coverage > 0)
     if not used.any():
@@ -131,7 +149,7 @@ def _rows(fitted: Fitted, table: GeoDataFrame, zones: GeoDataFrame | None, is_tr
     predictor.warn_if_outside(table if used.all() else table[used], table.index[used])
     predictor.warn_of_places(xy[used], product.field_sd[used], table.index[used])
     trials, exposure = (None if values is None else values[used] for values in (trials, exposure))
-    return ZoneRows(product.take(used), trials, exposure, shares[:, used])
+    return ZoneRows(product.take(used), trials, exposure, shares[:, used]), used
 
 
 def _trials(fitted: Fitted, table: GeoDataFrame, is_training: bool) -> Array | None:
