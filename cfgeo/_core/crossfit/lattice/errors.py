@@ -21,7 +21,7 @@ from cfgeo._core.crossfit.rows import EVERY_LANE, LEAVE_OUT, own_fold
 from cfgeo._core.crossfit.simd.lanes import LANES, Lanes, load, splat, sqrt, store
 from cfgeo._core.jit import kernel
 
-_DAMPING = 0.35
+DAMPING = 0.35
 
 
 def add_field_errors(
@@ -62,7 +62,7 @@ def add_field_errors(
 def _unexplained(knots: Lanes, variance: float) -> None:
     """From a knot's total weight to u, but to the damping in the last lane."""
     for c in range(len(knots)):
-        damping = np.float32(1) / (np.float32(1) + np.float32(_DAMPING * variance) * knots[c, LANES - 1])
+        damping = np.float32(1) / (np.float32(1) + np.float32(DAMPING * variance) * knots[c, LANES - 1])
         root = sqrt(splat(1.0) + splat(variance) * load(knots, c))
         store(knots, c, splat(1.0) / (root * sqrt(root)))
         knots[c, LANES - 1] = damping * damping * damping

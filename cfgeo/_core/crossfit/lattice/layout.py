@@ -73,11 +73,11 @@ def lay_out(xy: Array, density: float, present: Bools) -> tuple[Level, Runs]:
     absent = cells == NO_CELL
     order = np.argsort(cells)[absent.sum() :]
     slots = np.zeros((runs + 1, 4), np.int32)
-    keys = _place_knots(cells, order, slots)
+    keys = knots_around(cells, order, slots)
     alone = np.zeros(runs, bool)
     if len(keys) > max(_KNOTS_PER_ROW * present.sum(), _FREE_KNOTS):
         alone = _alone(xy, rows, slots[:-1], len(keys)) & ~absent
-        keys = _place_knots(cells, order[~alone[order]], slots)
+        keys = knots_around(cells, order[~alone[order]], slots)
 
     # In each chunk, the private slots follow the shared ones.
     edges = np.arange(-(-count // CHUNK) + 1)
@@ -104,7 +104,7 @@ def lay_out(xy: Array, density: float, present: Bools) -> tuple[Level, Runs]:
     return level, Runs(rows, slots, chunk_runs, shared + before)
 
 
-def _place_knots(cells: Ints, runs: Ints, slots: Slots) -> Ints:
+def knots_around(cells: Ints, runs: Ints, slots: Slots) -> Ints:
     """The keys of the knots around the `runs`, which are sorted by cell. Fills in their `slots`."""
     keys = np.empty(16 * len(runs), np.int64)
     ordered = np.append(cells[runs], np.iinfo(np.int64).max - 4 * ROW)

@@ -4,9 +4,9 @@ The error at a row is split in two. That of the effect's mean over time goes wit
 it as variance of its own. That of the departure from the mean is worked out here: a Kalman smoother along each knot
 gives the share u of a slot's variance that is left, and the mean's own share is taken off.
 
-The scales are added up as in `lattice.errors`, with the same exponents. A fine scale makes up for the error of the
-coarser ones only as far as it follows quick changes, so what it carries on lies between u and the share 1 - h that a
-slot's own rows leave of their noise.
+The scales are added up as in `lattice.errors`, with the same exponents. But a fine scale makes up for the error of the
+coarser ones only as far as it follows quick changes. So u gives way there to 1 - h, where h is the weight of a slot's
+own rows in its value. A test holds the result to exact kriging variances.
 """
 
 from dataclasses import dataclass
@@ -14,17 +14,16 @@ from dataclasses import dataclass
 import numpy as np
 
 from cfgeo._core.arrays import Floats
+from cfgeo._core.crossfit.lattice.errors import DAMPING
 from cfgeo._core.crossfit.protocol import Errors
 from cfgeo._core.crossfit.rows import EVERY_LANE, LEAVE_OUT, Rows, own_fold
 from cfgeo._core.crossfit.simd import lanes
-from cfgeo._core.crossfit.simd.lanes import Lanes, load, splat, store
+from cfgeo._core.crossfit.simd.lanes import Lanes, load, splat, sqrt, store
 from cfgeo._core.crossfit.temporal.series import Codes, Steps
 from cfgeo._core.crossfit.temporal.strata import Stratum
 from cfgeo._core.jit import kernel
 
 POWER = 0.75  # of a lone knot's share, for one whose neighbours share its data
-_DAMPING = 0.35
-TUNE = {"gamma": 0.5, "scale": 1.0, "damping": 0.35}
 
 
 @dataclass(frozen=True)
@@ -41,51 +40,59 @@ def add_errors(
 ) -> SlotErrors:
     """Add a stratum whose mean over time has the share `lasting` of its `variance`. Strata go from fine to coarse."""
     series = stratum.series
-    buffer = stratum.buffer
-    power = np.float32(POWER if series.knots > 1 else 1.0)
-    rows.fill(1, work)
-    knot_variance = np.float32(TUNE["scale"] * variance / stratum.mean_square)
-    stratum.gather(work, knot_variance * errors.weight, LEAVE_OUT if errors.out_of_fold else EVERY_LANE, squared=True)
-    evidence = series.totals(buffer)
-    unexplained = lanes.empty(len(series))
-    _smooth(series.knot, steps.decay, steps.fresh, series.state(), series.state(), series.state(), buffer, unexplained)
+    slots = stratum.buffer
+    overlapping = series.knots > 1
+    power = np.float32(POWER if overlapping else 1.0)
 
     def at_rows() -> Floats:
         rows.fill(0, work)
         stratum.blend(work, squared=True)
         return own_fold(work, rows.fold) if errors.out_of_fold else work[:, 0].copy()
 
-    g = TUNE["gamma"]
-    buffer[:] = (buffer ** (1 - g) * unexplained**g) ** power
-    slot_carried = buffer[:, 0].copy()
+    rows.fill(1, work)
+    evidence = np.float32(variance / stratum.mean_square) * errors.weight
+    stratum.gather(work, evidence, LEAVE_OUT if errors.out_of_fold else EVERY_LANE, squared=True)
+    totals = series.totals(slots)
+    of_mean = np.float32(lasting) * (1 + np.float32(lasting) * totals) ** -power
+    unexplained = lanes.empty(len(series))
+    _filter_variances(series.knot, steps.decay, steps.fresh, series.state(), slots, unexplained)
+    _smooth(series.knot, steps.decay, steps.fresh, overlapping, of_mean, series.state(), slots, unexplained)
+    own = SlotErrors(unexplained[:, 0].copy(), slots[:, 0].copy(), totals[:, 0].copy())
+
     carried = at_rows()
-    of_mean = np.float32(lasting) * (1 + np.float32(lasting) * evidence) ** -power
-    buffer[:] = np.maximum(unexplained**power - of_mean[series.knot], 0)
+    slots[:] = unexplained
     errors.total[:] += np.float32(variance) * at_rows() * errors.carried
     errors.carried[:] *= carried * carried
-    errors.weight[:] /= (1 + np.float32(TUNE["damping"]) * (carried ** (-1 / power) - 1)) ** 3
-    return SlotErrors(buffer[:, 0].copy(), slot_carried, evidence[:, 0].copy())
+    damping = 1 + np.float32(DAMPING) * (carried ** (-1 / power) - 1)
+    errors.weight[:] /= damping * damping * damping
+    return own
+
+
+@kernel
+def _filter_variances(knot: Codes, decay: Floats, fresh: Floats, known: Lanes, evidence: Lanes, out: Lanes) -> None:
+    """The share of each slot's variance that the earlier ones leave."""
+    for slot in range(len(knot)):
+        predicted = splat(decay[slot] * decay[slot]) * load(known, knot[slot]) + splat(fresh[slot])
+        store(out, slot, predicted)
+        store(known, knot[slot], predicted / (splat(1.0) + predicted * load(evidence, slot)))
 
 
 @kernel
 def _smooth(
-    knot: Codes, decay: Floats, fresh: Floats, known: Lanes, later: Lanes, unused: Lanes, slots: Lanes, out: Lanes
+    knot: Codes, decay: Floats, fresh: Floats, overlapping: bool, of_mean: Lanes, later: Lanes, slots: Lanes, out: Lanes
 ) -> None:
-    """`slots` hold each slot's weight times the variance, and become 1 - h; `out` becomes u.
-
-    One filter runs forwards and gives the variance of each slot from the earlier ones. The other runs backwards, and
-    gives the information from the later ones.
-    """
+    """Bring in the information from the later slots. `slots` go from evidence to 1 - h, and `out` to u less `of_mean`."""
     one = splat(1.0)
-    for slot in range(len(knot)):
-        predicted = splat(decay[slot] * decay[slot]) * load(known, knot[slot]) + splat(fresh[slot])
-        store(out, slot, predicted)
-        store(known, knot[slot], predicted / (one + predicted * load(slots, slot)))
     for slot in range(len(knot) - 1, -1, -1):
         predicted = load(out, slot)
         information = load(later, knot[slot]) + load(slots, slot)
-        share = one / (one + predicted * information)
-        store(out, slot, predicted * share)
-        store(slots, slot, (one + predicted * load(later, knot[slot])) * share)
+        shrinkage = one / (one + predicted * information)
+        unexplained = predicted * shrinkage
+        carried = (one + predicted * load(later, knot[slot])) * shrinkage
+        if overlapping:
+            unexplained = sqrt(unexplained * sqrt(unexplained))
+            carried = sqrt(carried * sqrt(carried))
+        store(out, slot, lanes.positive(unexplained - load(of_mean, knot[slot])))
+        store(slots, slot, carried)
         passed = splat(decay[slot] * decay[slot]) * information / (one + splat(fresh[slot]) * information)
         store(later, knot[slot], passed)

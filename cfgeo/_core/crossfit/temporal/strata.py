@@ -8,22 +8,23 @@ from itertools import pairwise
 from typing import Protocol
 
 import numpy as np
-from numpy.typing import NDArray
 
 from cfgeo._core.arrays import Array, Floats, Ints
 from cfgeo._core.crossfit.grouping import Grouping
-from cfgeo._core.crossfit.lattice.kernels import BITS, BLOCK, ROW, knot_weights, normalised_square, place_knots
+from cfgeo._core.crossfit.lattice.kernels import BITS, BLOCK, ROW, transfer
 from cfgeo._core.crossfit.lattice.ladder import Ladder
+from cfgeo._core.crossfit.lattice.layout import knots_around
 from cfgeo._core.crossfit.rows import EVERY_LANE, Rows
 from cfgeo._core.crossfit.simd import lanes
-from cfgeo._core.crossfit.simd.lanes import Lanes, load, splat, store
+from cfgeo._core.crossfit.simd.lanes import CHUNK, LANES, Lanes
 from cfgeo._core.crossfit.temporal.periods import Periods, Rounding
 from cfgeo._core.crossfit.temporal.series import Codes, Series
-from cfgeo._core.jit import inline, kernel
-from cfgeo._core.threads import BLOCK as PIECE
 from cfgeo.errors import InputError
 
 _LAST_KEY = 2**62
+_NO_LEVEL = np.zeros(0, np.int64)
+_THE_LEVEL = np.zeros(1, np.int64)
+_UNSCALED = np.ones((1, LANES), np.float32)
 
 
 class Stratum(Protocol):
@@ -75,29 +76,34 @@ class Everywhere:
 
 
 class Plan:
-    """Where the slots of one `level` would lie. It is cheap enough to make several, and to keep one that fits."""
+    """Where the slots of one `level` would lie. It is cheap enough to make several, and to keep one that fits.
 
-    def __init__(self, ladder: Ladder, level: int, xy: Array, periods: Periods, rounding: Rounding) -> None:
+    The rows, at the flat coordinates `flat` from the ladder's origin, are in order of their `periods` once rounded.
+    """
+
+    def __init__(self, ladder: Ladder, level: int, flat: Array, periods: Periods, rounding: Rounding) -> None:
         self.ladder = ladder
+        self.flat = flat
         self.rounding = rounding
         self.periods = periods.rounded(rounding)
-        self.position = (ladder.place(xy) - ladder.origin) * (1 / ladder.spacing[level])
-        east, north = self.position.astype(np.int64).T
+        self.density = 1 / ladder.spacing[level : level + 1]
+        east, north = (flat * self.density).astype(np.int64).reshape(-1, 2).T
         # The periods' lattices are laid one above the other, to make one lattice.
         self.south = int(north.min())
         self.height = int(north.max()) - self.south + 4
         if len(self.periods.times) * self.height * ROW > _LAST_KEY:
             raise InputError("There are too many times for sites so far apart. Round the times, or drop remote sites.")
         cell = ((self.periods.of_row * self.height + north - self.south) << BITS) + east
-        self.order = np.argsort(cell, kind="stable").astype(np.uint32)
-        cell = cell[self.order]
-        starts = np.flatnonzero(np.diff(cell, prepend=-1))
-        self.run_rows = np.append(starts, len(cell))
-        self.run_slots = np.zeros((len(starts), 4), np.int32)
-        keys = np.empty(16 * len(starts), np.int64)
-        cells = np.append(cell[starts], np.iinfo(np.int64).max - 4 * ROW)
-        self.size = place_knots(cells, np.arange(len(starts)), np.zeros(4, np.int64), self.run_slots, keys)
-        self.slot_keys = keys[: self.size]
+        starts_run = np.diff(cell, prepend=-1) != 0
+        starts_run[::BLOCK] = True
+        self.run_rows = np.append(np.flatnonzero(starts_run), len(cell)).astype(np.uint32)
+        cells = cell[starts_run]
+        self.run_slots = np.zeros((len(cells), 4), np.int32)
+        self.slot_keys = knots_around(cells, np.argsort(cells), self.run_slots)
+
+    @property
+    def size(self) -> int:
+        return len(self.slot_keys)
 
 
 class OnLattice:
@@ -114,110 +120,36 @@ class OnLattice:
         self.buffer = lanes.empty(plan.size)
         self.mean_square = plan.ladder.mean_square
         self._rows = rows
-        within = (plan.position - np.floor(plan.position)).astype(np.float32).take(plan.order, axis=0)
-        self._tables = (plan.run_rows, plan.run_slots, plan.order, within, plan.ladder.sharp)
 
+        # The kernel's chunks are whole periods here, so no slot needs a copy.
         first_row = np.append(0, np.cumsum(np.bincount(plan.periods.of_row)))
-        cuts = np.unique(np.searchsorted(first_row, [*range(0, rows.count, PIECE), rows.count]))
-        runs = np.searchsorted(plan.run_rows, first_row[cuts]).tolist()
-        self._pieces = list(zip(pairwise(runs), pairwise(np.searchsorted(period, cuts).tolist()), strict=True))
+        cuts = np.unique(np.searchsorted(first_row, [*range(0, rows.count, CHUNK), rows.count]))
+        chunk_runs = np.searchsorted(plan.run_rows, first_row[cuts])
+        chunk_slots = np.searchsorted(period, cuts)
+        shares = np.searchsorted(first_row[cuts], [span.rows.start for span in rows.spans] + [rows.count])
+        self._shares = list(pairwise(np.unique(shares).tolist()))
+        lattice = (plan.flat, plan.density, plan.ladder.sharp, np.float32(self.mean_square))
+        self._tables = (*lattice, chunk_runs[None], chunk_slots[None], plan.run_rows, plan.run_slots)
 
     def gather(
         self, values: Lanes, weight: Floats | None = None, mask: Lanes = EVERY_LANE, squared: bool = False
     ) -> None:
-        rows = self._rows
-        arguments = (*self._tables, squared, rows.ones if weight is None else weight, mask, rows.fold)
-
-        def work(piece: tuple[tuple[int, int], tuple[int, int]]) -> None:
-            runs, slots = piece
-            self.buffer[slice(*slots)].fill(0)
-            _gather(*runs, *arguments, lanes.empty(2 * BLOCK), values, self.buffer)
-
-        rows.pool.map(work, self._pieces)
+        self._transfer(values, _NO_LEVEL, _THE_LEVEL, weight, mask, squared)
 
     def blend(
         self, values: Lanes, weight: Floats | None = None, mask: Lanes = EVERY_LANE, squared: bool = False
     ) -> None:
+        self._transfer(values, _THE_LEVEL, _NO_LEVEL, weight, mask, squared)
+
+    def _transfer(
+        self, values: Lanes, blend: Ints, gather: Ints, weight: Floats | None, mask: Lanes, squared: bool
+    ) -> None:
         rows = self._rows
-        arguments = (*self._tables, squared, rows.ones if weight is None else weight, mask, rows.fold)
-        rows.pool.map(
-            lambda piece: _blend(*piece[0], *arguments, lanes.empty(2 * BLOCK), self.buffer, values), self._pieces
-        )
+        weight = rows.ones if weight is None else weight
+        arrays = (*self._tables, self.buffer, rows.fold, values, squared, _UNSCALED)
 
+        def work(share: tuple[int, int]) -> None:
+            scratch = (np.empty(2 * BLOCK, np.float32), lanes.empty(BLOCK))
+            transfer(*share, *scratch, *arrays, blend, weight, mask, gather, weight, mask)
 
-@inline
-def _weigh(start: int, stop: int, within: Floats, sharp: bool, squared: bool, block: Lanes) -> None:
-    for j in range(np.uint64(start), np.uint64(stop)):
-        weights = knot_weights(within[j, 0], within[j, 1], sharp)
-        store(block, j - np.uint64(start), normalised_square(weights) if squared else weights)
-
-
-# Both kernels take the rows by blocks. The first half of `block` holds the rows' kernel weights and the second their
-# values: the rows lie all over the memory, and a short loop of their own lets the processor fetch many at once.
-
-
-@kernel
-def _gather(
-    run: int,
-    last: int,
-    run_rows: Ints,
-    run_slots: NDArray[np.int32],
-    order: Codes,
-    within: Floats,
-    sharp: bool,
-    squared: bool,
-    weight: Floats,
-    mask: Lanes,
-    fold: NDArray[np.uint8],
-    block: Lanes,
-    values: Lanes,
-    slots: Lanes,
-) -> None:
-    for start in range(run_rows[run], run_rows[last], BLOCK):
-        stop = min(start + BLOCK, run_rows[last])
-        for j in range(stop - start):
-            i = order[np.uint64(start + j)]
-            store(block, BLOCK + j, splat(weight[i]) * load(mask, fold[i]) * load(values, i))
-        _weigh(start, stop, within, sharp, squared, block)
-        at = start
-        while at < stop:
-            end = min(run_rows[run + 1], stop)
-            sums = lanes.patch_zero()
-            for j in range(at - start, end - start):
-                sums = lanes.patch_add(sums, block, j, load(block, BLOCK + j))
-            lanes.patch_deposit(slots, run_slots, run, sums)
-            run += end == run_rows[run + 1]
-            at = end
-
-
-@kernel
-def _blend(
-    run: int,
-    last: int,
-    run_rows: Ints,
-    run_slots: NDArray[np.int32],
-    order: Codes,
-    within: Floats,
-    sharp: bool,
-    squared: bool,
-    weight: Floats,
-    mask: Lanes,
-    fold: NDArray[np.uint8],
-    block: Lanes,
-    slots: Lanes,
-    values: Lanes,
-) -> None:
-    for start in range(run_rows[run], run_rows[last], BLOCK):
-        stop = min(start + BLOCK, run_rows[last])
-        _weigh(start, stop, within, sharp, squared, block)
-        at = start
-        while at < stop:
-            end = min(run_rows[run + 1], stop)
-            near = lanes.patch_load(slots, run_slots, run)
-            for j in range(at - start, end - start):
-                store(block, BLOCK + j, lanes.patch_dot(near, block, j))
-            run += end == run_rows[run + 1]
-            at = end
-        for j in range(stop - start):
-            i = order[np.uint64(start + j)]
-            store(values, i, load(values, i) + splat(weight[i]) * load(mask, fold[i]) * load(block, BLOCK + j))
+        rows.pool.map(work, self._shares)

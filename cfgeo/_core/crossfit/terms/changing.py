@@ -18,11 +18,11 @@ from cfgeo._core.crossfit.lattice.sweep import stage_variances
 from cfgeo._core.crossfit.protocol import Finished
 from cfgeo._core.crossfit.rows import Rows
 from cfgeo._core.crossfit.simd.lanes import Lanes
+from cfgeo._core.crossfit.temporal.by_period import ByPeriod, Copy
 from cfgeo._core.crossfit.temporal.errors import POWER
 from cfgeo._core.crossfit.temporal.memory import MemoryRange, MemoryVariances
 from cfgeo._core.crossfit.temporal.periods import Periods, Rounding
 from cfgeo._core.crossfit.temporal.strata import OnLattice, Plan, Stratum
-from cfgeo._core.crossfit.temporal.term import SeriesTerm
 from cfgeo._core.crossfit.temporal.tracks import Tracks
 from cfgeo._core.crossfit.terms.field import FieldTerm
 from cfgeo._core.state import array_in
@@ -50,9 +50,10 @@ class FittedChanges:
 
     def resume(self, xy: Array, inputs: Inputs, rows: Rows, unit: float) -> "ChangingTerm":
         periods = Periods.of(inputs[TIME])
-        plans = (Plan(self.ladder, level, xy, periods, own.rounding) for level, own in enumerate(self.tracks))
-        strata = [OnLattice(plan, rows) for plan in plans]
-        term = ChangingTerm(self.ladder, strata, periods, False, rows, np.random.default_rng(0))
+        copy, flat, in_order = _by_period(self.ladder, xy, periods, self.tracks[0].rounding, rows)
+        plans = (Plan(self.ladder, level, flat, in_order, own.rounding) for level, own in enumerate(self.tracks))
+        strata = [OnLattice(plan, copy.rows) for plan in plans]
+        term = ChangingTerm(self.ladder, strata, periods, False, copy, np.random.default_rng(0))
         term.variances.set(*np.array([(own.variance / unit**2, own.memory) for own in self.tracks]).T)
         return term
 
@@ -131,43 +132,53 @@ def changing_term(
     count = len(ladder.spacing)
     everywhere = count if field.levels.depth is None else int(field.levels.depth.min())
     octaves = ladder.octaves if len(ladder.octaves) >= _LEAST_BANDS else [0, count - 1]
+    rounding = _affordable(ladder, 0, *_by_period(ladder, xy, periods, Rounding(0.0), rows)[1:], Rounding(0.0)).rounding
+    copy, flat, in_order = _by_period(ladder, xy, periods, rounding, rows)
     strata: list[OnLattice] = []
     for level in octaves:
-        plan = _affordable(ladder, level, xy, periods, strata[-1].rounding if strata else Rounding(0.0))
+        plan = _affordable(ladder, level, flat, in_order, strata[-1].rounding if strata else rounding)
         if len(strata) >= _LEAST_BANDS and (len(plan.periods.times) < 2 or level >= everywhere):
             break
-        strata.append(OnLattice(plan, rows))
+        strata.append(OnLattice(plan, copy.rows))
     used = octaves[: len(strata)]
-    term = ChangingTerm(
-        replace(ladder, spacing=ladder.spacing[used], towns=None), strata, periods, curved_link, rows, rng
-    )
+    own_ladder = replace(ladder, spacing=ladder.spacing[used], towns=None)
+    term = ChangingTerm(own_ladder, strata, periods, curved_link, copy, rng)
     term.persistent = lambda: field.variances.values[: len(used)]
     field.lasting = lambda: np.bincount(used, term.lasting, count).astype(float)
     return term
 
 
-def _affordable(ladder: Ladder, level: int, xy: Array, periods: Periods, rounding: Rounding) -> Plan:
+def _by_period(
+    ladder: Ladder, xy: Array, periods: Periods, rounding: Rounding, rows: Rows
+) -> tuple[Copy, Array, Periods]:
+    """The rows in order of their rounded periods, with their flat coordinates and their periods."""
+    order = np.argsort(periods.rounded(rounding).of_row, kind="stable")
+    flat = (ladder.place(xy) - ladder.origin).take(order, axis=0).ravel()
+    return Copy(rows, order), flat, Periods(periods.times, periods.of_row[order])
+
+
+def _affordable(ladder: Ladder, level: int, flat: Array, periods: Periods, rounding: Rounding) -> Plan:
     """With the finest rounding of the times, from that one on, whose slots are few enough."""
-    most = max(_SLOTS_PER_ROW * len(xy), _FREE_SLOTS)
-    plan = Plan(ladder, level, xy, periods, rounding)
+    most = max(_SLOTS_PER_ROW * len(periods.of_row), _FREE_SLOTS)
+    plan = Plan(ladder, level, flat, periods, rounding)
     while plan.size > most and len(plan.periods.times) > 1:
         rounding = periods.coarser(rounding, 2 ** int(np.ceil(np.log2(plan.size / most))))
-        plan = Plan(ladder, level, xy, periods, rounding)
+        plan = Plan(ladder, level, flat, periods, rounding)
     return plan
 
 
-class ChangingTerm(SeriesTerm):
+class ChangingTerm(ByPeriod):
     def __init__(
         self,
         ladder: Ladder,
         strata: Sequence[OnLattice],
         periods: Periods,
         curved_link: bool,
-        rows: Rows,
+        copy: Copy,
         rng: np.random.Generator,
     ) -> None:
         bands = ScaleVariances(CHANGING.name, len(strata), curved_link, _START)
-        super().__init__(CHANGING.name, strata, MemoryVariances(bands, MemoryRange.of(periods)), rows, rng)
+        super().__init__(CHANGING.name, strata, MemoryVariances(bands, MemoryRange.of(periods)), copy, rng)
         self.ladder = ladder
         self.persistent: Callable[[], Array] = lambda: np.zeros(len(strata))  # its variance on the same lattices
 

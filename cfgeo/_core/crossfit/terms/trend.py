@@ -14,11 +14,11 @@ from cfgeo._core.crossfit.temporal.periods import Periods, Rounding
 from cfgeo._core.crossfit.temporal.strata import Everywhere
 from cfgeo._core.crossfit.temporal.term import SeriesTerm
 from cfgeo._core.crossfit.temporal.tracks import Tracks
-from cfgeo._core.crossfit.variances import Variances
-from cfgeo._core.types import TIME, TREND, Effect, Inputs, State
+from cfgeo._core.crossfit.variances import Prior, Variances
+from cfgeo._core.types import CHANGING, TIME, TREND, Effect, Inputs, State
 
 _START = 0.1  # the variance before any fit, as a share of the residual's or on the link scale
-_CAUTION = 0.25  # a few periods say little of the variance, and a forecast with none would be too sure
+_LIKENESS = 2.0  # the scale of the prior on the log of its variance over that of the changing field's coarsest band
 
 
 @dataclass(frozen=True)
@@ -63,14 +63,22 @@ class FittedTrend:
         return cls(Tracks.from_state(state))
 
 
+class _TrendVariance(Variances):
+    """It is loosely like the next finer one. With few periods, or with `factor(year)`, that is all there is to go by."""
+
+    def __init__(self) -> None:
+        super().__init__({TREND.name: _START})
+
+    def priors(self) -> list[Prior]:
+        return [Prior({TREND.name: 1.0, f"{CHANGING.name}, band 1": -1.0}, centre=0.0, scale=_LIKENESS, df=4)]
+
+
 class TrendTerm(SeriesTerm):
     roughness = 0.0  # the whitener is exact
 
     def __init__(self, periods: Periods, rows: Rows, rng: np.random.Generator) -> None:
-        variance = Variances({TREND.name: _START})
-        variance.caution = _CAUTION
         stratum = Everywhere(periods, Rounding(0.0), rows)
-        super().__init__(TREND.name, [stratum], MemoryVariances(variance, MemoryRange.of(periods)), rows, rng)
+        super().__init__(TREND.name, [stratum], MemoryVariances(_TrendVariance(), MemoryRange.of(periods)), rows, rng)
 
     def finish(self, solution: Lanes, unit: float, work: Lanes) -> Finished[Any]:
         far = np.full(1, 1 + self.scales[0].lasting, np.float32)  # the intercept holds the mean of these periods
