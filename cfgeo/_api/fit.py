@@ -34,6 +34,7 @@ def fit(
     time: str | None = None,
     weights: str | ArrayLike | None = None,
     covariates: Any = None,
+    support: Any = None,
     layer: str | None = None,
     crs: Any = None,
     method: str = "crossfit",
@@ -80,6 +81,10 @@ def fit(
             counts and 0/1 responses, survey or background weights may have any scale.
         covariates: Where to sample columns from: a multiband raster, or a dict from column name to a raster, a
             GeoDataFrame or a constant.
+        support: The fine units, if each row is a zone whose response is their total or, for the Gaussian and the
+            binomial, their weighted mean: a GeoDataFrame or a file of polygons or points, a raster whose grid to use,
+            or a cell size in metres. The field and the covariates then act on the units. Variables and `weights`
+            come from the units or `covariates` first, and else from the zone. See `Model.downscale`.
         layer: The layer to read, if `data` is a file that has several.
         crs: The CRS in metres to work in. By default one is chosen that distorts distances little.
         method: `"crossfit"`, or `"holdout"` for the algorithm as published.
@@ -127,12 +132,20 @@ def fit(
     with opened(data, parsed.all_variables + named, layer) as table:
         metric = choose_crs(table.geometry, crs)
         warn_if_contradicted(table)
-        table = with_training_covariates(table.copy(), covariates, parsed)
-        cure = "" if covariates is None else "Nor does " + option("covariates") + " supply it."
-        columns.require(table, parsed.all_variables, cure)
-        prior = prior_weights(table, weights)
+        table = table.copy()
         axis = None
         if time is not None:
             axis, table = TimeAxis.learn(table, time)
+        if support is not None:
+            from cfgeo._fit.areas.fitting import fit_with_support
+            from cfgeo._surface import Surface, values_of
+
+            units = values_of(support).grid if isinstance(support, Surface) else support
+            arguments = (parsed, distribution, weights, metric, axis, options, progress)
+            return Model(fit_with_support(table, units, covariates, *arguments))
+        table = with_training_covariates(table, covariates, parsed)
+        cure = "" if covariates is None else "Nor does " + option("covariates") + " supply it."
+        columns.require(table, parsed.all_variables, cure)
+        prior = prior_weights(table, weights)
         fitted = fit_table(table, parsed, distribution, prior, weights_column, metric, options, progress, time=axis)
         return Model(fitted)

@@ -54,7 +54,7 @@ def fit(problem: Problem, options: Options, progress: Progress | None = None, na
         sites = distinct_sites(problem.xy, pool)
         degenerate.check_sites(sites)
         glm = fit_plain(problem, pool)
-        null = _null_deviance(replace(problem, family=glm.family), pool)
+        null = null_deviance(replace(problem, family=glm.family), pool)
         degenerate.check_glm(problem, glm, null)
         separation.check(problem, glm, null, names)
         first = glm.family
@@ -66,12 +66,16 @@ def fit(problem: Problem, options: Options, progress: Progress | None = None, na
         problem = replace(problem, family=estimate.family)
         glm_deviance = _deviance(problem, glm, None, pool)
         if estimate.family != first:
-            null = _null_deviance(problem, pool)
+            null = null_deviance(problem, pool)
         deviance = _deviance(problem, estimate, _terms_by_row(problem, estimate, sites, pool), pool)
     report(1.0)
-    if estimate.unfinished:
-        warn(f"The fit did not converge: {' and '.join(estimate.unfinished)}. {IF_UNFINISHED}")
+    warn_if_unfinished(estimate.unfinished)
     return Fit(options, estimate, glm, deviance, glm_deviance, max(null, 1e-300), problem.support)
+
+
+def warn_if_unfinished(unfinished: Sequence[str]) -> None:
+    if unfinished:
+        warn(f"The fit did not converge: {' and '.join(unfinished)}. {IF_UNFINISHED}")
 
 
 def check_family(family: Family, options: Options) -> None:
@@ -185,7 +189,7 @@ def _deviance(problem: Problem, model: Estimate | Glm, terms: Array | None, pool
     return sum(pool.blocks(lambda rows: _block_deviance(problem, rows, link(rows), model.family), len(problem.y)))
 
 
-def _null_deviance(problem: Problem, pool: Pool) -> float:
+def null_deviance(problem: Problem, pool: Pool) -> float:
     """The deviance with an intercept and the offset alone."""
     count = len(problem.y)
     intercept = problem.family.null_intercept(problem.y, problem.weights, problem.offset)

@@ -8,12 +8,14 @@ from pathlib import Path, PurePosixPath
 from typing import Any
 
 import numpy as np
+from affine import Affine
 
 from cfgeo._covariates.arrays import array_bands, is_xarray
 from cfgeo._covariates.bands import Band, FileStore, OpenStore, inspected, readable
 from cfgeo._covariates.frame import Frame
 from cfgeo._geo.coordinates import WGS84
 from cfgeo._geo.crs import parse_crs
+from cfgeo._geo.grid import Grid
 from cfgeo.errors import InputError, either
 
 RASTER_SUFFIXES = (
@@ -32,6 +34,17 @@ def is_raster(value: Any) -> bool:
     """Whether `value` is of a kind that `read_bands` takes."""
     is_rasterio = any(hasattr(value, name) for name in ("read_masks", "bidx")) or _is_memory_file(value)
     return isinstance(value, str | os.PathLike) or is_rasterio or is_xarray(value)
+
+
+def grid_of_raster(raster: Any, what: str) -> Grid:
+    """The same cells, with north at the top even if the raster's rows run northwards, as xarray's often do."""
+    first, *others = (band.frame for band in read_bands(raster))
+    if any(frame != first for frame in others):
+        cure = "rasters.zip/dem.tif or netcdf:climate.nc:rain"
+        raise InputError(what + " holds rasters on different grids. Name one, as in " + cure + ".")
+    a, b, c, d, e, f = first.transform[:6]
+    transform = Affine(a, b, c, d, -e, f + e * first.shape[0]) if e > 0 else first.transform
+    return Grid.from_transform(transform, first.shape, first.crs)
 
 
 def _is_memory_file(value: Any) -> bool:

@@ -65,7 +65,7 @@ def normal_scores(
 
 def predicted_rows(fitted: Fitted, chosen: NDArray[np.int64] | slice = slice(None)) -> PredictedRows:
     """Some of the fitted rows. One without an out-of-fold prediction gets that of the final fit."""
-    fit = fitted.fit
+    fit = fitted.row_fit
     problem = fitted.problem
     link = fit.estimate.oof_link[chosen].copy()
     sd = fit.estimate.oof_sd[chosen].copy()

@@ -12,8 +12,9 @@ from pyproj import CRS
 
 from cfgeo._core.arrays import Array
 from cfgeo._core.engine import Fit
-from cfgeo._core.families import Family
-from cfgeo._core.types import TIME, Problem
+from cfgeo._core.families import Family, Noise
+from cfgeo._core.types import TIME, Inputs, Problem
+from cfgeo._fit.support.state import Areas
 from cfgeo._formula import FittedFormula
 from cfgeo._time.axis import TimeAxis
 from cfgeo.errors import InputError, either
@@ -45,11 +46,37 @@ class Fitted:
     weights_column: str | None
     parts: dict[str, "Fitted"] = field(default_factory=dict)  # of a hurdle, whose `fit` is then a `JoinedFit`
     time: TimeAxis | None = None  # of a fit in time, whose times in `data` are numbers, dates or periods
+    areas: Areas | None = None  # of a fit with `support=`, whose `fit` is of the fine units
 
     @property
     def family(self) -> Family:
         """The family with its parameters as estimated. `problem.family` is the one that was asked for."""
         return self.problem.family if self.parts else self.fit.estimate.family
+
+    @property
+    def zones(self) -> Areas | None:
+        """The `areas`, if a row stands for several units or for a part of one."""
+        return None if self.areas is None or self.areas.estimate is None else self.areas
+
+    @property
+    def row_family(self) -> Family:
+        """The family as the rows follow it. A zone's overdispersion is in its linear predictor, not in its noise."""
+        return self.family if self.zones is None else self.family.with_nugget(0.0)
+
+    @property
+    def row_fit(self) -> Fit:
+        """Likewise."""
+        fit = self.fit
+        if self.zones is None or self.family.is_linear:
+            return fit
+        return replace(fit, estimate=replace(fit.estimate, family=self.row_family, noise=Noise()))
+
+    @property
+    def term_rows(self) -> tuple[pd.DataFrame, Inputs]:
+        """What the terms were fitted on, as a table and as their inputs: the fitted rows, or the zones' pieces."""
+        if self.zones is not None:
+            return self.zones.cut.table, self.zones.pieces.inputs
+        return pd.DataFrame(self.data[self.formula.parsed.term_variables])[self.used], self.problem.inputs
 
     @property
     def default_break(self) -> float:
@@ -59,7 +86,7 @@ class Fitted:
     @cached_property
     def bounds(self) -> tuple[float, float, float, float]:
         """West, south, east and north of the fitted sites, in `crs`."""
-        x, y = self.problem.xy.T
+        x, y = (self.problem.xy if self.zones is None else self.zones.cut.xy).T
         return float(x.min()), float(y.min()), float(x.max()), float(y.max())
 
     @cached_property
@@ -80,6 +107,8 @@ class Fitted:
     def usual_error(self) -> float:
         """The error variance at the loneliest training sites, as their out-of-fold predictions had it."""
         variance = self.fit.estimate.oof_sd**2
+        if self.zones is not None and self.zones.estimate is not None:
+            variance = variance + self.zones.estimate.within
         return max(float(np.quantile(variance[~np.isnan(variance)], _LONELIEST)) - self.fit.site_variance, 0.0)
 
     @property

@@ -1,7 +1,8 @@
 """From a table to a fitted state: prepare the rows, screen them, and run the engine."""
 
 import sys
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 
 import numpy as np
 from geopandas import GeoDataFrame
@@ -11,7 +12,7 @@ from pyproj import CRS
 from cfgeo._core import engine
 from cfgeo._core.arrays import Array
 from cfgeo._core.families import Family
-from cfgeo._core.types import Options, Problem
+from cfgeo._core.types import Options, Problem, Progress
 from cfgeo._fit import screening
 from cfgeo._fit.fitted import Fitted
 from cfgeo._fit.hurdle import fit_parts
@@ -81,6 +82,13 @@ def refit(fitted: Fitted, rows: ArrayLike) -> Fitted:
 
 
 def _run(problem: Problem, names: Sequence[str], options: Options, progress: bool | None) -> engine.Fit:
+    with reporting(options, progress) as report:
+        return engine.fit(problem, options, report, names)
+
+
+@contextmanager
+def reporting(options: Options, progress: bool | None) -> Iterator[Progress]:
+    """The progress bar of a fit."""
     if progress is not False and sys.stderr is not None and engine.needs_compiling(options.method):
         print("cfgeo: compiling its kernels for this machine. Later runs start at once.", file=sys.stderr, flush=True)
     with bar(1.0, "Fitting", progress) as advance:
@@ -91,4 +99,4 @@ def _run(problem: Problem, names: Sequence[str], options: Options, progress: boo
             advance(share - done)
             done = share
 
-        return engine.fit(problem, options, report, names)
+        yield report

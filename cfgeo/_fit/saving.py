@@ -14,11 +14,12 @@ from shapely.errors import ShapelyError
 from cfgeo._core.arrays import Array
 from cfgeo._core.engine import Fit
 from cfgeo._core.families import saved_family
-from cfgeo._core.types import Problem, State
+from cfgeo._core.types import TIME, Problem, State
 from cfgeo._fit.fitted import Fitted
 from cfgeo._fit.hurdle import AMOUNT, PRESENCE, join
 from cfgeo._fit.requests import requests_of, term_inputs
 from cfgeo._fit.saved_terms import check_terms
+from cfgeo._fit.support.saving import areas_from_state, areas_to_state
 from cfgeo._fit.timing import for_formula, in_time
 from cfgeo._formula import FittedFormula, columns
 from cfgeo._formula.design import saved_formula
@@ -50,6 +51,7 @@ def _state(fitted: Fitted, table: State | None) -> State:
         "weights": fitted.weights,
         "weights_column": fitted.weights_column,
         "time": None if fitted.time is None else fitted.time.to_state(),
+        "areas": None if fitted.areas is None else areas_to_state(fitted.areas),
     }
 
 
@@ -95,11 +97,23 @@ def _fitted(state: State, table: GeoDataFrame | None = None) -> Fitted:
     if table is None:
         table = table_from_state(state["table"], len(state["used"]))
     used = _array(state["used"], (len(table),), np.bool_)
-    columns.require(table, formula.parsed.all_variables)
     problem = _problem(state["problem"], fit, int(used.sum()), len(formula.term_names))
     time = None if state.get("time") is None else TimeAxis.from_state(state["time"], table[used])
-    rows = for_formula(time, formula.parsed, table.loc[used, formula.variables])
-    problem = _with_terms(problem, fit, formula, rows, None if time is None else time.of_rows(table)[used])
+    crs = CRS.from_wkt(state["crs"])
+    times = None if time is None else time.of_rows(table)[used]
+    areas = (
+        None
+        if state.get("areas") is None
+        else areas_from_state(state["areas"], table, used, formula, problem, crs, time)
+    )
+    if areas is None or areas.estimate is None:
+        columns.require(table, formula.parsed.all_variables)
+        rows = for_formula(time, formula.parsed, table.loc[used, formula.variables])
+        problem = _with_terms(problem, fit, formula, rows, times)
+    else:  # the terms lie on the pieces
+        rows = areas.cut.table
+        on_pieces = _with_terms(problem, fit, formula, rows, areas.cut.times)
+        problem = replace(on_pieces, inputs={} if times is None else {TIME: times})
     left_out = {str(reason): int(count) for reason, count in state["left_out"]}
     weights = None if state["weights"] is None else _array(state["weights"], used.shape)
     weights_column = None if state["weights_column"] is None else str(state["weights_column"])
@@ -110,10 +124,11 @@ def _fitted(state: State, table: GeoDataFrame | None = None) -> Fitted:
         data=table,
         used=used,
         left_out=left_out,
-        crs=CRS.from_wkt(state["crs"]),
+        crs=crs,
         weights=weights,
         weights_column=weights_column,
         time=time,
+        areas=None if areas is None else replace(areas, problem=problem),
     )
 
 

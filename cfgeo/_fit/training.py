@@ -39,7 +39,7 @@ class Training:
     time: TimeAxis | None = None  # with the span of the fitted rows
 
 
-class _Selection:
+class Selection:
     """The rows still in use. A row is counted under the first reason that leaves it out."""
 
     def __init__(self, index: pd.Index) -> None:
@@ -60,6 +60,39 @@ class _Selection:
         if rows.any():
             raise InputError(f"{problem} in {name_rows(self.index, rows)}. " + cure)
 
+    def leave_out_incomplete(
+        self,
+        table: pd.DataFrame,
+        parsed: Formula,
+        time: TimeAxis | None,
+        times: Array | None,
+        weights: Array | None,
+        weights_column: str | None,
+        quiet: bool,
+    ) -> None:
+        """Leave out the rows that lack their time, a value in `table`, or a positive weight."""
+        if time is not None and times is not None:
+            self.leave_out(np.isnan(times), f"missing {time.column}")
+        for name in table.columns:
+            self.leave_out(table[name].isna().to_numpy(), f"missing {name}")
+        if not quiet:  # before any refusal that such a code may cause
+            missing_values.warn_of_codes(parsed, table, weights, weights_column, self.used)
+        if weights is not None:
+            self.leave_out(np.isnan(weights), "missing weight")
+            self.refuse((weights < 0) | np.isinf(weights), "The weight is negative or infinite", "Correct those rows.")
+            self.leave_out(weights == 0, "weight 0")
+        self.require_enough()
+
+    def require_enough(self) -> None:
+        if (count := self.used.sum()) < MIN_ROWS:
+            reasons = f" Left out: {'; '.join(self.notes)}." if self.notes else ""
+            raise InputError(f"Too few rows: {count} can be used, and a fit needs at least {MIN_ROWS}.{reasons}")
+
+    def warn_of_left_out(self) -> None:
+        if self.notes:
+            counts = f"{(~self.used).sum():,} of {len(self.used):,}"
+            warn(f"{counts} rows were left out of the fit: {'; '.join(self.notes)}.")
+
     def take(self, values: Any) -> Any:
         return values if not self.left_out else values[self.used]
 
@@ -75,31 +108,16 @@ def prepare(
     time: TimeAxis | None = None,
 ) -> Training:
     """Choose the usable rows, check the response against the family, and build the design."""
-    if parsed.has_trials and not family.is_proportion:
-        raise InputError(
-            "cbind(successes, failures) needs "
-            + option("family", "binomial")
-            + f" or 'quasibinomial', not {family.name!r}."
-        )
+    refuse_misplaced_trials(parsed, family)
     times = None if time is None else time.of_rows(table)
     table = timing.for_formula(time, parsed, pd.DataFrame(table[parsed.all_variables]))
-    rows = _Selection(table.index)
+    rows = Selection(table.index)
     rows.leave_out(np.isnan(xy[:, 0]), "no geometry")
-    if time is not None and times is not None:
-        rows.leave_out(np.isnan(times), f"missing {time.column}")
-    for name in table.columns:
-        rows.leave_out(table[name].isna().to_numpy(), f"missing {name}")
-    if not quiet:  # before any refusal that such a code may cause
-        missing_values.warn_of_codes(parsed, table, weights, weights_column, rows.used)
-    if weights is not None:
-        rows.leave_out(np.isnan(weights), "missing weight")
-        rows.refuse((weights < 0) | np.isinf(weights), "The weight is negative or infinite", "Correct those rows.")
-        rows.leave_out(weights == 0, "weight 0")
-    _require_rows(rows)
+    rows.leave_out_incomplete(table, parsed, time, times, weights, weights_column, quiet)
     outcomes = response.outcome_levels(parsed, table) if family.is_proportion else None
-    y, trials = _response(parsed, table, family, outcomes, rows)
+    y, trials = checked_response(parsed, table, family, outcomes, rows)
     offset = _offset(parsed, table, family, y, rows)
-    _require_rows(rows)
+    rows.require_enough()
     used = rows.take(table)
     if time is not None:
         times = np.array(rows.take(times))
@@ -116,12 +134,11 @@ def prepare(
     refuse_bad_terms(formula, used, problem)
     check_rows(problem)
     if not quiet:
-        _warn_if_fractional(problem, rows.take(trials), parsed, used.index)
+        warn_if_fractional(problem, rows.take(trials), parsed, used.index)
         offsets.warn_of_slips(parsed, used, problem)
         class_codes.warn_if_numeric(parsed, used, problem)
         warn_of_doubtful_terms(formula, used, problem)
-        if rows.notes:
-            warn(f"{(~rows.used).sum():,} of {len(table):,} rows were left out of the fit: {'; '.join(rows.notes)}.")
+        rows.warn_of_left_out()
     return Training(formula, problem, rows.used, rows.left_out, time)
 
 
@@ -141,14 +158,17 @@ def prior_weights(table: pd.DataFrame, weights: Any) -> Array | None:
     return np.array(columns.numbers(pd.Series(weights, name="weights")))
 
 
-def _require_rows(rows: _Selection) -> None:
-    if rows.used.sum() < MIN_ROWS:
-        reasons = f" Left out: {'; '.join(rows.notes)}." if rows.notes else ""
-        raise InputError(f"Too few rows: {rows.used.sum()} can be used, and a fit needs at least {MIN_ROWS}.{reasons}")
+def refuse_misplaced_trials(parsed: Formula, family: Family) -> None:
+    if parsed.has_trials and not family.is_proportion:
+        raise InputError(
+            "cbind(successes, failures) needs "
+            + option("family", "binomial")
+            + f" or 'quasibinomial', not {family.name!r}."
+        )
 
 
-def _response(
-    parsed: Formula, table: pd.DataFrame, family: Family, outcomes: list[Level] | None, rows: _Selection
+def checked_response(
+    parsed: Formula, table: pd.DataFrame, family: Family, outcomes: list[Level] | None, rows: Selection
 ) -> tuple[Array, Array]:
     name = parsed.response.text
     if parsed.has_trials:
@@ -170,7 +190,7 @@ def check_response(y: Array, name: str, family: Family, index: pd.Index) -> None
         raise InputError(f"The {family.name} response {name} {fault} in {name_rows(index, wrong)}. " + cure)
 
 
-def _offset(parsed: Formula, table: pd.DataFrame, family: Family, y: Array, rows: _Selection) -> Array:
+def _offset(parsed: Formula, table: pd.DataFrame, family: Family, y: Array, rows: Selection) -> Array:
     offset = total_offset(parsed, table)
     name = " + ".join(expression.text for expression in parsed.offsets)
     if not family.is_linear:
@@ -182,7 +202,7 @@ def _offset(parsed: Formula, table: pd.DataFrame, family: Family, y: Array, rows
     return offset
 
 
-def _warn_if_fractional(problem: Problem, trials: Array, parsed: Formula, index: pd.Index) -> None:
+def warn_if_fractional(problem: Problem, trials: Array, parsed: Formula, index: pd.Index) -> None:
     family = problem.family
     if family.if_fractional is None:
         return

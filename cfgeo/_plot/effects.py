@@ -88,7 +88,7 @@ def _draw(ax: Axes, fitted: Fitted, name: str, table: pd.DataFrame) -> None:
     if effects.is_category(formula, name):
         _name_categories(ax, formula.categorical[name])
     else:
-        values = columns.numbers(fitted.data[name][fitted.used], from_text=True)
+        values = columns.numbers(fitted.term_rows[0][name], from_text=True)
         _mark_values(ax, values, effects.is_logged(formula, name))
     by = shorten(", ".join(others), _MAX_LABEL)
     if is_crowded:

@@ -43,6 +43,9 @@ class Factor:
     def errors(self, seed: int, batches: int) -> Generator[Array, None, None]:
         """Batches of joint draws of the error of its linear predictor."""
         fitted = self.fitted
+        if fitted.zones is not None:
+            yield from fitted.zones.errors(fitted.fit, (self.xy, self.design, self.inputs), seed, batches)
+            return
         yield from engine.link_draws(
             fitted.fit, fitted.problem, self.xy, self.design, inputs=self.inputs, seed=seed, batches=batches
         )

@@ -8,9 +8,11 @@ from geopandas import GeoDataFrame
 from cfgeo._fit.fitted import Fitted
 from cfgeo._fit.inputs import spatial_table, with_covariates
 from cfgeo._fit.opening import opened
+from cfgeo._predict.areas.zone_rows import predict_zones
 from cfgeo._predict.hurdle import predictor_of
 from cfgeo._predict.layer_names import Layers
 from cfgeo._predict.partitions import predict_partitions
+from cfgeo.errors import InputError
 
 
 def predict_rows(
@@ -32,6 +34,10 @@ def predict_rows(
     keywords["columns"] = predictor.layer_names(layers, breaks, exceed)
     if hasattr(data, "map_partitions"):
         return predict_partitions(fitted, data, covariates=covariates, **keywords)
+    if data is None and fitted.zones is not None:
+        if covariates is not None:
+            raise InputError("The zones are predicted from their fitted units. For other covariates, pass units too.")
+        return predict_zones(fitted, fitted.zones, **keywords)
     if data is None:  # a row that was left out may hold a category of its own
         keywords |= {"unseen": "nodata", "weights": fitted.weights}
         return predictor.frame(rows_to_predict(fitted, None, covariates), **keywords)

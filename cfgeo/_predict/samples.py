@@ -10,6 +10,7 @@ import pandas as pd
 from cfgeo._core import engine
 from cfgeo._core.methods import only_by_default
 from cfgeo._fit.fitted import Fitted
+from cfgeo._fit.support.state import Areas
 from cfgeo._geo.coordinates import site_coordinates
 from cfgeo._predict.factors import Product
 from cfgeo._predict.hurdle import predictor_of
@@ -29,7 +30,7 @@ def sample(fitted: Fitted, data: Any, draws: int, seed: int, covariates: Any, pr
             f"The first argument of sample is the data. For the training rows, write sample(draws={data})."
         )
     seed = engine.check_seed(seed)
-    table = rows_to_predict(fitted, data, covariates)
+    table = fitted.data if data is None and fitted.zones else rows_to_predict(fitted, data, covariates)
     if not isinstance(draws, Integral) or not 1 <= draws <= MAX_VALUES // max(len(table), 1):
         raise InputError(
             f"draws must be a whole number of at least 1, and rows times draws at most {MAX_VALUES:,}; there are "
@@ -37,6 +38,8 @@ def sample(fitted: Fitted, data: Any, draws: int, seed: int, covariates: Any, pr
         )
     predictor = predictor_of(fitted)
     xy = site_coordinates(table.geometry, fitted.crs)
+    if data is None and fitted.zones is not None:
+        return _sample_zones(fitted, fitted.zones, int(draws), seed, covariates, progress)
     product = Product.of(fitted, xy, table, "nodata" if data is None else "raise")
     predictor.warn_if_outside(table, table.index)
     predictor.warn_of_places(xy, product.field_sd, table.index)
@@ -54,3 +57,23 @@ def sample(fitted: Fitted, data: Any, draws: int, seed: int, covariates: Any, pr
                 done += means.shape[1]
                 advance(means.shape[1])
     return pd.DataFrame(out, table.index.copy(), pd.RangeIndex(int(draws), name="draw"), copy=False)
+
+
+def _sample_zones(
+    fitted: Fitted, areas: Areas, draws: int, seed: int, covariates: Any, progress: bool | None
+) -> pd.DataFrame:
+    """Of the fitted zones."""
+    assert areas.estimate is not None
+    if covariates is not None:
+        raise InputError("The zones are predicted from their fitted units. For other covariates, pass units too.")
+    out = np.full((len(areas.used), draws), np.nan)
+    source = areas.errors(fitted.fit, None, seed, draws)
+    done = 0
+    with closing(source), bar(draws, "Sampling", progress) as advance:
+        while done < draws:
+            errors = next(source)[:, : draws - done]
+            means = fitted.family.link.inverse(areas.estimate.link[:, None] + errors)
+            out[areas.used, done : done + means.shape[1]] = means
+            done += means.shape[1]
+            advance(means.shape[1])
+    return pd.DataFrame(out, fitted.data.index.copy(), pd.RangeIndex(draws, name="draw"), copy=False)

@@ -38,7 +38,7 @@ def effect_table(fitted: Fitted, name: str, at: Any = None, level: float = 0.95)
     reach = special.ndtri((1 + check_level(level)) / 2)
     formula = fitted.formula
     name = variable_named(formula, name)
-    rows = pd.DataFrame(fitted.data[formula.parsed.term_variables])[fitted.used]
+    rows = fitted.term_rows[0]
     others = partners(formula, name)
     choices = [_typical(formula, rows[other]) for other in others]
     if math.prod(map(len, choices)) > MAX_COLUMNS:

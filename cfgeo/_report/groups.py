@@ -20,12 +20,13 @@ def group_table(fitted: Fitted, name: str | None, level: float = 0.95) -> pd.Dat
     reach = special.ndtri((1 + check_level(level)) / 2)
     chosen = _chosen(fitted.formula.groups, name)
     terms: dict[str, Any] = {term.name: term for term in fitted.fit.estimate.terms}
-    codes = fitted.problem.inputs[chosen[0].term.name]
+    inputs = fitted.term_rows[1]
+    codes = inputs[chosen[0].term.name]
     columns: dict[str, Any] = {}
     for known in chosen:
         term = terms[known.term.name]
         order = np.empty(len(known), np.int64)  # a:b and b:a number the same groups differently
-        order[codes] = fitted.problem.inputs[known.term.name]
+        order[codes] = inputs[known.term.name]
         effect = term.values[order].astype(float)
         sd = np.sqrt(term.variance * term.unexplained[order].astype(float))
         stem = "" if known.term.slope is None else f"coef_{known.term.slope.text}_"

@@ -25,5 +25,5 @@ def _saturated_loglik(fitted: Fitted) -> float | None:
         prior = np.ones(len(prior))  # without cbind, the weights are the trials
         if fitted.formula.parsed.has_trials and fitted.weights is not None:
             prior = fitted.weights[fitted.used]
-    by_row = fitted.family.saturated_loglik(problem.y, problem.weights / prior)
+    by_row = fitted.row_family.saturated_loglik(problem.y, problem.weights / prior)
     return None if by_row is None else float(prior @ by_row)

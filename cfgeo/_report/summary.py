@@ -3,6 +3,8 @@
 from dataclasses import dataclass
 from html import escape
 
+import numpy as np
+
 from cfgeo._core.weights import MEANINGS
 from cfgeo._fit.fitted import Fitted
 from cfgeo._report.measures import measures_of_fit
@@ -87,7 +89,10 @@ def summarise(fitted: Fitted) -> Summary:
         measures.append(
             (name.title(), _number(fit.glm.family.parameters[name]), _number(fitted.family.parameters[name]))
         )
-        legend += f"\nTo be comparable, both deviances use the CF-GLMM's {name}."
+        if fitted.zones is None:
+            legend += f"\nTo be comparable, both deviances use the CF-GLMM's {name}."
+        else:
+            legend += f"\nThe GLM's {name} is of a zone and the CF-GLMM's of a unit. The deviances use none."
     if fit.estimate.family.has_dispersion:
         measures.append(("Dispersion", _number(fit.glm.dispersion), _number(fit.estimate.noise.dispersion)))
     if fit.has_site_effects:
@@ -100,7 +105,7 @@ def summarise(fitted: Fitted) -> Summary:
     note = f"Scales: {len(scales)} of {len(scale_table(fitted))} accepted"
     if scales:
         note += f"; the default break is {_number(fitted.default_break)} m."
-    elif fitted.problem.terms:
+    elif fitted.problem.terms or fitted.zones:
         note += ": there is no evidence of a field beside the other terms."
     elif fit.estimate.plug_in:
         note += ": there is no evidence of a field, so the model is the GLM."
@@ -120,7 +125,7 @@ def summarise(fitted: Fitted) -> Summary:
 def _sizes(fitted: Fitted) -> list[Row]:
     """The table of penalised terms, if the formula has any."""
     counts = {known.term.name: f"{len(known):,}" for known in fitted.formula.groups}
-    sizes = fitted.fit.estimate.sizes if fitted.problem.terms else ()
+    sizes = fitted.fit.estimate.sizes if fitted.problem.terms or fitted.zones else ()
     return [(size.name, counts.get(size.name, ""), _number(size.sd, 3), f"{size.edf:,.1f}") for size in sizes]
 
 
@@ -150,9 +155,21 @@ def _facts(fitted: Fitted) -> list[tuple[str, str]]:
         ("Method", f"{options.method}, {options.kernel} kernel, decay {options.decay:g}, seed {options.seed}"),
         *shape_facts(fitted),
         ("Rows", rows),
+        *_support_facts(fitted),
         *unfinished,
         ("CRS", fitted.crs.name + (f" ({':'.join(authority)})" if authority else "")),
     ]
+
+
+def _support_facts(fitted: Fitted) -> list[tuple[str, str]]:
+    if (areas := fitted.areas) is None:
+        return []
+    units = areas.support.units
+    kind = "units" if units.grid is None else "cells"
+    what = "total" if fitted.family.is_count else "mean"
+    usual = np.median(areas.cutter.unit_counts[fitted.used])
+    size = _number(units.size, 3)
+    return [("Support", f"{len(units.xy):,} {kind} of about {size} m; the median row is the {what} of {usual:,.0f}")]
 
 
 def _estimate(estimate: float, se: float, p: float) -> Row:

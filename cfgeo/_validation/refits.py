@@ -7,11 +7,12 @@ import numpy as np
 import pandas as pd
 
 from cfgeo._core.arrays import Array
+from cfgeo._fit.areas.fitting import refit_zones
 from cfgeo._fit.fitted import Fitted
 from cfgeo._fit.fitting import refit
 from cfgeo._progress import bar
 from cfgeo._validation.folds import Positions
-from cfgeo._validation.held_out import Forecast, forecasts
+from cfgeo._validation.held_out import Forecast, forecasts, zone_forecasts
 from cfgeo.errors import InputError
 
 SHOWN = ("pred", "link", "link_sd", "obs_lower", "obs_upper", "pit")  # the columns that the caller sees
@@ -49,7 +50,8 @@ def _one_fold(fitted: Fitted, held: Positions, label: str, level: float, seed: l
     problem = fitted.problem
     positions = np.flatnonzero(fitted.used)
     try:
-        without = refit(fitted, np.delete(positions, held))
+        kept = np.delete(positions, held)
+        without = refit(fitted, kept) if fitted.zones is None else refit_zones(fitted, fitted.zones, kept)
     except InputError as error:
         raise InputError(f"The model cannot be fitted without fold {label}. {error}") from error
     y = problem.y[held]
@@ -61,5 +63,8 @@ def _one_fold(fitted: Fitted, held: Positions, label: str, level: float, seed: l
         values = (forecast.pred, forecast.link, forecast.sd, lower, upper, pit, predictive.crps(y))
         return dict(zip((*SHOWN, "crps"), values, strict=True))
 
-    ours, plain = forecasts(without, problem.xy[held], fitted.data.iloc[positions[held]], problem.weights[held])
+    if fitted.zones is None:
+        ours, plain = forecasts(without, problem.xy[held], fitted.data.iloc[positions[held]], problem.weights[held])
+    else:
+        ours, plain = zone_forecasts(without, fitted.zones.cutter, positions[held], problem.weights[held])
     return columns(ours), columns(plain)

@@ -20,7 +20,7 @@ def score_table(
     The deviance is the mean over rows of the weighted deviance, as in `Model.scales`. MAE, RMSE and CRPS are weighted
     means. Coverage counts every row once, by its randomised quantile, so that whole-numbered limits do not inflate it.
     """
-    family = fitted.family
+    family = fitted.row_family
     y = fitted.problem.y[rows]
     weights = fitted.problem.weights[rows]
 

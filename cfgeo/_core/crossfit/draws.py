@@ -14,7 +14,7 @@ from cfgeo._core.crossfit.covariates import Covariates
 from cfgeo._core.crossfit.curves import Curves
 from cfgeo._core.crossfit.lattice.field import LatticeField
 from cfgeo._core.crossfit.lattice.levels import Levels, row_order
-from cfgeo._core.crossfit.protocol import Kind
+from cfgeo._core.crossfit.protocol import Kind, Term
 from cfgeo._core.crossfit.rows import Rows
 from cfgeo._core.crossfit.simd.lanes import LANES
 from cfgeo._core.crossfit.solver import MAX_NOISE, Solver, Workspace
@@ -60,17 +60,12 @@ def link_draws(
     order = row_order(ladder, sites, pool)
     wanted = np.argsort(order)[len(order) - len(xy) :]
     rows = Rows((order >= count).astype(np.uint8), pool)
-    spatial = FieldTerm(Levels(ladder, sites[order], rows), False, np.random.default_rng(0))
-    spatial.fix(field.scales.variance / unit**2)
-    spatial.lasting = lambda: field.scales.lasting / unit**2 + np.zeros(len(ladder.spacing))
-    if field.scales.regions:
-        spatial.set_regions(field.scales.regions, sites[order])
-    others = [cast(Kind, term).resume(sites[order], take_rows(known, order), rows, unit) for term in estimate.terms]
+    terms = resumed_terms(estimate, sites[order], take_rows(known, order), rows, unit)
     curves = Curves(problem, {size.name: (size.sd / unit) ** 2 for size in estimate.sizes})
     space = Workspace.of(rows)
     solver = Solver(
         rows,
-        [spatial, *others],
+        terms,
         space,
         Covariates(columns[order], curves, pool),
         noise[order].astype(np.float32),
@@ -92,3 +87,14 @@ def link_draws(
         solver.preconditioner.absorb(space.residual, _LEAST_STEPS)
         miss = (space.residual + solver.noise[:, None] * space.solution - drawn_noise)[wanted]
         yield unit * miss + unresolved_sd * rng.standard_normal(miss.shape)
+
+
+def resumed_terms(estimate: Estimate, xy: Array, inputs: Inputs, rows: Rows, unit: float) -> list[Term]:
+    """The field and the other terms with their fitted variances, in that `unit`, on rows in the solver's order."""
+    scales = cast(LatticeField, estimate.field).scales
+    spatial = FieldTerm(Levels(scales.ladder, xy, rows), False, np.random.default_rng(0))
+    spatial.fix(scales.variance / unit**2)
+    spatial.lasting = lambda: scales.lasting / unit**2 + np.zeros(len(scales.variance))
+    if scales.regions:
+        spatial.set_regions(scales.regions, xy)
+    return [spatial, *(cast(Kind, term).resume(xy, inputs, rows, unit) for term in estimate.terms)]

@@ -28,7 +28,7 @@ _VARIANCES_DONE = 0.85
 _FOLDS_DONE = 0.95
 
 _SAMPLE = 4096  # sites: enough for their spread
-_LEAST_ALPHA = 1e-6  # of a negative binomial, whose likelihood needs 1 / alpha
+LEAST_ALPHA = 1e-6  # of a negative binomial, whose likelihood needs 1 / alpha
 
 
 def estimate(problem: Problem, sites: Sites, glm: Glm, options: Options, pool: Pool, progress: Progress) -> Estimate:
@@ -55,7 +55,7 @@ def estimate(problem: Problem, sites: Sites, glm: Glm, options: Options, pool: P
 
     family, noise = _observation_model(outer)
     glm_loss, losses = validated_losses(replace(problem, family=family), glm, fitted, pool)
-    spatial = _field(outer, fitted, sites)
+    spatial = fitted_field(outer, fitted, sites)
     sd = fitted.terms[0].sd
     accepted = (sd > 0) & (evidence[field.name] > selection.CLEAR)
     terms, weight = _other_terms(outer, fitted, sites, site, family, noise)
@@ -71,7 +71,7 @@ def estimate(problem: Problem, sites: Sites, glm: Glm, options: Options, pool: P
         oof_sd=_in_input_order(np.sqrt(fitted.variance), order),
         working_weight=_in_input_order(weight, order),
         terms=terms,
-        sizes=_sizes(outer, score, spatial, terms),
+        sizes=term_sizes(outer, score, spatial, terms),
         df=fitted.df,
         plug_in=False,
         unfinished=outer.unfinished + fitted.unfinished,
@@ -91,11 +91,11 @@ def _observation_model(outer: OuterIterations) -> tuple[Family, Noise]:
     family = outer.problem.family
     noise = outer.noise.without(outer.unresolved)
     if family.nugget is not None:
-        return family.with_nugget(max(noise.nugget, _LEAST_ALPHA)), Noise()
+        return family.with_nugget(max(noise.nugget, LEAST_ALPHA)), Noise()
     return family, Noise(noise.dispersion * outer.unit**2, noise.nugget * outer.unit**2)
 
 
-def _field(outer: OuterIterations, fitted: CrossFit, sites: Sites) -> LatticeField:
+def fitted_field(outer: OuterIterations, fitted: CrossFit, sites: Sites) -> LatticeField:
     design = outer.problem.design
     penalty = outer.curves.design(np.eye(design.shape[1])) / outer.unit
     return LatticeField(
@@ -124,7 +124,7 @@ def _other_terms(
     return (*terms, effects), weight
 
 
-def _sizes(
+def term_sizes(
     outer: OuterIterations, score: Score, field: LatticeField, terms: Sequence[FittedTerm]
 ) -> tuple[TermSize, ...]:
     """Of the field, the formula's terms in their order, and any site effects."""

@@ -14,12 +14,15 @@ _START_NUGGET = 0.05
 
 
 class NoiseVariances(Variances):
-    """`finest` names the variance of the field's finest band."""
+    """`finest` names the variance of the field's finest band. Without `nugget`, a term stands in for that."""
 
-    def __init__(self, problem: Problem, plain_dispersion: float, finest: str, has_site_term: bool) -> None:
+    def __init__(
+        self, problem: Problem, plain_dispersion: float, finest: str, has_site_term: bool, nugget: bool = True
+    ) -> None:
         family = problem.family
         support = problem.support
         self.fits_dispersion, self.fits_nugget = family.noise_parts(support, problem.weights)
+        self.fits_nugget &= nugget
         self._is_linear = family.is_linear
         self._is_log = family.link.name == "log"
         self._weight = float(problem.weights[0])

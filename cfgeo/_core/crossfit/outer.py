@@ -81,12 +81,12 @@ class OuterIterations:
         self.space = Workspace.of(rows)
         self.unit = float(np.sqrt(glm.dispersion * np.mean(1 / problem.weights))) if self.family.is_linear else 1.0
         has_site_term = any(not term.crossed for term in others)
-        self.noise = NoiseVariances(problem, glm.dispersion / self.unit**2, field.variances.names[-1], has_site_term)
-        self.curves = Curves(problem)
+        self.noise = self._noise_variances(glm.dispersion / self.unit**2, has_site_term)
+        self.curves = self._curves()
         blocks = [*(term.variances for term in self.terms), self.curves.variances, self.noise]
         self.components = VarianceComponents(blocks)
         self.covariates = Covariates(problem.design, self.curves, rows.pool)
-        self._traces = reml.StochasticTraces(rows, len(self.curves.columns), rng)
+        self._traces = reml.StochasticTraces(rows, len(self.curves.rows.solution), rng)
         self.beta = glm.beta
         self.fixed = linear_predictor(problem, glm.beta)
         self.link = self.fixed
@@ -101,6 +101,12 @@ class OuterIterations:
             near = self.family.starting_link(problem.y, problem.weights, mean)
             prior = np.full(rows.count, total_variance(self.terms))
             self.posterior = Posterior((self.link + near) / 2, np.zeros(rows.count), self.link, prior)
+
+    def _noise_variances(self, plain_dispersion: float, has_site_term: bool) -> NoiseVariances:
+        return NoiseVariances(self.problem, plain_dispersion, self.field.variances.names[-1], has_site_term)
+
+    def _curves(self) -> Curves:
+        return Curves(self.problem)
 
     @property
     def unresolved(self) -> float:

@@ -19,7 +19,7 @@ from cfgeo._core.crossfit.protocol import Term, Whitener
 from cfgeo._core.crossfit.rows import Rows
 from cfgeo._core.crossfit.simd import algebra
 from cfgeo._core.crossfit.simd.lanes import Lanes
-from cfgeo._core.crossfit.temporal.term import SeriesTerm
+from cfgeo._core.crossfit.temporal.term import is_series
 from cfgeo._core.crossfit.temporal.whitening import Noise
 
 
@@ -32,10 +32,10 @@ class Preconditioner:
         self._weight: Floats = np.reciprocal(noise + np.asarray(sum(term.roughness for term in terms), np.float32))
         in_time: list[Whitener] = []
         passing = Noise(self._weight)
-        for changing in reversed([term for term in terms if isinstance(term, SeriesTerm)]):
+        for changing in reversed([term for term in terms if is_series(term)]):
             in_time.insert(0, filters := changing.whitener(passing.weight, mask, work, passing.shortening))
             passing = filters.left
-        terms = [term for term in terms if not isinstance(term, SeriesTerm)]
+        terms = [term for term in terms if not is_series(term)]
         whiteners: list[Whitener] = []
         weight = self._weight
         for term in reversed(terms):  # a local term is noise to a broader one

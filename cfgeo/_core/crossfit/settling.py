@@ -9,6 +9,7 @@ from cfgeo._core.crossfit.lattice.ladder import Ladder, build_ladder
 from cfgeo._core.crossfit.lattice.levels import Levels, row_order
 from cfgeo._core.crossfit.lattice.stretch import Stretch
 from cfgeo._core.crossfit.outer import OuterIterations
+from cfgeo._core.crossfit.protocol import Term
 from cfgeo._core.crossfit.rows import FOLDS, Rows
 from cfgeo._core.crossfit.temporal.periods import Periods
 from cfgeo._core.crossfit.terms import sites as site_effects
@@ -78,13 +79,7 @@ class Settler:
 
         field = FieldTerm(levels, not problem.family.is_linear, rng)
         rows = levels.rows
-        requests = [asked for asked in problem.terms if asked.kind in KINDS]
-        others = [KINDS[asked.kind].start(asked, problem, levels, rng) for asked in requests]
-        if CHANGING in problem.terms:
-            periods = Periods.of(problem.inputs[TIME])
-            others.append(TrendTerm(periods, rows, rng))
-            others.append(changing_term(field, problem.xy, periods, not problem.family.is_linear, rng))
-        others.sort(key=lambda term: not term.crossed)
+        others = requested_terms(problem, field, rng)
         if repeated and all(term.crossed for term in others):  # or else a term of the formula is the sites' own
             others.append(site_effects.site_term(sites.of_row[order], field.variances.names[-1], rows, rng))
         outer = OuterIterations(problem, self.glm, rows, field, others, len(sites.xy), rng)
@@ -101,6 +96,19 @@ class Settler:
         sites = self.sites if stretch is None else distinct_sites(stretch.forward(self.sites.xy), self.pool)
         ladder = build_ladder(sites, self.options.decay or DECAY, self.options.kernel == "exponential", repeated)
         return replace(ladder, stretch=stretch)
+
+
+def requested_terms(problem: Problem, field: FieldTerm, rng: np.random.Generator) -> list[Term]:
+    """Those that the problem asks for beside the `field`, from the broadest to the most local."""
+    levels = field.levels
+    requests = [asked for asked in problem.terms if asked.kind in KINDS]
+    others = [KINDS[asked.kind].start(asked, problem, levels, rng) for asked in requests]
+    if CHANGING in problem.terms:
+        periods = Periods.of(problem.inputs[TIME])
+        others.append(TrendTerm(periods, levels.rows, rng))
+        others.append(changing_term(field, problem.xy, periods, not problem.family.is_linear, rng))
+    others.sort(key=lambda term: not term.crossed)
+    return others
 
 
 def _arrange(ladder: Ladder, sites: Sites, rng: np.random.Generator, pool: Pool) -> tuple[Ints, Levels]:

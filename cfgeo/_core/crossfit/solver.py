@@ -40,12 +40,13 @@ class Workspace:
     residual: Lanes
     direction: Lanes
     work: Lanes
+    slack: float = 1.0  # multiplies every tolerance: less than 1 where the preconditioner is rough
 
     @classmethod
-    def of(cls, rows: Rows) -> "Workspace":
-        arrays = [lanes.empty(rows.count) for _ in range(4)]
-        rows.fill(0, *arrays)
-        return cls(*arrays)
+    def of(cls, rows: Rows, slack: float = 1.0) -> "Workspace":
+        solution, residual, direction, work = (lanes.empty(rows.count) for _ in range(4))
+        rows.fill(0, solution, residual, direction, work)
+        return cls(solution, residual, direction, work, slack)
 
 
 class Solver:
@@ -88,8 +89,7 @@ class Solver:
         """
         space = self.space
         crossed = any(term.crossed for term in self.terms)
-        if crossed:
-            tolerance = _CROSSED_TOLERANCE * tolerance
+        tolerance = space.slack * (_CROSSED_TOLERANCE if crossed else 1.0) * tolerance
         beta = self.project(space.residual, free)
         last_size = np.full(LANES, np.inf)
         for self.steps in range(1, MAX_STEPS + 1):

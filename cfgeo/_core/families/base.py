@@ -48,6 +48,7 @@ class Family(ABC):
     has_site_effect: ClassVar[bool] = False  # whether variation beyond its own belongs to the site, or is noise
     is_count: ClassVar[bool] = False
     is_proportion: ClassVar[bool] = False  # the trials are then in the weights
+    adds_up: ClassVar[bool] = False  # whether it can be fitted to totals or means over fine units
 
     # The families to suggest for data that this one does not suit.
     if_fractional: ClassVar[str | None] = None

@@ -56,6 +56,7 @@ class Binomial(QuasiBinomial):
     name = "binomial"
     has_dispersion = False
     has_site_effect = True
+    adds_up = True
     if_fractional = "quasibinomial"
     if_overdispersed = ("quasibinomial",)
     if_many_zeros = "quasibinomial"

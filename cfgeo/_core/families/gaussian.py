@@ -15,6 +15,7 @@ class Gaussian(Family):
     links = ("identity", "log")
     mean_range = (-np.inf, np.inf)
     has_zeros = False
+    adds_up = True
     if_many_zeros = "tweedie"
     hurdle = "hurdle_gamma"
 

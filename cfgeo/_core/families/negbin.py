@@ -22,6 +22,7 @@ class NegativeBinomial(Counts):
     name = "negbin"
     estimated = ("alpha",)
     has_dispersion = False
+    adds_up = True
     if_fractional = "quasipoisson"
     if_overdispersed = ("tweedie",)
 

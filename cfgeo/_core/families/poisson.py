@@ -52,6 +52,7 @@ class Poisson(QuasiPoisson):
     name = "poisson"
     has_dispersion = False
     has_site_effect = True
+    adds_up = True
     if_fractional = "quasipoisson"
     if_overdispersed = ("negbin", "quasipoisson")
 

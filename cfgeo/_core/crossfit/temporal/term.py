@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import TypeGuard
 
 import numpy as np
 
@@ -176,3 +177,8 @@ class SeriesTerm:
             parameters = (scale.variance * unit**2, scale.memory, scale.lasting)
             tracks.append(Tracks.of(stratum, stratum.buffer[:, 0], errors, own_far, *parameters))
         return tuple(tracks), value, held_out, np.array(sd, float)
+
+
+def is_series(term: object) -> TypeGuard[SeriesTerm]:
+    """Whether it is a term in time, or stands for one as the `inner` term of zones does."""
+    return isinstance(getattr(term, "inner", term), SeriesTerm)

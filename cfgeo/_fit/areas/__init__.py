@@ -1,0 +1,1 @@
+"""A fit with `support=`: read the fine units, choose the zones that can be used, and run the engine."""

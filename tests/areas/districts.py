@@ -1,0 +1,41 @@
+"""Simulated cells, and irregular districts made of them."""
+
+import geopandas as gpd
+import numpy as np
+import shapely
+from scipy import ndimage, spatial, special
+
+CRS = 32654
+WEST = 500_000
+SOUTH = 3_950_000
+SIZE = 500
+
+
+def smooth(rng, side, width):
+    values = ndimage.gaussian_filter(rng.normal(size=(side, side)), width, mode="wrap").ravel()
+    return (values - values.mean()) / values.std()
+
+
+def town(seed=0, side=20, count=40, field=0.6):
+    """Cells with their truth and three responses, and the districts' totals."""
+    rng = np.random.default_rng(seed)
+    row, column = np.indices((side, side)).reshape(2, -1)
+    west, south = WEST + SIZE * column, SOUTH + SIZE * row
+    x = 0.7 * smooth(rng, side, 1.5) + 0.7 * rng.normal(size=side**2)
+    pop = np.ceil(200 * np.exp(0.8 * smooth(rng, side, 1.5)))
+    eta = -3.5 + 0.5 * x + field * smooth(rng, side, 3)
+    centres = np.column_stack([west, south])
+    zone = spatial.KDTree(centres[rng.choice(side**2, count, replace=False)] + rng.random((count, 2))).query(centres)[1]
+    columns = {"x": x, "pop": pop, "eta": eta, "zone": zone, "cases": rng.poisson(pop * np.exp(eta))}
+    columns |= {
+        "ill": rng.binomial(pop.astype(int), special.expit(eta + 2)),
+        "score": eta + rng.normal(0, 0.3, side**2),
+    }
+    cells = gpd.GeoDataFrame(columns, geometry=shapely.box(west, south, west + SIZE, south + SIZE), crs=CRS)
+    cells.index = rng.permutation(len(cells)) + 1000
+    zones = cells.dissolve("zone", aggfunc={"cases": "sum", "ill": "sum", "score": "mean", "pop": "sum"})
+    return cells, zones.rename(columns={"pop": "people"})
+
+
+def units_of(cells):
+    return cells[["x", "pop", "geometry"]]
