@@ -5,9 +5,10 @@ from pathlib import Path
 import geopandas as gpd
 import pandas as pd
 
+from cfgeo._simulate import city_weeks
 from cfgeo.errors import InputError
 
-__all__ = ["catalog", "load"]
+__all__ = ["catalog", "city_events", "load"]
 
 _SPDATA = "via the R package spData 2.2.1 (Bivand, Nowosad and Lovelace)"
 _SETS: dict[str, dict[str, str | bool]] = {
@@ -43,6 +44,14 @@ _SETS: dict[str, dict[str, str | bool]] = {
         "credit": f"Lucas County auditor, through the Spatial Econometrics toolbox for Matlab; {_SPDATA}",
         "licence": "CC0-1.0",
     },
+    "city_weekly": {
+        "description": "The simulated metropolis over 26 weeks, in 1 km cells; its time is the column week",
+        "formula": "cases ~ com + offset(log(people))",
+        "family": "poisson",
+        "simulated": True,
+        "credit": "Simulated for cfgeo; no real place, person or case",
+        "licence": "MIT",
+    },
 }
 
 
@@ -54,7 +63,7 @@ def catalog() -> pd.DataFrame:
 
     Examples:
         >>> catalog().index.tolist()
-        ['city', 'ny_leukemia', 'nc_sids', 'lucas_houses']
+        ['city', 'ny_leukemia', 'nc_sids', 'lucas_houses', 'city_weekly']
     """
     return pd.DataFrame.from_dict(_SETS, orient="index").rename_axis("name")
 
@@ -63,7 +72,7 @@ def load(name: str) -> gpd.GeoDataFrame:
     """Load an example data set. Its row of `catalog()` is in the result's `attrs`.
 
     Args:
-        name: `"city"` (simulated), `"ny_leukemia"`, `"nc_sids"` or `"lucas_houses"`.
+        name: `"city"` or `"city_weekly"` (both simulated), `"ny_leukemia"`, `"nc_sids"` or `"lucas_houses"`.
 
     Returns:
         A new GeoDataFrame on each call.
@@ -78,10 +87,29 @@ def load(name: str) -> gpd.GeoDataFrame:
     """
     if not isinstance(name, str) or name not in _SETS:
         raise InputError(f"There is no example data set {name!r}. Choose one of: {', '.join(_SETS)}.")
-    parquet = _folder() / f"{name}.parquet"
-    data = gpd.read_parquet(parquet) if parquet.exists() else gpd.read_file(parquet.with_suffix(".gpkg"))
+    data = city_weeks.weekly(_read("city")) if name == "city_weekly" else _read(name)
     data.attrs.update(_SETS[name])
     return data
+
+
+def city_events() -> gpd.GeoDataFrame:
+    """The simulated cases of `"city_weekly"` as events, to try `cfgeo.count_events` on. Nothing in them is real.
+
+    Returns:
+        A point and a `date` for each case, from January to June 2024. Its `attrs` say that it is simulated.
+
+    Examples:
+        >>> str(city_events()["date"].min())
+        '2024-01-01 00:00:00'
+    """
+    events = city_weeks.events(_read("city"))
+    events.attrs.update({key: _SETS["city_weekly"][key] for key in ("simulated", "credit", "licence")})
+    return events
+
+
+def _read(name: str) -> gpd.GeoDataFrame:
+    parquet = _folder() / f"{name}.parquet"
+    return gpd.read_parquet(parquet) if parquet.exists() else gpd.read_file(parquet.with_suffix(".gpkg"))
 
 
 def _folder() -> Path:

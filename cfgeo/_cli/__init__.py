@@ -9,13 +9,13 @@ import warnings
 from collections.abc import Sequence
 from typing import Any, NoReturn
 
-from cfgeo._cli import demo, fit, predict, summary
+from cfgeo._cli import count, demo, fit, predict, summary
 from cfgeo._cli.wording import shell_line
 from cfgeo._io.atomic import expanded
 from cfgeo._version import __version__
 from cfgeo.errors import CfgeoError, CfgeoWarning
 
-_VERBS = {"fit": fit, "predict": predict, "summary": summary, "demo": demo}
+_VERBS = {"fit": fit, "predict": predict, "summary": summary, "count": count, "demo": demo}
 _EXAMPLES = """examples:
   cfgeo demo
   cfgeo fit cells.gpkg "cases ~ pop + com" --family poisson --cell-size 500 --out results

@@ -1,6 +1,7 @@
 """Count events into square cells."""
 
-from typing import Any
+from collections.abc import Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -11,10 +12,10 @@ from numpy.typing import NDArray
 from cfgeo._geo.alignment import aligned_grid
 from cfgeo._geo.coordinates import Array, Shapes, project_shapes, site_coordinates
 from cfgeo._geo.crs import choose_crs
-from cfgeo._geo.grid import Grid, check_length, regular_grid
+from cfgeo._geo.grid import CELL_SIZE, Grid, check_length, regular_grid
 from cfgeo._geo.masks import polygons_of
 from cfgeo._geo.spans import Ints, find_spans
-from cfgeo.errors import LONG_LIST, InputError, name_rows, some, warn
+from cfgeo.errors import LONG_LIST, InputError, name_rows, option, some, warn
 
 MAX_CELLS = 20_000_000  # each becomes a polygon in memory; more is most likely a cell size in the wrong unit
 
@@ -26,6 +27,14 @@ _MIN_GRID_CELLS = 4  # fewer polygons are an outline, not a grid to follow
 _BLOCK = 16  # cells along the side of a block that the outline is clipped to
 
 
+class EventPeriods(NamedTuple):
+    """The periods to count by."""
+
+    columns: pd.DataFrame  # a row for each period
+    of_event: Ints  # -1 for an event that is in none
+    left_out: Mapping[str, NDArray[np.bool_]]  # those events, by reason
+
+
 def count_events(
     points: GeoDataFrame | GeoSeries,
     area: Any,
@@ -34,13 +43,13 @@ def count_events(
     weights: Any = None,
     name: str = "count",
     crs: Any = None,
+    periods: EventPeriods | None = None,
 ) -> GeoDataFrame:
     """See `cfgeo.count_events`, which also takes paths."""
     cell_size = check_length(cell_size, "cell_size")
-    if not isinstance(points, GeoDataFrame | GeoSeries):
-        raise InputError(f"The events must be a GeoDataFrame or the path of a file, not a {type(points).__name__}.")
-    if name in ("coverage", "geometry"):
-        raise InputError(f"name={name!r} is taken by another column of the result. Choose another.")
+    periods = periods or EventPeriods(pd.DataFrame(index=[0]), np.zeros(len(points), np.int64), {})
+    if name in ("coverage", "geometry", *periods.columns):
+        raise InputError(option("name", name) + " is taken by another column of the result. Choose another.")
     if (shapely.get_num_coordinates(np.asarray(points.geometry.array)) > 1).any():
         raise InputError("Each event must be one point. Use explode() on multipoints, or centroid on other shapes.")
     amounts = _weights(points, weights)
@@ -60,14 +69,29 @@ def count_events(
         coverage = coverage.round(_SLIVER_DIGITS)
     xy = site_coordinates(points.geometry, grid.crs)
     cell = _cell_of(xy, outline, grid, coverage)
-    inside = cell >= 0
+    unplaced = np.isnan(xy[:, 0])
+    left_out = {"outside the study area": (cell < 0) & ~unplaced, "without a location": unplaced, **periods.left_out}
+    inside = (cell >= 0) & (periods.of_event >= 0)
     cell = cell[inside]
     kept = np.union1d(np.flatnonzero(coverage > _SLIVER), cell)
-    counts = np.bincount(np.searchsorted(kept, cell), None if amounts is None else amounts[inside], len(kept))
+    count = len(periods.columns)
+    _refuse_too_many(len(kept), count)
+    row = periods.of_event[inside] * len(kept) + np.searchsorted(kept, cell)
+    counts = np.bincount(row, None if amounts is None else amounts[inside], count * len(kept))
     boxes = grid.boxes(*np.divmod(kept, grid.width))
-    cells = GeoDataFrame({name: counts, "coverage": coverage[kept]}, geometry=boxes, crs=grid.crs)
-    cells.attrs["events_left_out"] = _report_left_out(xy, inside)
+    columns = {name: counts, "coverage": np.tile(coverage[kept], count)}
+    columns |= {label: values.array.repeat(len(kept)) for label, values in periods.columns.items()}
+    cells = GeoDataFrame(columns, geometry=np.tile(boxes, count), crs=grid.crs)
+    cells.attrs["events_left_out"] = _report_left_out(left_out, len(xy))
     return cells
+
+
+def _refuse_too_many(cells: int, periods: int) -> None:
+    if periods > 1 and cells * periods > MAX_CELLS:
+        raise InputError(
+            f"{cells:,} cells by {periods:,} periods would make {cells * periods:,} rows; the limit is {MAX_CELLS:,}. "
+            "Give a larger " + CELL_SIZE + " or a longer " + option("period") + ", or look for a stray time."
+        )
 
 
 def _weights(points: GeoDataFrame | GeoSeries, weights: Any) -> NDArray[Any] | None:
@@ -143,11 +167,14 @@ def _cell_of(xy: Array, outline: shapely.Geometry, grid: Grid, coverage: Array) 
     return cell
 
 
-def _report_left_out(xy: Array, inside: NDArray[np.bool_]) -> int:
-    left_out = int((~inside).sum())
-    unplaced = int(np.isnan(xy[:, 0]).sum())
-    if left_out:
-        causes = {"outside the study area": left_out - unplaced, "without a location": unplaced}
-        listed = ", ".join(f"{count:,} {cause}" for cause, count in causes.items() if count)
-        warn(f"{left_out:,} of {len(xy):,} events are not counted: {listed}.")
-    return left_out
+def _report_left_out(causes: Mapping[str, NDArray[np.bool_]], events: int) -> int:
+    """An event is counted under the first cause that leaves it out."""
+    left_out = np.zeros(events, bool)
+    listed = []
+    for cause, chosen in causes.items():
+        if count := (chosen & ~left_out).sum():
+            listed.append(f"{count:,} {cause}")
+        left_out |= chosen
+    if listed:
+        warn(f"{left_out.sum():,} of {events:,} events are not counted: {', '.join(listed)}.")
+    return int(left_out.sum())

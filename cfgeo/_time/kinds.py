@@ -8,7 +8,7 @@ import pandas as pd
 
 from cfgeo._time.calendar import DAY, EPOCH, STAMP, Numbers
 
-_MILLISECONDS_PER_DAY = 86_400_000  # a float of days since 1970 is good to a microsecond or so, but not exactly
+MILLISECONDS_PER_DAY = 86_400_000  # a float of days since 1970 is good to a microsecond or so, but not exactly
 _UNITS = {"Y": "years", "A": "years", "Q": "quarters", "M": "months", "W": "weeks", "D": "days", "B": "working days"}
 _UNITS |= {"h": "hours", "H": "hours", "min": "minutes", "T": "minutes", "s": "seconds", "S": "seconds"}
 
@@ -47,7 +47,7 @@ class Dates:
         return np.asarray((stamps.to_numpy().astype(STAMP) - EPOCH) / DAY)
 
     def values(self, floats: Numbers) -> pd.Index:
-        stamps = pd.DatetimeIndex(EPOCH + np.rint(floats * _MILLISECONDS_PER_DAY).astype("timedelta64[ms]"))
+        stamps = pd.DatetimeIndex(EPOCH + np.rint(floats * MILLISECONDS_PER_DAY).astype("timedelta64[ms]"))
         return stamps if self.zone is None else stamps.tz_localize("UTC").tz_convert(self.zone)
 
     def labels(self, floats: Numbers) -> list[str]:
