@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from cfgeo._core.changes import is_in_time
 from cfgeo._core.types import SITE, Estimate, Problem, slope_input
 
 
@@ -19,6 +20,8 @@ def check_terms(problem: Problem, estimate: Estimate) -> None:
     ):
         raise ValueError("the fitted terms are not those of the formula")
     for name, term in terms.items():
+        if is_in_time(term):  # it is read at any time, and checks its own arrays
+            continue
         if term.kind == "slope":
             matches = (term.column,) == requests[name].columns and term.label == requests[name].label
         else:
