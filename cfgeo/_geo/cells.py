@@ -24,11 +24,12 @@ class CellTable:
         return self._room < 0
 
     def watch(self, tiles: Iterable[Tile]) -> Iterator[Tile]:
-        for window, values in tiles:
+        for step, (window, values) in self._grid.by_step(tiles):
             if values and not self.overflowed:
                 stack = np.stack([values[name] for name in self._names])
                 rows, columns = np.nonzero(~np.isnan(stack).all(axis=0))
-                self._cells.append((rows + window.rows.start) * self._grid.width + columns + window.columns.start)
+                cells = (rows + window.rows.start) * self._grid.width + columns + window.columns.start
+                self._cells.append(step * self._grid.size + cells)
                 self._values.append(stack[:, rows, columns])
                 self._room -= len(rows)
                 if self.overflowed:
@@ -36,9 +37,16 @@ class CellTable:
                     self._values = []
             yield window, values
 
+    @property
+    def steps(self) -> Ints:
+        """Of a series of maps: the one that each row of the result is from."""
+        return np.sort(np.concatenate([np.empty(0, np.int64), *self._cells])) // self._grid.size
+
     def result(self) -> tuple[dict[str, Array], Shapes]:
-        """The values by layer and the polygons, row by row from the north-west."""
+        """The values by layer and the polygons, map by map and row by row from the north-west."""
         cells = np.concatenate([np.empty(0, np.int64), *self._cells])
         order = np.argsort(cells)
         values = np.concatenate([np.empty((len(self._names), 0)), *self._values], axis=1)[:, order]
-        return dict(zip(self._names, values, strict=True)), self._grid.boxes(*np.divmod(cells[order], self._grid.width))
+        distinct, of_row = np.unique(cells[order] % self._grid.size, return_inverse=True)
+        boxes = self._grid.boxes(*np.divmod(distinct, self._grid.width))
+        return dict(zip(self._names, values, strict=True)), boxes[of_row]

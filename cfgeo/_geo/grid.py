@@ -1,7 +1,7 @@
 """A north-up grid of cells, and its tiles."""
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple, Self
 
@@ -88,6 +88,11 @@ class Grid:
         """The width and height of a cell in metres; for degrees, at the middle of the grid."""
         x, y = metres_per_unit(self.crs, self.north - self.height * self.dy / 2)
         return self.dx * x, self.dy * y
+
+    def by_step(self, tiles: Iterable[Tile]) -> Iterator[tuple[int, Tile]]:
+        """A series of maps comes as all the tiles of its first time, then all of the next. Gives each its step."""
+        count = math.ceil(self.height / TILE) * math.ceil(self.width / TILE)
+        return ((number // count, tile) for number, tile in enumerate(tiles))
 
     def part(self, window: Window) -> Self:
         """The grid of one window."""

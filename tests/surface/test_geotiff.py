@@ -133,10 +133,10 @@ def test_a_full_disk_is_an_error_and_leaves_the_old_file(tmp_path, monkeypatch, 
 
     original, limits = getattr(geotiff, step), resource.getrlimit(resource.RLIMIT_FSIZE)
 
-    def cramped(*arguments):
+    def cramped(*arguments, **keywords):
         resource.setrlimit(resource.RLIMIT_FSIZE, (limit, limits[1]))
         try:
-            return original(*arguments)
+            return original(*arguments, **keywords)
         finally:
             resource.setrlimit(resource.RLIMIT_FSIZE, limits)
 

@@ -4,7 +4,7 @@ They are made from a layer's name and the metadata that every output carries, so
 """
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 SCALE_LAYERS = ("large_scale", "medium_scale", "small_scale")
 SLOPE_PREFIX = "coef_"
@@ -77,6 +77,14 @@ def caption_of(name: str, metadata: Mapping[str, str]) -> Caption:
     >>> caption_of("coef_income_sd", {}).title
     'SD of the slope of income'
     """
+    caption = _caption(name, metadata)
+    if "time" not in metadata:
+        return caption
+    when = f"{metadata.get('time_column', '')} {metadata['time']}".strip()
+    return replace(caption, title=f"{caption.title}, {when}")
+
+
+def _caption(name: str, metadata: Mapping[str, str]) -> Caption:
     words = _words(metadata)
     if name.startswith(SLOPE_PREFIX):
         covariate = name.removeprefix(SLOPE_PREFIX)

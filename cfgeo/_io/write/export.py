@@ -12,6 +12,8 @@ from cfgeo._geo.cells import CellTable
 from cfgeo._geo.grid import Grid, Tile
 from cfgeo._io.atomic import PathLike, all_or_nothing, destination, expanded
 from cfgeo._io.write import gpkg, leftovers, qml
+from cfgeo._io.write.animation import animated
+from cfgeo._io.write.frames import END, START, Frames, feature_range
 from cfgeo._io.write.qgis_project import PROJECT, TABLES, Project, ProjectLayer, captioned, project_file, table_layers
 from cfgeo._io.write.rasters import write_rasters
 from cfgeo._io.write.styles import Style
@@ -39,13 +41,14 @@ def write_geotiff(
     metadata: Mapping[str, str],
     threads: int,
     progress: bool | None,
+    frames: Frames | None = None,
 ) -> None:
-    """One file with a band per layer, and beside it a `.qml` that shows the main one."""
+    """One file with a band per layer and frame, and beside it a `.qml` that shows the main one."""
     path = expanded(path)
     if path.suffix.lower() not in (".tif", ".tiff"):
         raise InputError(f"The name of a GeoTIFF must end in .tif or .tiff, and {path.name!r} does not.")
     with all_or_nothing() as batch:
-        write_rasters(batch, {path: names}, grid, tiles, metadata, threads, progress)
+        write_rasters(batch, {path: names}, grid, tiles, metadata, threads, progress, frames.labels if frames else ())
 
 
 def write_grid(
@@ -57,23 +60,28 @@ def write_grid(
     metadata: Mapping[str, str],
     threads: int,
     progress: bool | None,
+    frames: Frames | None = None,
 ) -> tuple[Project, list[str]]:
     """Write a GeoTIFF per layer, and the cells. Returns their project, and what is left of an earlier export."""
+    times = frames.labels if frames else ()
     stems = _file_stems(names)
     cells = CellTable(grid, names, MAX_EXPORTED_CELLS)
     with all_or_nothing() as batch:
         gpkg.check_target(folder / GPKG, CELLS)
         rasters = {folder / f"{stem}.tif": [name] for name, stem in stems.items()}
-        styles = write_rasters(batch, rasters, grid, cells.watch(tiles), metadata, threads, progress)
+        styles = write_rasters(batch, rasters, grid, cells.watch(tiles), metadata, threads, progress, times)
         layers = captioned(_raster_layers(stems, styles, grid), styles, metadata)
-        features = None if cells.overflowed else gpkg.with_geometry(*cells.result(), grid.crs)
+        features = None if cells.overflowed else cell_features(cells, grid, frames)
+        main = layers[0]
+        if frames is not None:
+            layers = animated(layers, styles, frames)
         if features is None:
             warn(f"{GPKG} gets no layer of cells, as there are over {MAX_EXPORTED_CELLS:,}. Use the GeoTIFFs.")
         else:
-            main = layers[0]
             renderer = gpkg.renderers(features, styles)[main.name]
             as_polygons = replace(main, title=f"{main.title}: cells as polygons", renderer=renderer, groups=(TABLES,))
-            layers.append(replace(as_polygons, file=GPKG, table=CELLS, visible=False, constant=None))
+            as_polygons = replace(as_polygons, file=GPKG, table=CELLS, temporal=feature_range(features, metadata))
+            layers.append(replace(as_polygons, visible=False, constant=None))
         old = leftovers.old_rasters(folder, rasters)
         if features is not None or tables:
             package = batch.new(folder / GPKG)
@@ -82,7 +90,17 @@ def write_grid(
         elif (folder / GPKG).exists():
             old.append(GPKG)
     layers += table_layers(GPKG, tables)
-    return Project(metadata.get("formula", "cfgeo"), layers, grid.crs, grid.bounds), old
+    return Project(metadata.get("formula", "cfgeo"), layers, grid.crs, grid.bounds, frames), old
+
+
+def cell_features(cells: CellTable, grid: Grid, frames: Frames | None) -> GeoDataFrame:
+    """A row for each cell and frame, as a GeoPackage holds them."""
+    values, boxes = cells.result()
+    if frames is None:
+        return gpkg.with_geometry(values, boxes, grid.crs)
+    steps = cells.steps
+    times = {gpkg.free_name(frames.column, [*values, START, END]): frames.values[steps]}
+    return gpkg.with_geometry(times | values | frames.limits(steps), boxes, grid.crs)
 
 
 def write_features(
@@ -96,7 +114,7 @@ def write_features(
     """Write a styled GeoPackage. Returns a layer of a project for each of the `styled` columns."""
     styles = gpkg.write_gpkg(path, layer, features, styled, tables, metadata)
     layers = [
-        ProjectLayer(name, name, path.name, layer, renderer, features.crs)
+        ProjectLayer(name, name, path.name, layer, renderer, features.crs, temporal=feature_range(features, metadata))
         for name, renderer in gpkg.renderers(features, styles).items()
     ]
     return captioned(layers, styles, metadata)

@@ -8,6 +8,7 @@ import subprocess
 import sys
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import ExitStack, suppress
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -18,7 +19,9 @@ from cfgeo._geo.grid import TILE, Grid, Tile
 from cfgeo._io.write import cog, geotiff_crs
 from cfgeo._io.write.geotiff_crs import Storage
 from cfgeo._io.write.styles import Style, choose_style, sample_step, thin
-from cfgeo.errors import CfgeoError
+from cfgeo.errors import CfgeoError, InputError, option
+
+MAX_BANDS = 65_535  # TIFF counts them in 16 bits
 
 _QUICK_COPY = 16_000_000  # values; a smaller copy ends before anyone would interrupt it
 
@@ -28,7 +31,8 @@ _COPY = (
 )
 _POLL = 0.25  # seconds between updates of the progress bar
 _NEARLY_DONE = 0.99  # the bar waits here until the copy has ended
-_TILE_BYTES = TILE * TILE * 4  # of one float32 band
+_VALUE_BYTES = 4  # float32
+_BLOCK_UNIT = 16  # the side of a TIFF block is a multiple of this
 
 
 def stage(
@@ -37,36 +41,49 @@ def stage(
     tiles: Iterable[Tile],
     metadata: Mapping[str, str],
     storage: Storage,
+    times: Sequence[str] = (),
 ) -> dict[str, Style]:
-    """Write the named layers to each file's scratch copy in one pass, and choose their styles on the way."""
+    """Write the named layers to each file's scratch copy in one pass, and choose their styles on the way.
+
+    With the labels of some `times`, a layer has a band for each, and one style for them all.
+    """
+    steps = len(times) or 1
+    block = _block_size(grid, times)
     samples: dict[str, list[Any]] = {name: [np.empty(0)] for names in files.values() for name in names}
     blocks = dict.fromkeys(files, 0)
     with rasterio.Env(GDAL_CACHEMAX=cog.CACHE_BYTES), ExitStack() as stack:
         datasets = {
-            path: stack.enter_context(_create(_scratch(path), grid, names, metadata, storage))
+            path: stack.enter_context(_create(_scratch(path), grid, names, metadata, storage, times))
             for path, names in files.items()
         }
-        for window, values in tiles:
+        for step, (window, values) in grid.by_step(tiles):
             for path, dataset in datasets.items() if values else ():
                 with np.errstate(over="ignore"):
                     bands = np.stack([values[name] for name in files[path]], dtype=np.float32)
                 bands[np.isinf(bands)] = np.nan  # the `link` of zero exposure, which would swamp every overview
-                _write(dataset, bands, [(axis.start, axis.stop) for axis in window])
+                _write(
+                    dataset,
+                    bands,
+                    list(range(step + 1, dataset.count + 1, steps)),
+                    [(axis.start, axis.stop) for axis in window],
+                )
                 blocks[path] += int((~np.isnan(bands)).any(axis=(1, 2)).sum())
             for name, array in values.items():
-                samples[name].append(thin(array, sample_step(grid.size)))
+                samples[name].append(thin(array, sample_step(grid.size * steps)))
     for path in files:  # GDAL does not report a block that it fails to flush on closing
-        if _scratch(path).stat().st_size < blocks[path] * _TILE_BYTES:
+        if _scratch(path).stat().st_size < blocks[path] * block**2 * _VALUE_BYTES:
             raise _failure("its scratch copy is incomplete")
     return {name: choose_style(name, np.concatenate(parts)) for name, parts in samples.items()}
 
 
-def compress(path: Path, storage: Storage, threads: int, advance: Callable[[float], object]) -> None:
+def compress(
+    path: Path, storage: Storage, threads: int, advance: Callable[[float], object], by_band: bool = False
+) -> None:
     """Turn a file's scratch copy into the COG at `path`, with averaged overviews. `advance` is given 1 in all."""
     scratch = _scratch(path)
     with rasterio.open(scratch) as dataset:
         size = dataset.count * dataset.height * dataset.width
-    task = (str(scratch), str(path), threads, storage.esri_text)
+    task = (str(scratch), str(path), threads, storage.esri_text, by_band)
     if size > _QUICK_COPY and Path(sys.executable or "").name.lower().startswith("python"):  # not so inside QGIS
         _copy_apart(scratch, path, task, advance)
     else:
@@ -106,20 +123,36 @@ def _scratch(path: Path) -> Path:
     return path.with_suffix(".scratch")
 
 
-def _create(path: Path, grid: Grid, names: Sequence[str], metadata: Mapping[str, str], storage: Storage) -> Any:
+def _block_size(grid: Grid, times: Sequence[str]) -> int:
+    """Thousands of small maps would otherwise be mostly padding."""
+    return min(TILE, -(-max(grid.shape) // _BLOCK_UNIT) * _BLOCK_UNIT) if times else TILE
+
+
+def _create(
+    path: Path, grid: Grid, names: Sequence[str], metadata: Mapping[str, str], storage: Storage, times: Sequence[str]
+) -> Any:
+    block = _block_size(grid, times)
+    count = len(names) * (len(times) or 1)
+    if count > MAX_BANDS:
+        raise InputError(
+            f"{len(names):,} layers at {len(times):,} times make {count:,} bands, and a GeoTIFF holds at most "
+            f"{MAX_BANDS:,}. Choose fewer " + option("layers") + ", or write a folder."
+        )
     place = {"width": grid.width, "height": grid.height, **geotiff_crs.placement(grid, storage)}
-    layout = {"tiled": True, "blockxsize": TILE, "blockysize": TILE, "interleave": "band", "sparse_ok": True}
+    layout = {"tiled": True, "blockxsize": block, "blockysize": block, "interleave": "band", "sparse_ok": True}
     dataset = rasterio.open(
-        path, "w", "GTiff", count=len(names), dtype="float32", nodata=np.nan, bigtiff="YES", **place, **layout
+        path, "w", "GTiff", count=count, dtype="float32", nodata=np.nan, bigtiff="YES", **place, **layout
     )
-    dataset.descriptions = tuple(names)
+    dataset.descriptions = tuple(f"{name} {time}" for name, time in product(names, times)) or tuple(names)
+    for band, (name, time) in enumerate(product(names, times), 1):
+        dataset.update_tags(band, layer=name, time=time)
     dataset.update_tags(**metadata)
     return dataset
 
 
-def _write(dataset: Any, bands: Any, window: list[tuple[int, int]]) -> None:
+def _write(dataset: Any, bands: Any, numbers: list[int], window: list[tuple[int, int]]) -> None:
     try:
-        dataset.write(bands, window=tuple(window))
+        dataset.write(bands, numbers, window=tuple(window))
     except rasterio.errors.RasterioError as error:
         raise _failure(error.__cause__ or error) from error
 

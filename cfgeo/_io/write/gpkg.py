@@ -17,6 +17,7 @@ from shapely import GeometryType
 
 from cfgeo._io.atomic import PathLike, atomic_write, destination
 from cfgeo._io.write import gpkg_crs, qml
+from cfgeo._io.write.frames import feature_range
 from cfgeo._io.write.plain_paths import plain_path, suits_pyogrio
 from cfgeo._io.write.styles import Style, choose_style, main_layer
 from cfgeo.errors import CfgeoError, InputError, either, some, warn
@@ -92,7 +93,9 @@ def fill(
         with plain_path(temporary, suits_pyogrio) as path:
             if features is not None:
                 geometry_column = _write_features(path, layer, features, metadata)
-                _write_styles(path, layer, geometry_column, renderers(features, styles))
+                _write_styles(
+                    path, layer, geometry_column, renderers(features, styles), feature_range(features, metadata)
+                )
             for name, table in tables.items():
                 pyogrio.write_dataframe(table, path, name, "GPKG", dataset_options=_OLDEST_COMMON)
     except (sqlite3.Error, pyogrio.errors.DataSourceError, pyogrio.errors.DataLayerError) as error:
@@ -214,7 +217,9 @@ def _write_features(path: Path, layer: str, features: GeoDataFrame, metadata: Ma
     return options["GEOMETRY_NAME"]
 
 
-def _write_styles(path: Path, layer: str, geometry_column: str, by_column: Mapping[str, Element]) -> None:
+def _write_styles(
+    path: Path, layer: str, geometry_column: str, by_column: Mapping[str, Element], temporal: Element | None
+) -> None:
     """Replace our own styles of this layer. Rewriting the table, as GDAL would, erases everyone else's."""
     default = main_layer(list(by_column))
     with closing(sqlite3.connect(path)) as database, database:
@@ -235,7 +240,7 @@ def _write_styles(path: Path, layer: str, geometry_column: str, by_column: Mappi
             "styleQML, useAsDefault, description, owner, update_time) "
             "VALUES ('', '', ?, ?, ?, ?, ?, '', ?, strftime('%Y-%m-%dT%H:%M:%fZ', 'now'))",
             [
-                (layer, geometry_column, column, qml.style_file(renderer), column == default, _OWNER)
+                (layer, geometry_column, column, qml.style_file(renderer, temporal), column == default, _OWNER)
                 for column, renderer in by_column.items()
             ],
         )

@@ -8,6 +8,7 @@ from xml.etree.ElementTree import Element, SubElement
 from pyproj import CRS
 
 from cfgeo._io.write.captions import GROUPS, caption_of
+from cfgeo._io.write.frames import Frames
 from cfgeo._io.write.qml import QGIS_VERSION, document
 from cfgeo._io.write.styles import Style, format_values, main_layer
 
@@ -34,6 +35,12 @@ class ProjectLayer:
     groups: tuple[str, ...] = ()  # those that it lies in, the outermost first
     visible: bool = False
     constant: float | None = None  # as in `Style`
+    temporal: Element | None = None  # when it, or each of its features, is shown
+
+    @property
+    def is_frame(self) -> bool:
+        """Whether it is one of a series of rasters, which their innermost group switches on and off together."""
+        return self.temporal is not None and self.table is None
 
     @property
     def source(self) -> str:
@@ -52,6 +59,7 @@ class Project:
     layers: list[ProjectLayer]
     crs: CRS
     bounds: Bounds
+    frames: Frames | None = None  # of an animation
 
 
 def captioned(
@@ -97,14 +105,24 @@ def project_file(project: Project) -> str:
     drawn = [layer for layer in project.layers if layer.constant is None or layer.visible]
     shown = next((layer for layer in drawn if layer.visible), None)
     for key, layer in zip(_keys(), drawn, strict=False):
-        _group(groups, layer.groups, shown).append(_node(key, layer))
+        group = _group(groups, layer.groups, shown)
+        group.append(_node(key, layer))
+        if layer.is_frame:  # the frames share one legend, so only the first shows it
+            group.set("checked", group[-1].attrib["checked"])
+            group[-1].attrib.update(checked="Qt::Checked", expanded=str(int(len(group) == 1)))
         definitions.append(_definition(key, layer))
     properties = SubElement(root, "properties")
     _text(SubElement(properties, "Paths"), "Absolute", "false").set("type", "bool")
     _text(SubElement(properties, "SpatialRefSys"), "ProjectionsEnabled", "1").set("type", "int")
+    notes = [_constants(project.layers)]
+    if project.frames is not None:
+        settings, widget = project.frames.controller(any(layer.is_frame for layer in drawn))
+        root.append(settings)
+        properties.append(widget)
+        notes.append(project.frames.note)
     about = SubElement(root, "projectMetadata")
     _text(about, "title", project.title)
-    _text(about, "abstract", _constants(project.layers))
+    _text(about, "abstract", "\n".join(filter(None, notes)))
     return document(root)
 
 
@@ -142,7 +160,7 @@ def _definition(key: str, layer: ProjectLayer) -> Element:
     if (symbol := layer.renderer.find(".//symbol")) is not None:
         element.set("geometry", _GEOMETRIES[symbol.attrib["type"]])
     SubElement(element, "srs").append(_crs(layer.crs))
-    element.append(layer.renderer)
+    element.extend([layer.renderer] if layer.temporal is None else [layer.renderer, layer.temporal])
     return element
 
 

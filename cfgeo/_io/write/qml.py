@@ -22,10 +22,12 @@ def document(root: Element) -> str:
     return '<?xml version="1.0" encoding="UTF-8"?>\n' + _NOT_IN_XML.sub("\ufffd", tostring(root, "unicode")) + "\n"
 
 
-def style_file(renderer: Element) -> str:
+def style_file(renderer: Element, temporal: Element | None = None) -> str:
     """The text of a `.qml` file."""
-    root = Element("qgis", version=QGIS_VERSION, styleCategories="Symbology")
-    root.append(renderer)
+    root = Element(
+        "qgis", version=QGIS_VERSION, styleCategories="Symbology" if temporal is None else "Symbology|Temporal"
+    )
+    root.extend([renderer] if temporal is None else [renderer, temporal])
     return document(root)
 
 

@@ -24,10 +24,12 @@ def write_rasters(
     metadata: Mapping[str, str],
     threads: int,
     progress: bool | None,
+    times: Sequence[str] = (),
 ) -> dict[str, Style]:
     """Add to `batch` a GeoTIFF of the named layers for each path, in one pass over the tiles. Returns their styles.
 
-    Every path is claimed first, so that one which cannot be used is refused before the long work.
+    Every path is claimed first, so that one which cannot be used is refused before the long work. With the labels
+    of some `times`, each layer has a band for each, and a style file shows the last.
     """
     with ExitStack() as stack:
         new = {path: stack.enter_context(plain_path(batch.new(path), suits_rasterio)) for path in files}
@@ -35,14 +37,16 @@ def write_rasters(
         storage = geotiff_crs.choose_storage(grid, next(iter(new.values())).with_suffix(".trial"))
         for path in files:
             _replace_sidecars(batch, path, storage)
-        styles = geotiff.stage({new[path]: names for path, names in files.items()}, grid, tiles, metadata, storage)
+        styles = geotiff.stage(
+            {new[path]: names for path, names in files.items()}, grid, tiles, metadata, storage, times
+        )
         with bar(len(files), "Compressing", progress) as advance:
             for raster in new.values():
-                geotiff.compress(raster, storage, threads, advance)
+                geotiff.compress(raster, storage, threads, advance, by_band=bool(times))
                 _check_crs(raster, grid, storage)
     for path, names in files.items():
         shown = main_layer(names)
-        renderer = qml.raster_renderer(styles[shown], names.index(shown) + 1)
+        renderer = qml.raster_renderer(styles[shown], (names.index(shown) + 1) * (len(times) or 1))
         style_files[path].write_text(qml.style_file(renderer), "utf-8")
     if storage.sidecar is not None:
         warn(
