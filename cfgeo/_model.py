@@ -215,6 +215,7 @@ class Model:
         self,
         cell_size: float | None = None,
         *,
+        time: Any = None,
         covariates: Any = None,
         mask: Any = "data",
         like: Any = None,
@@ -233,8 +234,11 @@ class Model:
         Args:
             cell_size: The side of a cell, in metres. If the training polygons are a regular grid, it defaults to their
                 size, and the cells coincide with them.
+            time: For a model in time: one time, for a map; or a list, for a series, in order of time. `"all"`,
+                `"last"` and `slice(first, last)` choose among the fitted times. `persistent` needs none.
             covariates: A multiband raster, or a dict from column name to a raster, a GeoDataFrame or a constant.
-                By default they come from the training polygons.
+                By default they come from the training polygons. For covariates that change in time, give a function
+                from a time to any of these, or a GeoDataFrame with the column of times.
             mask: `"data"` for the training polygons or the surroundings of the points; polygons; a distance from
                 the data, in metres; or None for the whole rectangle.
             like: A raster whose grid to copy, in place of `cell_size`.
@@ -254,7 +258,8 @@ class Model:
 
         Raises:
             InputError: If an argument is invalid, a layer is unknown, a covariate has no source, no cell lies in the
-                mask, or the grid is too large (for memory, unless it is `lazy`).
+                mask, a model in time has no `time` or too many, or the grid is too large (for memory, unless it is
+                `lazy`).
         """
         from cfgeo._predict.grids import predict_grid
         from cfgeo._surface import Surface, surface_of, values_of
@@ -262,6 +267,7 @@ class Model:
         values = predict_grid(
             self._with(site_effect),
             cell_size,
+            time=time,
             covariates=covariates,
             mask=mask,
             like=values_of(like).grid if isinstance(like, Surface) else like,
@@ -496,6 +502,7 @@ class Model:
         self,
         layers: str | Sequence[str] | None = None,
         *,
+        time: Any = None,
         ax: Any = None,
         breaks: Sequence[float] | None = None,
         exceed: float | None = None,
@@ -513,23 +520,24 @@ class Model:
         keywords are those of `cfgeo.plot.maps`.
 
         Returns:
-            The Axes if `layers` is one name, and otherwise the Figure.
+            The Axes if `layers` is one name that gives one map, and otherwise the Figure.
 
         Raises:
             InputError: If a layer is unknown, `ax` does not hold one Axes for each layer, or a keyword is invalid.
         """
-        from cfgeo._plot.mapping import Colouring, Overlays, maps
+        from cfgeo._plot.mapping import Colouring, Overlays
+        from cfgeo._plot.multiples import any_maps
         from cfgeo._plot.page import overview
 
         fitted = self._fitted
-        of_maps = (layers, ax, exceed, cmap, vmin, vmax, sites, outline, basemap)
+        of_maps = (layers, time, ax, exceed, cmap, vmin, vmax, sites, outline, basemap)
         if all(value is None for value in of_maps) and not credible:
             return overview(fitted, breaks=breaks)
         looks: dict[str, Any] = {
             "colouring": Colouring(cmap, vmin, vmax),
             "overlays": Overlays(sites, outline, basemap),
         }
-        return maps(fitted, layers, ax=ax, breaks=breaks, exceed=exceed, credible=credible, **looks)
+        return any_maps(fitted, layers, time=time, ax=ax, breaks=breaks, exceed=exceed, credible=credible, **looks)
 
     def plot_scales(self, ax: Axes | None = None) -> Axes:
         """Plot the SD of each scale against its bandwidth.

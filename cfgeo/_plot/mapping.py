@@ -87,16 +87,16 @@ class Atlas:
         for ax, layer in zip(axes, self.layers, strict=True):
             ax.set_title(_two_lines(layer.title, _TITLE_WIDTH), loc="left", **literal(layer.title))
             if layer.style.constant is not None:
-                self._frame(ax)
+                self.frame(ax)
                 _say_constant(ax, layer.style.constant)
                 continue
-            colours = _colours(layer.style)
+            colours = colours_of(layer.style)
             self.painter.paint(ax, layer.values, colours | {"alpha": self.overlays.opacity})
-            self._frame(ax)
+            self.frame(ax)
             self.overlays.paint(ax)
-            _colour_bar(ax, layer, colours)
+            colour_bar([ax], layer, colours)
 
-    def _frame(self, ax: Axes) -> None:
+    def frame(self, ax: Axes) -> None:
         west, south = self.centre - self.reach
         east, north = self.centre + self.reach
         ax.set(
@@ -126,7 +126,7 @@ class _RoundTicks(MaxNLocator):
         return np.asarray(super().tick_values(vmin * self.factor, vmax * self.factor)) / self.factor
 
 
-def _colours(style: Style) -> dict[str, Any]:
+def colours_of(style: Style) -> dict[str, Any]:
     """A smooth ramp on which the style's edges are evenly spaced, so that skewed values use all of it."""
     classes = len(style.edges) - 1
     edges = np.interp(np.linspace(0, classes, classes * _SHADES + 1), np.arange(classes + 1), style.edges)
@@ -146,8 +146,10 @@ def _say_constant(ax: Axes, value: float) -> None:
     ax.text(0.5, 0.5, text, transform=ax.transAxes, ha="center", va="center", fontsize="large")
 
 
-def _colour_bar(ax: Axes, layer: Layer, colours: dict[str, Any]) -> None:
-    bar = ax.figure.colorbar(ScalarMappable(**colours), cax=ax.inset_axes(_COLOUR_BAR))
+def colour_bar(axes: Sequence[Axes], layer: Layer, colours: dict[str, Any]) -> None:
+    """Beside one map, or beside several that share it."""
+    place: dict[str, Any] = {"cax": axes[0].inset_axes(_COLOUR_BAR)} if len(axes) == 1 else {"ax": axes, "pad": 0.01}
+    bar = axes[0].figure.colorbar(ScalarMappable(**colours), **place)
     labels = [label.replace("-", "−") for label in format_values(layer.style.edges)]
     finite = layer.values[np.isfinite(layer.values)]
     if (finite < layer.style.edges[0]).any():  # only with vmin or vmax

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from geopandas import GeoDataFrame
 from pandas.api.types import is_numeric_dtype
 from pyproj import CRS
@@ -12,7 +13,7 @@ from pyproj import CRS
 from cfgeo._diagnostics.residuals import KINDS, residual_table
 from cfgeo._fit.fitted import Fitted
 from cfgeo._fit.rates import observed_columns
-from cfgeo._geo.coordinates import Array
+from cfgeo._geo.coordinates import Array, has_geometry
 from cfgeo._geo.crs import choose_crs
 from cfgeo._geo.grid import Grid
 from cfgeo._io.write.captions import SCALE_LAYERS, caption_of, is_probability, is_slope
@@ -21,9 +22,11 @@ from cfgeo._plot.colouring import Colouring
 from cfgeo._predict.grid_values import GridValues
 from cfgeo._predict.hurdle import predictor_of
 from cfgeo._predict.layer_names import Layers, choose_layers
+from cfgeo._predict.panel import places_of
 from cfgeo._predict.provenance import metadata_of
 from cfgeo._predict.rows import predict_rows
 from cfgeo._report.tables import output_metadata
+from cfgeo._time.axis import TimeAxis
 from cfgeo.errors import InputError
 
 _LEVEL = 0.95  # of the intervals in a model's maps, as by default in `Model.predict`
@@ -75,10 +78,15 @@ def scene_of(
     credible: bool = False,
     colouring: Colouring | None = None,
     details: bool = False,
+    first_only: bool = False,
+    rows: Any = None,
 ) -> Scene:
-    """With `credible`, signed layers are 0 where their sign is in doubt. `details` are what a tooltip adds for rows."""
-    opened = _open(source, breaks, exceed)
-    names = _names(layers, opened.names, opened.metadata(None))
+    """With `credible`, signed layers are 0 where their sign is in doubt. `details` are what a tooltip adds for rows.
+
+    With `first_only`, the default layers are just the main one. `rows` is a mask of a model's input rows.
+    """
+    opened = _of_model(source, breaks, exceed, rows) if isinstance(source, Fitted) else _open(source, breaks, exceed)
+    names = _names(layers, opened.names, opened.metadata(None))[: 1 if first_only and layers is None else None]
     extra = [*_OBSERVED, *(limit for name in names for limit in _limits(name))]
     extra = [name for name in extra if name in opened.names and details and not isinstance(opened.where, Grid)]
     values = opened.get(list(dict.fromkeys([*names, *_sds(names, opened.names, credible), *extra])))
@@ -103,8 +111,6 @@ def scene_of(
 
 
 def _open(source: Any, breaks: Sequence[float] | None, exceed: float | None) -> _Source:
-    if isinstance(source, Fitted):
-        return _of_model(source, breaks, exceed)
     if breaks is not None or exceed is not None:
         raise InputError("breaks= and exceed= apply to a Model. Give them to the predict call that made these layers.")
     if isinstance(source, GridValues):
@@ -123,8 +129,11 @@ def _open(source: Any, breaks: Sequence[float] | None, exceed: float | None) -> 
     raise InputError(f"Only a Model, a Surface or a GeoDataFrame can be mapped, not {type(source).__name__}.")
 
 
-def _of_model(fitted: Fitted, breaks: Sequence[float] | None, exceed: float | None) -> _Source:
+def _of_model(fitted: Fitted, breaks: Sequence[float] | None, exceed: float | None, rows: Any) -> _Source:
     metadata = output_metadata(fitted, _LEVEL, breaks, exceed)
+    if rows is None and fitted.time is not None:
+        rows, when = _latest(fitted.time, fitted.data)
+        metadata |= when
     offered = predictor_of(fitted).offered(breaks, exceed)
     observed = observed_columns(fitted)
 
@@ -135,9 +144,23 @@ def _of_model(fitted: Fitted, breaks: Sequence[float] | None, exceed: float | No
             values |= {name: table[name].to_numpy() for name in predicted}
         if _RESIDUAL in names:
             values[_RESIDUAL] = residual_table(fitted, "quantile").to_numpy()
-        return values
+        return values if rows is None else {name: column[rows] for name, column in values.items()}
 
-    return _Source([*offered, *observed, _RESIDUAL], get, lambda _: metadata, fitted.data, fitted.crs)
+    where = fitted.data if rows is None else fitted.data[rows]
+    return _Source([*offered, *observed, _RESIDUAL], get, lambda _: metadata, where, fitted.crs)
+
+
+def _latest(axis: TimeAxis, data: GeoDataFrame) -> tuple[Any, dict[str, str]]:
+    """The rows of a place would hide each other. So take the latest, and give the metadata that say so in a title."""
+    shapes = np.asarray(data.geometry.array)
+    times = axis.of_rows(data)
+    rows = has_geometry(shapes) & ~np.isnan(times)
+    latest = pd.Series(times[rows]).groupby(places_of(shapes[rows])[1]).transform("max").to_numpy()
+    is_latest = times[rows] == latest
+    rows[rows] = is_latest
+    if not np.ptp(latest):
+        return rows, {"time_column": axis.column, "time": axis.labels(latest[:1])[0]}
+    return rows, {"time": "at all times" if is_latest.all() else "latest at each place"}
 
 
 def _names(layers: Layers, available: list[str], metadata: Mapping[str, str]) -> list[str]:

@@ -4,6 +4,7 @@ import base64
 import io
 import json
 from collections.abc import Sequence
+from dataclasses import replace
 from importlib import resources
 from typing import Any
 
@@ -18,10 +19,12 @@ from cfgeo._geo.coordinates import WGS84, Array, has_geometry, move, project_sha
 from cfgeo._geo.grid import Grid
 from cfgeo._io.write.styles import NO_DATA, format_values
 from cfgeo._plot.colouring import Colouring
+from cfgeo._plot.in_time import is_series, series_of
 from cfgeo._plot.scene import Layer, Scene, scene_of
 from cfgeo.errors import CfgeoError, InputError, some
 
 MAX_FEATURES = 50_000  # each is written into the page, and more would stall a browser
+MAX_PICTURES = 60  # each is written into the page too, and takes a line of the switch
 
 _PIXELS = (800, 1500)  # the least and most along the longer side of a grid's picture
 _LATITUDE_LIMIT = 85.05  # of web maps
@@ -54,7 +57,10 @@ def explore(
     except ImportError as error:
         raise CfgeoError("Interactive maps need folium: pip install folium.") from error
 
-    scene = scene_of(source, layers, breaks, exceed, colouring=colouring, details=True)
+    if is_series(source):
+        scene = _scene_of_series(source, layers, breaks, exceed, colouring)
+    else:
+        scene = scene_of(source, layers, breaks, exceed, colouring=colouring, details=True)
     if not isinstance(scene.where, Grid):
         content = _features(scene.where, scene, label)
     elif label is None:
@@ -81,6 +87,20 @@ def explore(
     page.html.add_child(folium.Element(_NOT_LOADED))
     view.fit_bounds(content["bounds"])
     return view
+
+
+def _scene_of_series(
+    source: Any, layers: Any, breaks: Sequence[float] | None, exceed: float | None, colouring: Colouring | None
+) -> Scene:
+    """Each time of each layer is a layer of the switch."""
+    if (count := source.steps * np.size(layers)) > MAX_PICTURES:
+        raise InputError(
+            f"{count:,} maps are too many for a web page; the limit is {MAX_PICTURES}. Choose some times, as in "
+            "surface.at(surface.times[::4]).explore(), or play them all in QGIS, with export()."
+        )
+    series = series_of(source, layers, None, MAX_PICTURES, breaks, exceed, colouring=colouring)
+    maps = [series.layer(layer, step) for layer in series.scene.layers for step in range(source.steps)]
+    return replace(series.scene, layers=maps)
 
 
 def _labels(layer: Layer) -> list[str]:

@@ -67,16 +67,16 @@ def shared(value: Any) -> Any:
 
 
 def lazy_array(job: Any, names: Sequence[str]) -> Any:
-    """A Dask array of `(layers, rows, columns)`. A chunk holds every layer, since they share most of the work."""
+    """A Dask array of `(layers, times, rows, columns)`. A chunk holds every layer, as they share most of the work."""
     array = optional("dask.array")
-    chunks = array.core.normalize_chunks((-1, CHUNK, CHUNK), (len(names), *job.mask.grid.shape))
-    meta = np.empty((0, 0, 0))
+    chunks = array.core.normalize_chunks((-1, 1, CHUNK, CHUNK), (len(names), len(job.steps), *job.mask.grid.shape))
+    meta = np.empty((0, 0, 0, 0))
     return array.map_blocks(_chunk, job=shared(job), names=list(names), chunks=chunks, meta=meta, dtype=float)
 
 
 def _chunk(job: Any, names: Sequence[str], block_info: Any = None) -> Any:
-    _, rows, columns = block_info[None]["array-location"]
-    return job.block(Window(slice(*rows), slice(*columns)), names)
+    _, (step, _), rows, columns = block_info[None]["array-location"]
+    return job.block(Window(slice(*rows), slice(*columns)), names, step)[:, None]
 
 
 def _key(kind: str) -> str:

@@ -8,6 +8,7 @@ import pandas as pd
 from cfgeo._fit.fitted import Fitted
 from cfgeo._io.atomic import PathLike, expanded
 from cfgeo._io.write import gpkg
+from cfgeo._predict.framing import in_frames
 from cfgeo._predict.rows import predict_rows
 from cfgeo._report.tables import output_metadata, result_tables
 
@@ -27,9 +28,7 @@ def write_predictions(
     gpkg.check_target(path, layer)
     predicted = predict_rows(fitted, level=level, breaks=breaks, exceed=exceed)
     results = pd.DataFrame(predicted.drop(columns=predicted.active_geometry_name))
-    features = gpkg.side_by_side(fitted.data, results)
+    features, metadata, _ = in_frames(fitted, fitted.data, results, output_metadata(fitted, level, breaks, exceed))
     tables = gpkg.table_names(layer, _LAYER, result_tables(fitted))
-    gpkg.write_gpkg(
-        path, layer, features, list(results.columns), tables, output_metadata(fitted, level, breaks, exceed)
-    )
+    gpkg.write_gpkg(path, layer, features, list(results.columns), tables, metadata)
     return expanded(path)

@@ -22,7 +22,7 @@ from cfgeo._covariates.exposure import summed_advice
 from cfgeo._covariates.features import Attribute, is_areal
 from cfgeo._covariates.rasters import is_raster, read_bands
 from cfgeo._covariates.roles import Roles
-from cfgeo._covariates.sources import Source, find_sources
+from cfgeo._covariates.sources import Source
 from cfgeo._fit.fitted import Fitted
 from cfgeo._fit.hurdle import PRESENCE
 from cfgeo._geo.alignment import aligned_grid
@@ -31,10 +31,13 @@ from cfgeo._geo.crs import parse_crs
 from cfgeo._geo.grid import CELL_SIZE, MAX_CELLS, Grid, check_length, regular_grid
 from cfgeo._geo.masks import Mask, Region, are_polygons, data_region, polygons_of, spans_on
 from cfgeo._geo.spans import Spans
+from cfgeo._predict import panel
+from cfgeo._predict.grid_times import DatedSources, grid_timeline, refuse_too_many, with_times
 from cfgeo._predict.grid_values import GridValues
 from cfgeo._predict.hurdle import predictor_of
 from cfgeo._predict.memory import require_memory
 from cfgeo._predict.tiles import TileJob
+from cfgeo._predict.times import is_one_time
 from cfgeo._report.tables import output_metadata, result_tables
 from cfgeo.errors import LONG_LIST, InputError, either, option, some, warn
 
@@ -49,7 +52,7 @@ _SEVERAL_CELLS = 1.25  # per polygon, on average; polygons of a cell's size give
 
 @dataclass(frozen=True)
 class _Located:
-    """The training rows that have a geometry, whether or not the fit could use them."""
+    """The training rows that have a geometry, whether or not the fit could use them. In time, each polygon once."""
 
     rows: Any
     shapes: Shapes
@@ -60,13 +63,17 @@ class _Located:
     def of(cls, fitted: Fitted) -> _Located:
         shapes = np.asarray(fitted.data.geometry.array)
         rows = np.flatnonzero(has_geometry(shapes))
-        return cls(rows, shapes[rows], fitted.data.crs, bool(are_polygons(shapes[rows]).all()))
+        areal = bool(are_polygons(shapes[rows]).all())
+        if areal and fitted.time is not None:
+            rows = rows[panel.places_of(shapes[rows])[0]]
+        return cls(rows, shapes[rows], fitted.data.crs, areal)
 
 
 def predict_grid(
     fitted: Fitted,
     cell_size: float | None = None,
     *,
+    time: Any = None,
     covariates: Any = None,
     mask: Any = "data",
     like: Any = None,
@@ -89,11 +96,13 @@ def predict_grid(
     names = predictor.layer_names(layers, breaks, exceed)
     if layers is None and not data.areal:  # it would be 0 in all but the odd cell
         names = [name for name in names if name != "site_effect"]
-    needed = _variables_for(fitted, names)
+    timeline = grid_timeline(fitted, time, names)
+    needed = [name for name in _variables_for(fitted, names) if timeline is None or name != timeline.axis.column]
     roles = Roles.of(formula.parsed, formula.source_levels)
-    sources = find_sources(covariates, roles)
-    sources = {name: source for name, source in sources.items() if name in needed}
-    lacking = [name for name in needed if name not in sources and not _goes_without(fitted, data, name)]
+    given = DatedSources.of(covariates, roles, timeline, needed)
+    of_calendar = panel.following_time(fitted, [name for name in needed if name not in given.first])
+    lacking = [name for name in needed if name not in (*given.first, *of_calendar)]
+    lacking = [name for name in lacking if not _goes_without(fitted, data, name)]
     axes = coordinate_columns(fitted.data, [name for name in lacking if name not in roles.categorical], fitted.crs)
     own = [name for name in lacking if name not in {axis.name for axis in axes}]
     if own and not data.areal:
@@ -103,21 +112,35 @@ def predict_grid(
     copied = None if like is None else _grid_like(like, cell_size, crs)
     region = _region(fitted, data, mask, cell_size or (max(copied.cell_metres) if copied else 0.0))
     grid = copied or _lay_out(fitted, data, region, cell_size, None if crs is None else _map_crs(crs))
+    times = 1 if timeline is None else len(timeline)
+    refuse_too_many(grid, times)
     if not lazy:
-        require_memory(grid, len(names))
+        require_memory(grid, len(names), times)
     cells = Mask(grid, fitted.crs) if mask is None or mask is False else region.on(grid)
     _check_place(fitted, cells)
 
-    samplers: list[Sampler] = grid_samplers(sources, roles, grid, fitted.crs)
+    samplers: list[Sampler] = grid_samplers(given.lasting, roles, grid, fitted.crs)
+    steps: list[list[Sampler]] = [[]]
+    changing = given.changing()
+    if timeline is not None:
+        of_times = zip(panel.calendar_samplers(fitted, of_calendar, timeline), changing, strict=True)
+        steps = [[calendar, *grid_samplers(sources, roles, grid, fitted.crs)] for calendar, sources in of_times]
     if axes:
         samplers.append(AxisSampler(axes, grid.crs))
     spans = cells.spans if region.polygons is data.shapes else None
     if own:
         spans = spans or spans_on(grid, data.shapes, data.crs)
-        samplers.append(polygon_sampler(spans, {name: fitted.data[name].array[data.rows] for name in own}))
+        if timeline is None:
+            samplers.append(polygon_sampler(spans, {name: fitted.data[name].array[data.rows] for name in own}))
+        else:
+            lasting, of_steps = panel.polygon_samplers(fitted, own, spans, timeline)
+            samplers.append(lasting)
+            steps = [step + more for step, more in zip(steps, of_steps, strict=True)]
     if spans is not None and region.polygons is data.shapes and copied is None:
         _warn_of_small_polygons(spans, len(data.shapes))
+    sources = given.lasting | (changing[0] if changing else {})
     metadata = output_metadata(fitted, **keywords) | _count_note(fitted, data, grid, names, sources, spans)
+    is_series = timeline is not None and not is_one_time(time)
     site_sampler = None
     if (
         data.areal
@@ -126,9 +149,16 @@ def predict_grid(
         and ("site_effect" in names or needs_covariates(names))
     ):
         site_sampler = _site_sampler(fitted, data, spans or spans_on(grid, data.shapes, data.crs))
-    job = TileJob(predictor, cells, samplers, keywords, site_sampler)
+    job = TileJob(predictor, cells, samplers, keywords, site_sampler, steps=steps)
     values = GridValues(
-        grid, names, metadata, job=job, tables=result_tables(fitted), threads=check_threads(threads), progress=progress
+        grid,
+        names,
+        with_times(metadata, timeline, is_series),
+        job=job,
+        tables=result_tables(fitted),
+        threads=check_threads(threads),
+        progress=progress,
+        timeline=timeline if is_series else None,
     )
     return values if lazy else values.compute(client=False)
 
@@ -228,7 +258,7 @@ def _region(fitted: Fitted, data: _Located, mask: Any, cell_size: float) -> Regi
         return Region(*polygons_of(mask, data.crs, _MASK), fitted.crs)
     if data.areal and distance is None:
         return Region(data.shapes, data.crs, fitted.crs)
-    all_used = len(data.rows) == len(fitted.problem.xy)
+    all_used = len(data.rows) == len(fitted.problem.xy) and not (data.areal and fitted.time)
     sites = fitted.problem.xy if all_used else site_coordinates(fitted.data.geometry, fitted.crs)[data.rows]
     return data_region(data.shapes, data.crs, sites, fitted.crs, distance, cell_size)
 

@@ -19,6 +19,7 @@ from cfgeo._core.columns import (
     check_exceed,
     check_level,
     needs_covariates,
+    needs_time,
 )
 from cfgeo._core.families import Family
 from cfgeo._core.hurdle import HurdleMean, HurdlePredictive, PartMean
@@ -28,7 +29,6 @@ from cfgeo._fit.hurdle import AMOUNT, PRESENCE
 from cfgeo._predict import doubts
 from cfgeo._predict.layer_names import Layers
 from cfgeo._predict.predictor import ZERO_WITHOUT_EXPOSURE, Predictor
-from cfgeo._predict.times import needs_time
 
 _BLOCK = 16_384  # rows whose columns stay in the cache together
 _OF_EACH_PART = (BARE_LINK, "link", "link_sd", "pred")  # what the columns that need covariates are made from

@@ -20,18 +20,19 @@ _GROUP_FILES = {
 }
 
 
-def require_memory(grid: Grid, layers: int) -> None:
+def require_memory(grid: Grid, layers: int, times: int = 1) -> None:
     """Refuse a grid whose layers would not fit in memory."""
     free = free_memory()
-    if _BYTES_PER_VALUE * layers * grid.size > _MEMORY_SHARE * free:
-        raise too_large(grid, layers, free)
+    if _BYTES_PER_VALUE * layers * times * grid.size > _MEMORY_SHARE * free:
+        raise too_large(grid, layers, free, times)
 
 
-def too_large(grid: Grid, layers: int, free: int) -> InputError:
-    needed = _BYTES_PER_VALUE * layers * grid.size
+def too_large(grid: Grid, layers: int, free: int, times: int = 1) -> InputError:
+    needed = _BYTES_PER_VALUE * layers * times * grid.size
+    when = "" if times == 1 else f" at {times:,} times"
     problem = (
         f"Cells of {grid.cell_metres[0]:g} metres make a grid of {grid.size:,} cells, which needs "
-        f"{needed / 1e9:,.1f} GB for {layers} layer(s); {free / 1e9:,.1f} GB are free. "
+        f"{needed / 1e9:,.1f} GB for {layers} layer(s){when}; {free / 1e9:,.1f} GB are free. "
     )
     cure = either("model.predict_grid(..., lazy=True).to_geotiff(path)", "give --out a .tif file or a folder")
     return InputError(problem + CELL_SIZE + " is in metres. If that size is meant, stream it to disk: " + cure + ".")

@@ -10,7 +10,7 @@ from geopandas import GeoDataFrame
 from pyproj import CRS
 
 from cfgeo._core.arrays import Array
-from cfgeo._core.columns import ON_REQUEST, check_breaks, column_names, needs_covariates
+from cfgeo._core.columns import ON_REQUEST, check_breaks, column_names, needs_covariates, needs_time
 from cfgeo._core.engine import Fit
 from cfgeo._core.predict import predict
 from cfgeo._core.types import SITE, TIME
@@ -26,7 +26,7 @@ from cfgeo._geo.origin import warn_if_at_origin
 from cfgeo._io.read.contradictions import warn_if_contradicted
 from cfgeo._predict import doubts
 from cfgeo._predict.layer_names import Layers, choose_layers
-from cfgeo._predict.times import needs_time, warn_of_times
+from cfgeo._predict.times import warn_of_times
 from cfgeo._time.axis import TimeAxis
 from cfgeo.errors import name_rows, option, warn
 

@@ -5,6 +5,7 @@ from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Seq
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,7 +16,7 @@ from cfgeo._core.threads import available
 from cfgeo._covariates.cells import Sampler
 from cfgeo._formula.notices import Notices
 from cfgeo._geo.coordinates import Array
-from cfgeo._geo.grid import TILE, Tile, Window
+from cfgeo._geo.grid import TILE, Grid, Tile, Window
 from cfgeo._geo.masks import Mask
 from cfgeo._predict import cluster
 from cfgeo._predict.notes import Muted, PerProcess
@@ -38,6 +39,8 @@ class _Doubts:
 Findings = Counter[str | _Doubts | None]
 """The number of cells without a prediction, in all (under None) and by missing variable; and any doubts."""
 
+_Task = tuple[Window, int]  # a tile and a step in time
+
 TileResult = tuple[dict[str, Array], Findings]
 
 
@@ -54,15 +57,18 @@ class TileJob:
     keywords: Mapping[str, Any]  # level, breaks and exceed
     site_sampler: Sampler | None = None  # gives `east` and `north` of the training polygon that a cell is in
     chunk_notices: Notices = field(default_factory=PerProcess)
+    steps: Sequence[Sequence[Sampler]] = ((),)  # for each time, the samplers of that time and of what changes with it
 
-    def __call__(self, window: Window, names: Sequence[str], threads: int = 1) -> TileResult:
+    def __call__(self, window: Window, names: Sequence[str], threads: int = 1, step: int = 0) -> TileResult:
         cells = self.mask.select(window)
         if not len(cells.index):
             return {}, Counter()
         table = None
         messages: list[str] = []
-        if needs_covariates(names):
-            sampled = [sampler(cells, messages.append) for sampler in self.samplers]
+        # The first sampler of a step gives the time, which the layers of the field need too.
+        samplers = [*self.samplers, *self.steps[step]] if needs_covariates(names) else self.steps[step][:1]
+        if samplers or needs_covariates(names):
+            sampled = [sampler(cells, messages.append) for sampler in samplers]
             columns = {name: values for part in sampled for name, values in part.items()}
             blank = dict.fromkeys(self.predictor.formula.offset_variables, np.nan)  # `rate` does without them
             table = pd.DataFrame(blank | columns, index=pd.RangeIndex(len(cells.index)), copy=False)
@@ -89,9 +95,9 @@ class TileJob:
                 self._predict(*doubts.inputs, names, 1, notices)
         return Findings({key: count for key, count in findings.items() if not isinstance(key, _Doubts)})
 
-    def block(self, window: Window, names: Sequence[str]) -> Array:
+    def block(self, window: Window, names: Sequence[str], step: int = 0) -> Array:
         """`(layers, rows, columns)` for a window that starts on the corner of a tile."""
-        results = [(tile, *self(tile, names)) for tile in window.tiles()]
+        results = [(tile, *self(tile, names, 1, step)) for tile in window.tiles()]
         gaps = sum((self.voice(findings, names, self.chunk_notices) for _, _, findings in results), Findings())
         if gaps.pop(None, 0) and sum(self.chunk_notices.claim(("gaps", name)) for name in list(gaps) or [None]):
             _warn_of_gaps("Some", ", ".join(f"{name!r} is missing" for name in gaps))
@@ -126,13 +132,17 @@ def _spread(values: Array, index: Any, window: Window) -> Array:
 
 
 def run(job: TileJob, names: Sequence[str], threads: int | None, client: Any, progress: bool | None) -> Iterator[Tile]:
-    """Every tile in order, computed a few ahead on threads or on a Dask client. Closing the iterator stops the work."""
+    """Every tile of each time in order, computed a few ahead on threads or on a Dask client.
+
+    Closing the iterator stops the work.
+    """
     grid = job.mask.grid
     gaps = Findings()
     notices = Notices()
-    workers = _on_threads(job, threads) if client is None else cluster.on_client(job, client)
-    with workers as (submit, ahead), bar(grid.size, "Predicting", progress) as advance:
-        for window, (values, found) in _in_order(lambda window: submit(window, names), grid.whole.tiles(), ahead):
+    workers = _on_threads(job, threads) if client is None else cluster.on_client(partial(_alone, job), client)
+    tasks = ((window, step) for step in range(len(job.steps)) for window in grid.whole.tiles())
+    with workers as (submit, ahead), bar(grid.size * len(job.steps), "Predicting", progress) as advance:
+        for (window, _), (values, found) in _in_order(lambda task: submit(task[0], names, task[1]), tasks, ahead):
             gaps += job.voice(found, names, notices)
             yield window, values
             advance(window.shape[0] * window.shape[1])
@@ -147,24 +157,27 @@ def _warn_of_gaps(how_many: str, causes: str) -> None:
     )
 
 
+def _alone(job: TileJob, window: Window, names: Sequence[str], step: int) -> TileResult:
+    return job(window, names, 1, step)
+
+
 @contextmanager
 def _on_threads(job: TileJob, threads: int | None) -> Iterator[tuple[Callable[..., Any], int]]:
     count = min(threads or available(), _MAX_THREADS)
-    spare = max(1, count * TILE**2 // max(job.mask.grid.size, TILE**2))  # a small grid has fewer tiles than threads
+    cells = max(job.mask.grid.size, TILE**2) * len(job.steps)
+    spare = max(1, count * TILE**2 // cells)  # a small grid has fewer tiles than threads
     with ThreadPoolExecutor(count, "cfgeo-tile") as executor:
-        yield (lambda window, names: executor.submit(job, window, names, spare)), count + 2
+        yield (lambda window, names, step: executor.submit(job, window, names, spare, step)), count + 2
 
 
-def _in_order(
-    submit: Callable[[Window], Any], windows: Iterable[Window], ahead: int
-) -> Iterator[tuple[Window, TileResult]]:
+def _in_order(submit: Callable[[_Task], Any], tasks: Iterable[_Task], ahead: int) -> Iterator[tuple[_Task, TileResult]]:
     """At most `ahead` results exist at a time, however slowly they are consumed."""
-    pending: deque[tuple[Window, Any]] = deque()
-    windows = iter(windows)
+    pending: deque[tuple[_Task, Any]] = deque()
+    tasks = iter(tasks)
     try:
         while True:
-            while len(pending) < ahead and (window := next(windows, None)) is not None:
-                pending.append((window, submit(window)))
+            while len(pending) < ahead and (task := next(tasks, None)) is not None:
+                pending.append((task, submit(task)))
             if not pending:
                 return
             yield pending[0][0], pending[0][1].result()
@@ -177,8 +190,21 @@ def _in_order(
 def assemble(window: Window, names: Sequence[str], tiles: Iterable[Tile]) -> Array:
     """Put the tiles of a window together as `(layers, rows, columns)`."""
     out = np.empty((len(names), *window.shape))
-    for tile, values in tiles:
-        rows, columns = (slice(a.start - b.start, a.stop - b.start) for a, b in zip(tile, window, strict=True))
-        for layer, name in zip(out, names, strict=True):
-            layer[rows, columns] = values.get(name, np.nan)
+    for tile in tiles:
+        _place(out, window, names, tile)
     return out
+
+
+def assemble_series(grid: Grid, names: Sequence[str], times: int, tiles: Iterable[Tile]) -> Array:
+    """As `(layers, times, rows, columns)`."""
+    out = np.empty((len(names), times, *grid.shape))
+    for step, tile in grid.by_step(tiles):
+        _place(out[:, step], grid.whole, names, tile)
+    return out
+
+
+def _place(out: Array, window: Window, names: Sequence[str], tile: Tile) -> None:
+    part, values = tile
+    rows, columns = (slice(a.start - b.start, a.stop - b.start) for a, b in zip(part, window, strict=True))
+    for layer, name in zip(out, names, strict=True):
+        layer[rows, columns] = values.get(name, np.nan)

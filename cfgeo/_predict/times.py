@@ -1,6 +1,7 @@
 """The times at which predictions are asked for."""
 
-from collections.abc import Iterable
+from collections.abc import Sized
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -12,12 +13,7 @@ from cfgeo._formula.notices import is_new
 from cfgeo._time.axis import TimeAxis
 from cfgeo.errors import InputError, either, name_rows, option, warn
 
-_LASTING = ("persistent", "site_effect")
-
-
-def needs_time(names: Iterable[str]) -> bool:
-    """Whether any of these columns changes in time, if the model does."""
-    return not all(name in _LASTING or name.startswith("coef_") for name in names)
+MAX_TIMES = 10_000  # 27 years by day; more is most likely a range in the wrong unit
 
 
 def asked_times(fitted: Fitted, time: Any) -> Array:
@@ -26,10 +22,17 @@ def asked_times(fitted: Fitted, time: Any) -> Array:
     if axis is None:
         cure = either("Fit it with time= set to the column of times", "Fit it with --time COLUMN")
         raise InputError("The model was fitted without time. " + cure + ", or leave " + option("time") + " out here.")
+    return chosen_times(axis, fitted.times, time)
+
+
+def chosen_times(axis: TimeAxis, known: Array, time: Any) -> Array:
+    """As `asked_times`, where "all", "last" and a slice choose among the `known` times."""
     if isinstance(time, str) and time in ("all", "last"):
-        return fitted.times if time == "all" else fitted.times[-1:]
+        return _not_too_many(known if time == "all" else known[-1:])
     if isinstance(time, slice):
-        return _fitted_between(fitted.times, axis, time)
+        return _not_too_many(_between(known, axis.spanning(known), time))
+    if not is_one_time(time):
+        time = _not_too_many(time if isinstance(time, Sized) else list(islice(time, MAX_TIMES + 1)))
     times, counts = np.unique(axis.of_argument(time), return_counts=True)
     if counts.max() > 1:
         raise InputError(option("time") + f" holds {axis.labels(times[counts > 1])[0]} more than once. Give it once.")
@@ -40,19 +43,25 @@ def is_one_time(time: Any) -> bool:
     """Whether a `time=` argument is a single time. A list is several, even if it holds only one."""
     if isinstance(time, str):
         return time != "all"
-    return not isinstance(time, slice) and not (pd.api.types.is_list_like(time) and np.ndim(time))
+    return not isinstance(time, slice) and not pd.api.types.is_list_like(time)
 
 
-def _fitted_between(times: Array, axis: TimeAxis, ends: slice) -> Array:
+def _not_too_many(times: Any) -> Any:
+    if len(times) > MAX_TIMES:
+        raise InputError(option("time") + f" asks for over {MAX_TIMES:,} times, which is the limit. Give fewer.")
+    return times
+
+
+def _between(times: Array, axis: TimeAxis, ends: slice) -> Array:
     """Both ends are included, as in pandas."""
     if ends.step is not None and not (isinstance(ends.step, int) and ends.step > 0):
-        raise InputError(f"The step of a slice of times counts fitted times, so it cannot be {ends.step!r}.")
+        raise InputError(f"The step of a slice of times counts times, so it cannot be {ends.step!r}.")
     start = axis.first if ends.start is None else axis.of_argument([ends.start])[0]
     stop = axis.last if ends.stop is None else axis.of_argument([ends.stop])[0]
     chosen = times[(times >= start) & (times <= stop)][:: ends.step]
     if not len(chosen):
         raise InputError(
-            "No fitted time lies in the range given as " + option("time") + f". They run from {axis.span}."
+            "None of the times lies in the range given as " + option("time") + f". They run from {axis.span}."
         )
     return chosen
 

@@ -17,6 +17,7 @@ from cfgeo._io.atomic import PathLike
 from cfgeo._io.write import export, gpkg, leftovers
 from cfgeo._io.write.qgis_project import Project, ProjectLayer, table_layers, within
 from cfgeo._predict import grid_exports
+from cfgeo._predict.framing import in_frames
 from cfgeo._predict.grid_values import GridValues
 from cfgeo._predict.layer_names import Layers
 from cfgeo._predict.provenance import described_columns, metadata_of
@@ -60,9 +61,10 @@ def export_model(
             old += left
         path = folder / f"{PREDICTIONS}.gpkg"
         metadata = output_metadata(fitted, level, breaks, exceed)
-        features = gpkg.side_by_side(_without_copies(fitted.data, results), results)
+        features, metadata, frames = in_frames(fitted, _without_copies(fitted.data, results), results, metadata)
         parts["Input rows"] = export.write_features(path, PREDICTIONS, features, list(results), tables, metadata)
-        return Project(fitted.formula.parsed.text, _stacked(parts) + table_layers(path.name, tables), *view), old
+        listed = _stacked(parts) + table_layers(path.name, tables)
+        return Project(fitted.formula.parsed.text, listed, *view, (grid and of_grid.frames) or frames), old
 
     return export.write_folder(folder, write)
 
@@ -89,5 +91,5 @@ def _stacked(parts: dict[str, list[ProjectLayer]]) -> list[ProjectLayer]:
     """Several results get a group each, and only the first is switched on."""
     if len(parts) == 1:
         return next(iter(parts.values()))
-    layers = [layer for name, part in parts.items() for layer in within(name, part)]
-    return [layers[0], *(replace(layer, visible=False) for layer in layers[1:])]
+    first, *others = (within(name, part) for name, part in parts.items())
+    return first + [replace(layer, visible=False) for part in others for layer in part]

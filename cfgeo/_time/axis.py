@@ -72,7 +72,7 @@ class TimeAxis:
 
     def of_argument(self, times: Any) -> Numbers:
         """One time or a list of them, as floats in the order given."""
-        given = pd.Series(list(times) if pd.api.types.is_list_like(times) and np.ndim(times) else [times])
+        given = pd.Series(list(times) if pd.api.types.is_list_like(times) else [times])
         floats = self.kind.floats(self._read(given))
         if not len(floats) or np.isnan(floats).any():
             example = option("time", self.example())

@@ -6,7 +6,7 @@ from typing import Any
 from matplotlib.figure import Figure
 
 from cfgeo._model import Model, fitted_of
-from cfgeo._plot import mapping, page, web
+from cfgeo._plot import multiples, page, web
 from cfgeo._plot.colouring import Colouring
 from cfgeo._plot.overlays import Overlays
 from cfgeo._surface import Surface, values_of
@@ -16,6 +16,7 @@ def maps(
     source: Any,
     layers: str | Sequence[str] | None = None,
     *,
+    time: Any = None,
     ax: Any = None,
     breaks: Sequence[float] | None = None,
     exceed: float | None = None,
@@ -37,7 +38,10 @@ def maps(
             `aggregate` return.
         layers: A name or a list of names. By default: the risk, its uncertainty and the scale components. A `Model`
             also has `observed`, `observed_rate` and `residual`.
-        ax: An Axes for each layer. By default a new figure is made.
+        time: The times to draw as small multiples, on one colour scale: as in `Model.predict_grid`, among those of the
+            rows or the surface. By default a surface shows all, and a model the latest row at each place. Of more than
+            30 times, or 6 with several layers, evenly spaced ones are drawn, and the title says so.
+        ax: An Axes for each layer, and time. By default a new figure is made.
         breaks: For a `Model`, as in `Model.predict`; in metres.
         exceed: For a `Model`, as in `Model.predict`.
         credible: Colour the field and its components only where their 95 % interval excludes 0. A surface or a table
@@ -51,7 +55,7 @@ def maps(
             address of tiles or the path of an image. It needs contextily, from the `basemap` extra.
 
     Returns:
-        The Axes if `layers` is one name, and otherwise the Figure.
+        The Axes if `layers` is one name that gives one map, and otherwise the Figure.
 
     Raises:
         InputError: If `source` cannot be mapped, a layer is unknown, `ax` does not hold one Axes for each layer, or
@@ -61,9 +65,10 @@ def maps(
     Example:
         `cfgeo.plot.maps(model, ["large_scale", "small_scale"], breaks=[10_000]).savefig("scales.pdf")`
     """
-    return mapping.maps(
+    return multiples.any_maps(
         _plain(source),
         layers,
+        time=time,
         ax=ax,
         breaks=breaks,
         exceed=exceed,

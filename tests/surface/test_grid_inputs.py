@@ -146,6 +146,6 @@ def test_memory_that_runs_out_all_the_same_gets_the_same_advice(monkeypatch):
     def exhausted(*_):
         raise MemoryError
 
-    monkeypatch.setattr("cfgeo._predict.tiles.assemble", exhausted)
+    monkeypatch.setattr("cfgeo._predict.tiles.assemble_series", exhausted)
     with pytest.raises(InputError, match="lazy=True"):
         point_model().predict_grid(1000, layers=["field"])
