@@ -16,6 +16,7 @@ EXAMPLES = """examples:
   cfgeo fit cells.gpkg "cases ~ pop + com" --family poisson --cell-size 500 --out results
   cfgeo fit wards.zip "deaths ~ income + offset(log(pop))" --family negbin --out results
   cfgeo fit soil.csv "log(zinc) ~ dist" --crs EPSG:28992 --covariates dist=river.tif --like river.tif --out results
+  cfgeo fit weeks.gpkg "cases ~ offset(log(pop))" --family poisson --time week --cell-size 1000 --out results
   cfgeo fit a.csv "cases ~ offset(log(pop))" --family poisson --boundaries wards.shp --on code --summed pop=pop.tif"""
 
 _PASSED_ON = (
@@ -63,7 +64,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--no-regional", dest="regional", action="store_false", help="keep the field equally rough everywhere")
     add("--model-crs", metavar="CRS", help="the CRS in metres to work in (default: chosen for you)")
     add("--seed", type=int, default=0, metavar="N", help="the same seed gives the same model (default: 0)")
-    shared.add_prediction(parser)
+    shared.add_prediction(parser, "--at")
     add_reading(parser)
     shared.add_running(parser)
 

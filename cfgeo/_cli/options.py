@@ -16,7 +16,8 @@ if TYPE_CHECKING:
     from cfgeo._surface import Surface
 
 
-def add_prediction(parser: argparse.ArgumentParser) -> None:
+def add_prediction(parser: argparse.ArgumentParser, *time_flags: str) -> None:
+    """`time_flags` are the names of the option that gives the times of a grid."""
     add = parser.add_argument_group("predictions").add_argument
     add("--level", type=float, default=0.95, metavar="P", help="the probability of each interval (default: 0.95)")
     add("--breaks", type=float, nargs="+", metavar="METRES", help="one or two bandwidths that split the field")
@@ -38,6 +39,13 @@ def add_prediction(parser: argparse.ArgumentParser) -> None:
     )
     add = parser.add_argument_group("grid (made if --cell-size or --like is given)").add_argument
     add("--cell-size", type=float, metavar="METRES", help="the side of a cell")
+    add(
+        *time_flags,
+        dest="at",
+        nargs="+",
+        metavar="TIME",
+        help="for a model in time: the times to map, FIRST..LAST for the fitted ones between, last, or all (default)",
+    )
     add("--like", metavar="RASTER", help="copy this raster's grid")
     add("--mask", help="polygons (FILE or FILE:LAYER), metres from the data, or none (default: where the data are)")
     add("--grid-crs", metavar="CRS", help="the CRS of the grid (default: the model's)")
@@ -63,13 +71,18 @@ def wants_grid(options: argparse.Namespace) -> bool:
         return True
     if options.mask or options.grid_crs or options.layers:
         raise InputError("--mask, --grid-crs and --layers describe a grid. Add --cell-size or --like.")
+    if options.at:
+        raise InputError("The times to map describe a grid; rows have their own. Add --cell-size or --like.")
     return False
 
 
 def lazy_surface(model: Model, options: argparse.Namespace, sources: Sources) -> Surface:
     """Lazy, so that a grid of any size is streamed to disk."""
+    from cfgeo._model import fitted_of
+
     return model.predict_grid(
         options.cell_size,
+        time=_times(options.at or ["all"]) if options.at or fitted_of(model).time else None,
         covariates=sources.for_prediction(model),
         mask=sources.mask(),
         like=options.like,
@@ -80,6 +93,14 @@ def lazy_surface(model: Model, options: argparse.Namespace, sources: Sources) ->
         progress=options.progress,
         **prediction_keywords(options),
     )
+
+
+def _times(words: list[str]) -> Any:
+    """As `time=` of `Model.predict_grid`."""
+    if len(words) > 1:
+        return words
+    first, is_range, last = words[0].partition("..")
+    return slice(first or None, last or None) if is_range else first
 
 
 def refuse_to_replace(paths: Iterable[Path], overwrite: bool) -> None:

@@ -24,6 +24,7 @@ USAGE = "MODEL [INPUT] --out PATH [--cell-size METRES] [options]"
 EXAMPLES = """examples:
   cfgeo predict results/model.cfgeo sites.csv --out sites.gpkg
   cfgeo predict results/model.cfgeo --cell-size 100 --layers pred pred_cv --out risk.tif
+  cfgeo predict results/model.cfgeo --cell-size 500 --time 2024-07-01 2024-07-08 --out forecast
   cfgeo predict results/model.cfgeo --cell-size 250 --covariates pop=pop.tif --covariates com=0 --out maps"""
 
 
@@ -37,7 +38,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="PATH",
         help="for rows, a .gpkg, .parquet or .csv file; for a grid, a .tif or .gpkg file, or a folder for QGIS",
     )
-    shared.add_prediction(parser)
+    shared.add_prediction(parser, "--time", "--at")
     add_reading(parser)
     shared.add_running(parser)
 
@@ -55,6 +56,7 @@ def run(options: argparse.Namespace) -> Printout:
 
 def _on_grid(model: Model, options: argparse.Namespace) -> Printout:
     from cfgeo._io.write.export import folder_files
+    from cfgeo._surface import values_of
 
     out = options.out
     surface = shared.lazy_surface(model, options, Sources(options))
@@ -74,6 +76,8 @@ def _on_grid(model: Model, options: argparse.Namespace) -> Printout:
     shared.refuse_to_replace(files, options.overwrite)
     write(out)
     facts = {"shape": surface.shape, "crs": surface.crs.to_string(), "layers": surface.layers}
+    if (timeline := values_of(surface).timeline) is not None:
+        facts["times"] = timeline.labels
     return with_files(Printout("", facts), files)
 
 
@@ -81,6 +85,7 @@ def _at_rows(model: Model, options: argparse.Namespace) -> Printout:
     from cfgeo._io.atomic import atomic_write
     from cfgeo._io.write import gpkg
     from cfgeo._model import fitted_of
+    from cfgeo._predict.framing import in_frames
     from cfgeo._report.tables import output_metadata, result_tables
 
     out = options.out
@@ -90,16 +95,18 @@ def _at_rows(model: Model, options: argparse.Namespace) -> Printout:
         raise InputError(f"Rows go to a .gpkg, .parquet or .csv file, not to {out.name}. For a grid, add --cell-size.")
     shared.refuse_to_replace([out], options.overwrite)
     fitted = fitted_of(model)
-    wanted = fitted.formula.parsed.all_variables + ([fitted.weights_column] if fitted.weights_column else [])
+    named = (fitted.weights_column, fitted.time and fitted.time.column)
+    wanted = fitted.formula.parsed.all_variables + [name for name in named if name]
     covariates = Sources(options).for_prediction(model)
     with nullcontext() if options.input is None else opened_input(options, wanted) as table:
         predicted = model.predict(table, covariates=covariates, threads=options.threads, **keywords)
     results = predicted.drop(columns=predicted.active_geometry_name)
-    features = gpkg.side_by_side(fitted.data if table is None else table, results)
+    rows = fitted.data if table is None else table
     if kind == ".gpkg":
-        metadata = output_metadata(fitted, **keywords)
+        features, metadata, _ = in_frames(fitted, rows, results, output_metadata(fitted, **keywords))
         gpkg.write_gpkg(out, "predictions", features, list(results), result_tables(fitted), metadata)
     else:
+        features = gpkg.side_by_side(rows, results)
         with atomic_write(out) as temporary, temporary.open("wb") as file:  # pyarrow cannot open every path
             (_write_csv if kind == ".csv" else type(features).to_parquet)(features, file)
     return with_files(Printout("", {"rows": len(features), "columns": list(results)}), [out])

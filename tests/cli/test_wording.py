@@ -20,6 +20,8 @@ PYTHON_ONLY = [
     "_diagnostics/checks:*",
     "_plot/web:*",
     "_plot/overlays:*",
+    "_plot/in_time:*",
+    "_plot/multiples:*",
     "_plot/scene:_open",
     "_plot/scene:_sds",
     "plot/_maps:*",
@@ -73,7 +75,7 @@ def test_no_f_string_loses_the_wording_for_the_shell(trees):
 
 
 def test_every_flag_in_a_message_exists(trees, capsys):
-    for verb in ("fit", "predict"):
+    for verb in ("fit", "predict", "count"):
         with pytest.raises(SystemExit):
             cli.main([verb, "--help"])
     flags = set(messages.FLAG.findall(capsys.readouterr().out)) | {"--version", "--nodata"}  # the last is of `rio`
