@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, Literal
 
@@ -11,11 +11,13 @@ import pandas as pd
 
 from cfgeo._fit.fitted import Fitted
 from cfgeo._fit.inputs import spatial_table
+from cfgeo._fit.rates import in_unit
 from cfgeo._predict.rows import predict_rows
 from cfgeo._report import summary
 from cfgeo._report.effects import effect_table
 from cfgeo._report.groups import group_table
 from cfgeo._report.hurdle import HurdleSummary, summarise_hurdle
+from cfgeo._report.ratios import ratio_table
 from cfgeo._report.tables import coefficient_table, scale_table, variance_table
 from cfgeo.errors import InputError
 
@@ -27,6 +29,7 @@ if TYPE_CHECKING:
     from pyproj import CRS
 
     from cfgeo._diagnostics.verdicts import Check
+    from cfgeo._predict.grid_values import GridValues
     from cfgeo._surface import Surface
 
 
@@ -110,6 +113,26 @@ class Model:
         """
         return summarise_hurdle(self._fitted) if self._fitted.parts else summary.summarise(self._fitted)
 
+    def ratios(self, step: Mapping[str, float] | None = None, *, level: float = 0.95) -> pd.DataFrame:
+        """The coefficients as rate ratios (log link), odds ratios (logit) or hazard ratios (cloglog), with intervals.
+
+        Each is the exponential of a coefficient: the factor for one more unit of a term, or for a category against
+        its baseline, with the other terms and the place held fixed. Intercepts and the pieces of a spline are left
+        out. For `s(x)`, see `effects`.
+
+        Args:
+            step: For some terms, the increase that the ratio is for, as in `{"income": 1000}`; by default, 1.
+            level: The probability that each interval holds.
+
+        Returns:
+            A row per term: `ratio`, `lower`, `upper`, the coefficient's `p`, the `step`, and the `kind` of ratio. For a
+            hurdle the index starts with the part.
+
+        Raises:
+            InputError: If the link makes no ratio of a coefficient, a step names no term, or `level` is invalid.
+        """
+        return ratio_table(self._fitted, step, level)
+
     def groups(self, name: str | None = None, *, level: float = 0.95) -> pd.DataFrame:
         """The estimated effect of each group, on the link scale.
 
@@ -155,6 +178,9 @@ class Model:
         level: float = 0.95,
         breaks: Sequence[float] | None = None,
         exceed: float | None = None,
+        per: float | None = None,
+        relative: bool = False,
+        keep: bool | str | Sequence[str] = False,
         covariates: Any = None,
         layer: str | None = None,
         layers: str | Sequence[str] | None = None,
@@ -176,7 +202,11 @@ class Model:
                 allow for them.
             level: The probability that each interval holds.
             breaks: One or two bandwidths, in metres, that split the field. Two add `medium_scale`.
-            exceed: Adds `p_exceed`, the probability that the mean (the rate, with an offset) is above this value.
+            exceed: Adds `p_exceed`, the probability that the mean is above this value. If there is a `relative_risk`
+                the value is one of those; or else, if there is a `rate`, a rate in its unit.
+            per: Gives `rate` and its limits per this much exposure, such as 100,000 people; or per this many trials.
+            relative: Adds `relative_risk` and its limits: the rate over the overall rate of the training rows.
+            keep: True to keep the columns of `data` before the results, or the names of those to keep.
             covariates: Where to sample columns from, as in `cfgeo.fit`.
             layer: The layer to read, if `data` is a file that has several.
             layers: The columns to give. Some come only on request: `large_scale_sd`, `medium_scale_sd` and
@@ -200,8 +230,9 @@ class Model:
             (3, 2)
         """
         return predict_rows(
-            self._with(site_effect),
+            self._with(site_effect, per, relative),
             data,
+            keep=keep,
             level=level,
             breaks=breaks,
             exceed=exceed,
@@ -224,6 +255,8 @@ class Model:
         level: float = 0.95,
         breaks: Sequence[float] | None = None,
         exceed: float | None = None,
+        per: float | None = None,
+        relative: bool = False,
         site_effect: bool = True,
         lazy: bool = False,
         threads: int | None = None,
@@ -248,6 +281,8 @@ class Model:
             level: As in `predict`.
             breaks: As in `predict`.
             exceed: As in `predict`.
+            per: As in `predict`.
+            relative: As in `predict`.
             site_effect: As in `predict`. A cell takes the effect of the training polygon that holds its centre.
             lazy: Compute nothing now, and go tile by tile when the surface is written.
             threads: The number of threads; by default, one per core.
@@ -265,7 +300,7 @@ class Model:
         from cfgeo._surface import Surface, surface_of, values_of
 
         values = predict_grid(
-            self._with(site_effect),
+            self._with(site_effect, per, relative),
             cell_size,
             time=time,
             covariates=covariates,
@@ -287,9 +322,12 @@ class Model:
         zones: Any = None,
         data: Any = None,
         *,
+        by: str | Sequence[str] | None = None,
         statistic: Literal["total", "mean"] = "total",
         level: float = 0.95,
         exceed: float | None = None,
+        per: float | None = None,
+        relative: bool = False,
         covariates: Any = None,
         layer: str | None = None,
         site_effect: bool = True,
@@ -302,15 +340,20 @@ class Model:
         A polygon or line that straddles a border is shared by area or length, and a point on a border is counted
         once, so totals add up. The result has the index, columns, geometry and CRS of `zones`, plus `rows` (how many
         rows lie in the zone), `pred`, `pred_sd`, `pred_cv`, `pred_lower` and `pred_upper`. With an offset or with
-        trials it also has `exposure`, `rate`, `rate_sd`, `rate_lower` and `rate_upper`.
+        trials it also has `exposure`, `rate`, `rate_sd`, `rate_lower` and `rate_upper`. For the training rows,
+        `observed` and `observed_rate` stand beside them.
 
         Args:
             zones: Polygons in any CRS, or the path of a file of them. By default, the whole area is one zone.
             data: The rows to add up, as in `predict`; by default, the training rows.
+            by: A column, or several: a zone for each value, indexed by it. It is a column of `zones` if those are
+                given, and else of the rows.
             statistic: `"total"`, or `"mean"` for the total divided by `rows`.
             level: The probability that each interval holds.
             exceed: Adds `p_exceed`, the probability that the zone's `rate` (or `pred`, if there is none) is above
-                this value.
+                this value; with `relative`, that its `relative_risk` is.
+            per: As in `predict`.
+            relative: As in `predict`.
             covariates: Where to sample columns from, as in `cfgeo.fit`.
             layer: The layer to read, if `zones` is a file that has several.
             site_effect: As in `predict`.
@@ -337,8 +380,8 @@ class Model:
 
         if layer is not None:
             zones = spatial_table(zones, layer=layer)
-        fitted = self._with(site_effect)
-        return aggregate(fitted, zones, data, statistic, level, exceed, covariates, draws, seed, progress)
+        fitted = self._with(site_effect, per, relative)
+        return aggregate(fitted, zones, data, statistic, level, exceed, covariates, draws, seed, progress, by)
 
     def sample(
         self,
@@ -391,6 +434,8 @@ class Model:
         level: float = 0.95,
         breaks: Sequence[float] | None = None,
         exceed: float | None = None,
+        per: float | None = None,
+        relative: bool = False,
     ) -> Path:
         """Write the training rows with their predictions, styled, and the coefficient and scale tables.
 
@@ -406,7 +451,7 @@ class Model:
         """
         from cfgeo._predict.geopackage import write_predictions
 
-        fitted = self._fitted
+        fitted = in_unit(self._fitted, per, relative)
         return write_predictions(fitted, path, layer=layer, level=level, breaks=breaks, exceed=exceed)
 
     def export(
@@ -419,6 +464,8 @@ class Model:
         level: float = 0.95,
         breaks: Sequence[float] | None = None,
         exceed: float | None = None,
+        per: float | None = None,
+        relative: bool = False,
     ) -> Path:
         """Write the training rows with their predictions, and a QGIS project with a titled, styled map of each.
 
@@ -433,6 +480,8 @@ class Model:
             level: As in `predict`. This and the rest apply to the rows: the zones and the grid keep their own.
             breaks: As in `predict`.
             exceed: As in `predict`.
+            per: As in `predict`.
+            relative: As in `predict`.
 
         Returns:
             The path of the project.
@@ -442,20 +491,52 @@ class Model:
             CfgeoError: If writing fails. The folder is unchanged.
         """
         from cfgeo._publish.folder import export_model
-        from cfgeo._surface import Surface, values_of
 
-        if grid is not None and not isinstance(grid, Surface):
-            raise InputError(f"grid must be a Surface, as predict_grid() returns, not {type(grid).__name__}.")
         return export_model(
-            self._fitted,
+            in_unit(self._fitted, per, relative),
             folder,
             zones=zones,
-            grid=None if grid is None else values_of(grid),
+            grid=_values_of(grid),
             layers=layers,
             level=level,
             breaks=breaks,
             exceed=exceed,
         )
+
+    def report(
+        self,
+        path: str | os.PathLike[str],
+        *,
+        title: str | None = None,
+        grid: Surface | None = None,
+        breaks: Sequence[float] | None = None,
+        exceed: float | None = None,
+        per: float | None = None,
+        relative: bool = False,
+    ) -> Path:
+        """Write one HTML page to hand on: the data, the model, its effects, maps, checks and a methods paragraph.
+
+        The page holds its pictures, runs no script and needs no network. Its intervals are 95 % ones.
+
+        Args:
+            path: A name that ends in `.html`.
+            title: The heading; by default it names the response.
+            grid: A result of `predict_grid`, to map beside the training rows.
+            breaks: As in `predict`. This and the rest apply to the rows: the grid keeps its own.
+            exceed: As in `predict`.
+            per: As in `predict`.
+            relative: As in `predict`.
+
+        Returns:
+            The path of the page.
+
+        Raises:
+            InputError: If the path cannot be written to, or an argument is invalid. Any older file is unchanged.
+        """
+        from cfgeo._publish.report import write_report
+
+        fitted = in_unit(self._fitted, per, relative)
+        return write_report(fitted, path, title=title, grid=_values_of(grid), breaks=breaks, exceed=exceed)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the model, training rows included, to one file that `cfgeo.load` reads. It holds no pickle.
@@ -506,6 +587,8 @@ class Model:
         ax: Any = None,
         breaks: Sequence[float] | None = None,
         exceed: float | None = None,
+        per: float | None = None,
+        relative: bool = False,
         credible: bool = False,
         cmap: Any = None,
         vmin: float | None = None,
@@ -514,7 +597,7 @@ class Model:
         outline: Any = None,
         basemap: Any = None,
     ) -> Any:
-        """Draw maps of the training rows or, given nothing but `breaks`, a one-page overview.
+        """Draw maps of the training rows or, given nothing but `breaks`, `per` or `relative`, a one-page overview.
 
         `layers` is a column of `predict`, `"observed"`, `"observed_rate"` or `"residual"`, or a list of them. The
         keywords are those of `cfgeo.plot.maps`.
@@ -529,7 +612,7 @@ class Model:
         from cfgeo._plot.multiples import any_maps
         from cfgeo._plot.page import overview
 
-        fitted = self._fitted
+        fitted = in_unit(self._fitted, per, relative)
         of_maps = (layers, time, ax, exceed, cmap, vmin, vmax, sites, outline, basemap)
         if all(value is None for value in of_maps) and not credible:
             return overview(fitted, breaks=breaks)
@@ -625,6 +708,8 @@ class Model:
         tiles: Any = "OpenStreetMap",
         breaks: Sequence[float] | None = None,
         exceed: float | None = None,
+        per: float | None = None,
+        relative: bool = False,
         cmap: Any = None,
         vmin: float | None = None,
         vmax: float | None = None,
@@ -643,19 +728,27 @@ class Model:
         """
         from cfgeo._plot.web import Colouring, explore
 
-        fitted = self._fitted
+        fitted = in_unit(self._fitted, per, relative)
         colouring = Colouring(cmap, vmin, vmax)
         return explore(fitted, layers, label=label, tiles=tiles, breaks=breaks, exceed=exceed, colouring=colouring)
 
-    def _with(self, site_effect: bool) -> Fitted:
+    def _with(self, site_effect: bool, per: float | None = None, relative: bool = False) -> Fitted:
         if site_effect not in (True, False):
             raise InputError(f"site_effect must be True or False, not {site_effect!r}.")
-        return self._fitted if site_effect else self._fitted.smooth()
+        return in_unit(self._fitted if site_effect else self._fitted.smooth(), per, relative)
 
     def __repr__(self) -> str:
         rows = len(self._fitted.problem.y)
         scales = int(self.scales["accepted"].sum())
         return f"<cfgeo.Model {self.formula!r}, {self.family}, {rows:,} rows, {scales} scales>"
+
+
+def _values_of(grid: Surface | None) -> GridValues | None:
+    from cfgeo._surface import Surface, values_of
+
+    if grid is not None and not isinstance(grid, Surface):
+        raise InputError(f"grid must be a Surface, as predict_grid() returns, not {type(grid).__name__}.")
+    return None if grid is None else values_of(grid)
 
 
 def fitted_of(model: Model) -> Fitted:

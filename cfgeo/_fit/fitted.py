@@ -14,6 +14,7 @@ from cfgeo._core.arrays import Array
 from cfgeo._core.engine import Fit
 from cfgeo._core.families import Family, Noise
 from cfgeo._core.types import TIME, Inputs, Problem
+from cfgeo._fit.rate_unit import RateUnit
 from cfgeo._fit.support.state import Areas
 from cfgeo._formula import FittedFormula
 from cfgeo._time.axis import TimeAxis
@@ -47,6 +48,7 @@ class Fitted:
     parts: dict[str, "Fitted"] = field(default_factory=dict)  # of a hurdle, whose `fit` is then a `JoinedFit`
     time: TimeAxis | None = None  # of a fit in time, whose times in `data` are numbers, dates or periods
     areas: Areas | None = None  # of a fit with `support=`, whose `fit` is of the fine units
+    rate_unit: RateUnit = field(default_factory=RateUnit)  # of one call's results; it is never saved
 
     @property
     def family(self) -> Family:

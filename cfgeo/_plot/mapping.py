@@ -45,8 +45,7 @@ def maps(
     """Draw layers of a fitted state, a grid's values or a table, as `cfgeo.plot.maps` describes."""
     atlas = Atlas(scene_of(source, layers, breaks, exceed, credible, colouring), overlays)
     if ax is None:
-        figure = new_figure(_PANEL_WIDTH * atlas.columns, atlas.height(_PANEL_WIDTH))
-        axes = atlas.add_axes(figure)
+        axes = atlas.new_axes()
     else:
         axes = list(np.ravel(ax))
         if len(axes) != len(atlas.layers) or not all(isinstance(one, Axes) for one in axes):
@@ -59,7 +58,7 @@ def maps(
 class Atlas:
     """The maps of a scene, all in the same frame."""
 
-    def __init__(self, scene: Scene, overlays: Overlays | None = None) -> None:
+    def __init__(self, scene: Scene, overlays: Overlays | None = None, columns: int | None = None) -> None:
         self.overlays = OverlayPainter(overlays or Overlays(), scene)
         self.layers = scene.layers
         self.crs = scene.crs
@@ -73,12 +72,16 @@ class Atlas:
         height = max(height, width * _SHAPES[0])
         self.shape = height / width
         self.reach = _REACH * np.array([width, height]) / self.unit
-        self.columns = _COLUMNS.get(len(self.layers), 3)
+        self.columns = columns or _COLUMNS.get(len(self.layers), 3)
         self.rows = -(-len(self.layers) // self.columns)
 
     def height(self, panel_width: float) -> float:
         """In inches, with room for the labels and the colour bar."""
         return self.rows * ((panel_width - _BESIDE) * self.shape + _ABOVE_AND_BELOW)
+
+    def new_axes(self) -> list[Axes]:
+        """In a figure of their own."""
+        return self.add_axes(new_figure(_PANEL_WIDTH * self.columns, self.height(_PANEL_WIDTH)))
 
     def add_axes(self, figure: Any) -> list[Axes]:
         return [figure.add_subplot(self.rows, self.columns, k + 1) for k in range(len(self.layers))]

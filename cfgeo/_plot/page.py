@@ -24,9 +24,7 @@ _LINE_SPACING = 0.12  # eight lines fill it
 
 def overview(fitted: Fitted, *, breaks: Sequence[float] | None = None) -> Figure:
     """Maps of the default layers, above the five charts and the facts of the fit."""
-    atlas = Atlas(scene_of(fitted, None, breaks, None))
-    atlas.columns = 2
-    atlas.rows = -(-len(atlas.layers) // 2)
+    atlas = Atlas(scene_of(fitted, None, breaks, None), columns=2)
     heights = [atlas.height(_WIDTH / 2), _CHART_HEIGHT, _CHART_HEIGHT]
     figure = new_figure(_WIDTH, sum(heights) + _TITLE_HEIGHT)
     title = shorten(fitted.formula.parsed.text, _MAX_TITLE)

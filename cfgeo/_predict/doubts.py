@@ -7,6 +7,7 @@ from cfgeo._core.arrays import Array
 from cfgeo._core.engine import Fit
 from cfgeo._core.families import Family
 from cfgeo._core.moments import MAX_SD
+from cfgeo._fit.rate_unit import RATE, RateUnit
 from cfgeo._formula import FittedFormula
 from cfgeo._formula.missing_codes import is_code, show
 from cfgeo._formula.notices import is_new, warn_once
@@ -47,7 +48,7 @@ def _describe(excess: Excess, labels: pd.Index | None) -> str:
 
 
 def warn_if_impossible(
-    exceed: float | None, family: Family, formula: FittedFormula, seen: tuple[float, float] | None
+    exceed: float | None, family: Family, formula: FittedFormula, seen: tuple[float, float] | None, unit: RateUnit
 ) -> None:
     """Warn if `p_exceed` is bound to be all 0 or all 1. `seen` is the response's range, or None for a total."""
     if exceed is None:
@@ -56,6 +57,11 @@ def warn_if_impossible(
     given = option("exceed", _as_typed(exceed))
     is_rate = formula.has_offset and family.link_name == "log"
     subject = "rate" if is_rate else "probability" if family.is_proportion else "mean"
+    what = f"{name} per unit of exposure" if is_rate else name
+    if unit.judged is not None:
+        subject = unit.judged.replace("_", " ")
+        what = f"{name} per {unit.per:,g}" if unit.judged == RATE else "the relative risk"
+    factor = unit.threshold_factor
     if not family.is_linear and exceed <= 0:
         warn_once(
             given + f" makes p_exceed 1 everywhere: it is compared with the {subject}, which is always above "
@@ -63,16 +69,18 @@ def warn_if_impossible(
         )
     elif seen is None:
         return
-    elif exceed >= family.mean_range[1]:
+    elif exceed >= (most := factor * family.mean_range[1]):
+        as_share = f"For {exceed:g} %, give " + option("exceed", _as_typed(exceed / _PER_CENT)) + "."
         warn_once(
             given + f" makes p_exceed 0 everywhere: it is compared with the {subject}, which is always below "
-            f"1. For {exceed:g} %, give " + option("exceed", _as_typed(exceed / _PER_CENT)) + "."
+            f"{most:,.6g}. " + (as_share if unit.judged is None else "Give a lower threshold.")
         )
-    elif _is_remote(exceed, *seen) and not family.is_proportion and not (formula.has_offset and family.is_linear):
-        what = f"{name} per unit of exposure" if is_rate else name
+    elif family.is_proportion or (formula.has_offset and family.is_linear):
+        return
+    elif _is_remote(exceed, low := factor * seen[0], high := factor * seen[1]):
         warn_once(
-            given + f" lies far outside the fitted data, in which {what} runs from {seen[0]:.4g} to "
-            f"{seen[1]:.4g}, so p_exceed tells no places apart. Give the threshold on that scale."
+            given + f" lies far outside the fitted data, in which {what} runs from {low:.4g} to "
+            f"{high:.4g}, so p_exceed tells no places apart. Give the threshold on that scale."
         )
 
 

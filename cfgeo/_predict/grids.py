@@ -14,7 +14,7 @@ import shapely
 from affine import Affine
 from pyproj import CRS
 
-from cfgeo._core.columns import check_breaks, check_exceed, check_level, needs_covariates
+from cfgeo._core.columns import RATE_COLUMNS, check_breaks, check_exceed, check_level, needs_covariates
 from cfgeo._core.engine import check_threads
 from cfgeo._covariates.axes import AxisSampler, coordinate_columns
 from cfgeo._covariates.cells import Sampler, grid_samplers, polygon_sampler
@@ -25,6 +25,7 @@ from cfgeo._covariates.roles import Roles
 from cfgeo._covariates.sources import Source
 from cfgeo._fit.fitted import Fitted
 from cfgeo._fit.hurdle import PRESENCE
+from cfgeo._fit.rate_unit import RELATIVE_COLUMNS
 from cfgeo._geo.alignment import aligned_grid
 from cfgeo._geo.coordinates import Shapes, expressible, has_geometry, move, site_coordinates
 from cfgeo._geo.crs import parse_crs
@@ -41,7 +42,7 @@ from cfgeo._predict.times import is_one_time
 from cfgeo._report.tables import output_metadata, result_tables
 from cfgeo.errors import LONG_LIST, InputError, either, option, some, warn
 
-_WITHOUT_OFFSET = {"rate", "p_exceed", "link_sd"}
+_WITHOUT_OFFSET = {*RATE_COLUMNS, *RELATIVE_COLUMNS, "p_exceed", "link_sd"}
 _CRS = option("crs", flag="--grid-crs")
 _LIKE = option("like")
 _MASK = option("mask")

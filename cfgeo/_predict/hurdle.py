@@ -16,7 +16,6 @@ from cfgeo._core.columns import (
     ON_REQUEST,
     RATE_COLUMNS,
     check_breaks,
-    check_exceed,
     check_level,
     needs_covariates,
     needs_time,
@@ -51,6 +50,7 @@ def predictor_of(fitted: Fitted) -> Predictor:
         fitted.response_range,
         presence.usual_error,
         time=fitted.time,
+        unit=fitted.rate_unit,
         family=fitted.family,
         presence=presence,
         amount=AmountPredictor.of(fitted.parts[AMOUNT]),
@@ -75,7 +75,7 @@ class HurdlePredictor(Predictor):
     presence: Predictor
     amount: Predictor
 
-    def __call__(
+    def plain(
         self,
         xy: Array,
         table: pd.DataFrame | None,
@@ -89,7 +89,6 @@ class HurdlePredictor(Predictor):
         **keywords: Any,
     ) -> Columns:
         level = check_level(level)
-        exceed = check_exceed(exceed)
         names = self.layer_names(columns, breaks, exceed)
         edges = check_breaks(breaks) or (self.fit.default_break,)
         of_place = [name for name in names if not needs_covariates([name])]
@@ -108,8 +107,6 @@ class HurdlePredictor(Predictor):
             assert table is not None
             request = _Request(self, frozenset(of_mean), level, exceed)
             values |= request.in_blocks(parts[0], parts[1], self._observation_weights(table, weights), threads)
-        if "p_exceed" in names:
-            self.warn_if_impossible(exceed)
         return {name: values[name] for name in names}
 
     def offered(self, breaks: Sequence[float] | None, exceed: float | None) -> list[str]:
@@ -117,7 +114,7 @@ class HurdlePredictor(Predictor):
         usual = [name for name in names if name not in ON_REQUEST]
         if self.fit.has_site_effects and "site_effect" not in usual:
             usual.append("site_effect")
-        return [*usual, PRESENCE, AMOUNT, *(name for name in names if name in ON_REQUEST)]
+        return self.unit.among([*usual, PRESENCE, AMOUNT, *(name for name in names if name in ON_REQUEST)])
 
     def layer_names(self, layers: Layers, breaks: Sequence[float] | None, exceed: float | None) -> list[str]:
         of_parts = {name for part in self._parts for name in part.offered(breaks, exceed) if name.startswith(_OF_TERMS)}
@@ -132,7 +129,8 @@ class HurdlePredictor(Predictor):
 
     def warn_if_impossible(self, exceed: float | None, is_total: bool = False) -> None:
         with self.notices.kept():
-            doubts.warn_if_impossible(exceed, self.family, self.formula, None if is_total else self.response_range)
+            seen = None if is_total else self.response_range
+            doubts.warn_if_impossible(exceed, self.family, self.formula, seen, self.unit)
 
     def warn_of_places(self, xy: Array, field_sd: Array, labels: pd.Index | None) -> None:
         """`field_sd` is the presence's."""

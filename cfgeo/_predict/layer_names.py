@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from cfgeo.errors import LONG_LIST, InputError, option, some
+from cfgeo.errors import LONG_LIST, InputError, either, option, some
 
 Layers = str | Sequence[str] | None
 
@@ -12,7 +12,8 @@ _HINTS = {
     "site_effect": "counts, trials, or several rows at a site, and the default method",
     "presence": "a hurdle family",
     "amount": "a hurdle family",
-    "rate": "an offset in the formula",
+    "rate": "an offset in the formula, or " + option("per") + " for a probability",
+    "relative_risk": either("relative=True", "--relative"),
     "medium_scale": "two " + option("breaks"),
     "p_exceed": option("exceed"),
 }

@@ -10,11 +10,12 @@ from geopandas import GeoDataFrame
 from pyproj import CRS
 
 from cfgeo._core.arrays import Array
-from cfgeo._core.columns import ON_REQUEST, check_breaks, column_names, needs_covariates, needs_time
+from cfgeo._core.columns import ON_REQUEST, check_breaks, check_exceed, column_names, needs_covariates, needs_time
 from cfgeo._core.engine import Fit
 from cfgeo._core.predict import predict
 from cfgeo._core.types import SITE, TIME
 from cfgeo._fit.fitted import Fitted
+from cfgeo._fit.rate_unit import RateUnit
 from cfgeo._fit.requests import term_inputs
 from cfgeo._fit.timing import for_formula
 from cfgeo._formula import FittedFormula, response
@@ -50,6 +51,7 @@ class Predictor:
     usual_error: float  # see `Fitted`
     notices: Notices = field(default_factory=Notices)  # a predictor serves one call, however many tiles that has
     time: TimeAxis | None = None
+    unit: RateUnit = field(default_factory=RateUnit)
 
     @classmethod
     def of(cls, fitted: Fitted) -> Self:
@@ -66,9 +68,34 @@ class Predictor:
             fitted.response_range,
             fitted.usual_error,
             time=fitted.time,
+            unit=fitted.rate_unit,
         )
 
     def __call__(
+        self,
+        xy: Array,
+        table: pd.DataFrame | None,
+        *,
+        exceed: float | None = None,
+        columns: Sequence[str] | None = None,
+        **keywords: Any,
+    ) -> dict[str, Array]:
+        """As `plain`, with the rates and the threshold in `unit`."""
+        exceed = check_exceed(exceed)
+        if self.unit.judged is None:
+            values = self.plain(xy, table, exceed=exceed, columns=columns, **keywords)
+        else:
+            names = self.layer_names(None, keywords.get("breaks"), exceed) if columns is None else columns
+            sources = {name: self.unit.source_of(name) for name in names}
+            wanted = list(dict.fromkeys(source for source, _ in sources.values()))
+            threshold = None if exceed is None else exceed / self.unit.threshold_factor
+            plain = self.plain(xy, table, exceed=threshold, columns=wanted, **keywords)
+            values = {name: factor * plain[source] for name, (source, factor) in sources.items()}
+        if "p_exceed" in values:
+            self.warn_if_impossible(exceed)
+        return values
+
+    def plain(
         self,
         xy: Array,
         table: pd.DataFrame | None,
@@ -118,8 +145,6 @@ class Predictor:
             self.warn_of_places(xy, values["field_sd"], labels)
         if columns is not None:
             values = {name: values[name] for name in columns}
-        if "p_exceed" in values:
-            self.warn_if_impossible(exceed)
         if offset is not None and (unexposed := offset == -np.inf).any():
             for name in values.keys() & ZERO_WITHOUT_EXPOSURE:  # even if a term, such as log(pop), is undefined
                 values[name][unexposed & ~np.isnan(xy[:, 0])] = 0.0
@@ -127,7 +152,7 @@ class Predictor:
 
     def offered(self, breaks: Sequence[float] | None, exceed: float | None) -> list[str]:
         """Every layer that can be had."""
-        return column_names(self.fit, self.formula.has_offset, breaks, exceed)
+        return self.unit.among(column_names(self.fit, self.formula.has_offset, breaks, exceed))
 
     @property
     def bandwidths(self) -> Array:
@@ -203,7 +228,7 @@ class Predictor:
         """Warn of a threshold that no prediction, or no total of predictions, can lie on both sides of."""
         with self.notices.kept():
             seen = None if is_total else self.response_range
-            doubts.warn_if_impossible(exceed, self.fit.estimate.family, self.formula, seen)
+            doubts.warn_if_impossible(exceed, self.fit.estimate.family, self.formula, seen, self.unit)
 
     def warn_if_empty_band(self, breaks: Sequence[float] | None) -> None:
         """A break in kilometres, or beyond the fitted scales, gives a component that is 0 everywhere."""

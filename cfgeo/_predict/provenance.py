@@ -37,5 +37,7 @@ def _is_unchanged(table: pd.DataFrame, name: str) -> bool:
 
 def _range(column: pd.Series) -> list[float]:
     values = column.to_numpy(float, na_value=np.nan)
+    if values.size and np.isfinite(ends := [float(values.min()), float(values.max())]).all():  # this copies nothing
+        return ends
     values = values[np.isfinite(values)]
     return [float(values.min()), float(values.max())] if values.size else []

@@ -21,7 +21,7 @@ from cfgeo._formula.columns import numbers
 from cfgeo._geo.coordinates import crs_of, site_coordinates
 from cfgeo._geo.masks import polygons_of
 from cfgeo._geo.shares import zone_shares
-from cfgeo._io.write.gpkg import free_name
+from cfgeo._predict.beside import beside
 from cfgeo._predict.factors import Product
 from cfgeo._predict.hurdle import predictor_of
 from cfgeo._predict.provenance import describe
@@ -29,7 +29,7 @@ from cfgeo._predict.rows import rows_to_predict
 from cfgeo._predict.zone_draws import ZoneRows, draw_sums
 from cfgeo._predict.zone_groups import By, grouped, names_a_column, observed_totals
 from cfgeo._report.tables import output_metadata
-from cfgeo.errors import InputError, name_rows, some, warn
+from cfgeo.errors import InputError, name_rows, warn
 
 MAX_VALUES = 50_000_000  # zones times draws: 400 MB
 
@@ -74,31 +74,23 @@ def aggregate(
             f"A total of {fitted.formula.response_name} needs the trials of each row. Add their columns to the data, "
             "or use statistic='mean' for the mean probability."
         )
-    is_total = statistic == "total" and rows.exposure is None
+    is_total = statistic == "total" and rows.exposure is None and fitted.rate_unit.judged is None
     predictor_of(fitted).warn_if_impossible(exceed, is_total=is_total)
     columns = _columns(fitted, rows, statistic, level, exceed, int(draws), seed, progress)
     if data is None:  # a column of the zones that has one of these names is the user's own total, and stays
         observed = observed_columns(fitted)["observed"][used]
-        totals = observed_totals(rows.shares, observed, rows.trials, rows.exposure, statistic, None)
+        totals = observed_totals(rows.shares, observed, rows.trials, rows.exposure, statistic, fitted.rate_unit.per)
         columns |= {name: values for name, values in totals.items() if name not in frame.columns}
     if (empty := columns["rows"] == 0).any():
         warn(
             f"{empty.sum():,} of {len(frame):,} zones hold no data and are left empty: {name_rows(frame.index, empty)}."
         )
-    result = _joined(frame, columns)
+    result = beside(frame, columns, "The zones")
     metadata = output_metadata(fitted, level, None, exceed) | {"statistic": statistic}
     if exceed is not None and "rate" in columns:
         metadata.setdefault("exceed_of", "rate")
     describe(result, columns, metadata)
     return result
-
-
-def _joined(zones: GeoDataFrame, columns: dict[str, Array]) -> GeoDataFrame:
-    taken = [*columns, *map(str, zones.columns)]
-    renames = {name: free_name(f"{name}_input", taken) for name in columns if name in zones.columns}
-    if renames:
-        warn(f"The zones already have {some(list(renames))}. Their own are kept as {some(list(renames.values()))}.")
-    return zones.rename(columns=renames).assign(**columns)
 
 
 def _zones_of(zones: Any, by: By, table: GeoDataFrame) -> tuple[GeoDataFrame, sparse.csr_array]:
@@ -197,7 +189,7 @@ def _columns(
 
     judged = (centre[last], samples[last], count if statistic == "mean" else np.sign(count))
     columns = {"rows": count, **_describe("pred", *judged, level)}
-    factors: dict[str, float] = {}
+    factors = fitted.rate_unit.factors
     if rows.exposure is not None:
         columns["exposure"] = rows.shares @ rows.exposure
         factors = {"rate": 1.0} | factors

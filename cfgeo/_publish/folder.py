@@ -41,7 +41,7 @@ def export_model(
     exceed: float | None = None,
 ) -> Path:
     """See `Model.export`. The map opens with the zones, or else the grid, or else the rows."""
-    if zones is not None and not (isinstance(zones, GeoDataFrame) and described_columns(zones)):
+    if zones is not None and not (isinstance(zones, GeoDataFrame) and "rows" in described_columns(zones)):
         raise InputError("zones must be what aggregate() returned, as in export(folder, zones=model.aggregate(wards)).")
     predicted = predict_rows(fitted, level=level, breaks=breaks, exceed=exceed, layers=layers)
     results = pd.DataFrame(predicted.drop(columns=predicted.active_geometry_name))

@@ -26,7 +26,11 @@ class HurdleSummary:
         return "\n".join(lines)
 
     def _repr_html_(self) -> str:
-        parts = "".join(f"<h4>{escape(heading)}</h4>{part._repr_html_()}" for heading, part in self._parts.items())
+        return self.to_html()
+
+    def to_html(self) -> str:
+        """A fragment of a page, in which names from the data are escaped."""
+        parts = "".join(f"<h4>{escape(heading)}</h4>{part.to_html()}" for heading, part in self._parts.items())
         head = f"<p><strong>{_TITLE}</strong></p><table>{html_rows(self._facts, '<<')}</table>"
         return f'<div class="tex2jax_ignore mathjax_ignore">{head}{parts}</div>'
 

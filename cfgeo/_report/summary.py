@@ -55,6 +55,10 @@ class Summary:
         return "\n".join(lines + (aligned([_SCALE_HEADER, *self._scales], ">>>>") if self._scales else []))
 
     def _repr_html_(self) -> str:
+        return self.to_html()
+
+    def to_html(self) -> str:
+        """A fragment of a page, in which names from the data are escaped."""
         groups = "".join(f'<th colspan="3" style="text-align:center">{name}</th>' for name in _MODELS)
         head = f"<tr><th></th>{groups}</tr>{html_rows([('', *_COLUMNS * 2)], '<>><>><', 'th')}"
         parts = [

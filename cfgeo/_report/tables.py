@@ -69,11 +69,14 @@ def output_metadata(
 
 def _rate_metadata(fitted: Fitted, exceed: float | None) -> dict[str, str]:
     """What the rates are per, and what `exceed` is a threshold of, if not of `pred`."""
+    unit = fitted.rate_unit
     entries = {
         "exposure": exposure_name(fitted),
-        "exceed_of": fitted.formula.has_offset and exceed is not None and "rate",
+        "per": unit.per and f"{unit.per:.10g}",
+        "overall_rate": unit.overall and f"{unit.overall * (unit.per or 1.0):.10g}",
+        "exceed_of": exceed is not None and (unit.judged or (fitted.formula.has_offset and "rate")),
     }
-    return {name: text for name, text in entries.items() if text}
+    return {name: str(text) for name, text in entries.items() if text}
 
 
 def result_tables(fitted: Fitted) -> dict[str, pd.DataFrame]:

@@ -5,11 +5,13 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
+from cfgeo._fit.rates import in_unit
 from cfgeo._model import Model, fitted_of
 from cfgeo._plot import multiples, page, web
 from cfgeo._plot.colouring import Colouring
 from cfgeo._plot.overlays import Overlays
 from cfgeo._surface import Surface, values_of
+from cfgeo.errors import InputError
 
 
 def maps(
@@ -20,6 +22,8 @@ def maps(
     ax: Any = None,
     breaks: Sequence[float] | None = None,
     exceed: float | None = None,
+    per: float | None = None,
+    relative: bool = False,
     credible: bool = False,
     cmap: Any = None,
     vmin: float | None = None,
@@ -44,6 +48,8 @@ def maps(
         ax: An Axes for each layer, and time. By default a new figure is made.
         breaks: For a `Model`, as in `Model.predict`; in metres.
         exceed: For a `Model`, as in `Model.predict`.
+        per: For a `Model`, as in `Model.predict`.
+        relative: For a `Model`, as in `Model.predict`.
         credible: Colour the field and its components only where their 95 % interval excludes 0. A surface or a table
             must hold their SDs.
         cmap: A matplotlib colour map or its name, for every layer.
@@ -66,7 +72,7 @@ def maps(
         `cfgeo.plot.maps(model, ["large_scale", "small_scale"], breaks=[10_000]).savefig("scales.pdf")`
     """
     return multiples.any_maps(
-        _plain(source),
+        _plain(source, per, relative),
         layers,
         time=time,
         ax=ax,
@@ -86,6 +92,8 @@ def explore(
     tiles: Any = "OpenStreetMap",
     breaks: Sequence[float] | None = None,
     exceed: float | None = None,
+    per: float | None = None,
+    relative: bool = False,
     cmap: Any = None,
     vmin: float | None = None,
     vmax: float | None = None,
@@ -99,6 +107,8 @@ def explore(
         tiles: The base map, as in `folium.Map`; None for none.
         breaks: For a `Model`, as in `Model.predict`; in metres.
         exceed: For a `Model`, as in `Model.predict`.
+        per: For a `Model`, as in `Model.predict`.
+        relative: For a `Model`, as in `Model.predict`.
         cmap: As in `maps`.
         vmin: As in `maps`.
         vmax: As in `maps`.
@@ -114,30 +124,34 @@ def explore(
     Example:
         `cfgeo.plot.explore(model, label="name").save("map.html")`
     """
-    plain = _plain(source)
+    plain = _plain(source, per, relative)
     colouring = Colouring(cmap, vmin, vmax)
     return web.explore(plain, layers, label=label, tiles=tiles, breaks=breaks, exceed=exceed, colouring=colouring)
 
 
-def overview(model: Model, *, breaks: Sequence[float] | None = None) -> Figure:
+def overview(
+    model: Model, *, breaks: Sequence[float] | None = None, per: float | None = None, relative: bool = False
+) -> Figure:
     """One page: maps of the risk, its uncertainty and the scale components, above the five plots of the fit.
 
-    `breaks` are one or two bandwidths, in metres, as in `Model.predict`.
+    `breaks` are one or two bandwidths, in metres. They, `per` and `relative` are as in `Model.predict`.
 
     Returns:
         A new Figure.
 
     Raises:
-        InputError: If `breaks` is invalid.
+        InputError: If a keyword is invalid.
 
     Example:
         `cfgeo.plot.overview(model, breaks=[10_000]).savefig("overview.pdf")`
     """
-    return page.overview(fitted_of(model), breaks=breaks)
+    return page.overview(in_unit(fitted_of(model), per, relative), breaks=breaks)
 
 
-def _plain(source: Any) -> Any:
+def _plain(source: Any, per: float | None, relative: bool) -> Any:
     """The plain data behind a model or a surface; anything else as it is."""
     if isinstance(source, Model):
-        return fitted_of(source)
+        return in_unit(fitted_of(source), per, relative)
+    if per is not None or relative:
+        raise InputError("per= and relative= apply to a Model. Give them to the predict call that made these layers.")
     return values_of(source) if isinstance(source, Surface) else source

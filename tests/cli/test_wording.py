@@ -25,7 +25,7 @@ PYTHON_ONLY = [
     "_plot/scene:_open",
     "_plot/scene:_sds",
     "plot/_maps:*",
-    "_model:export",
+    "_model:_values_of",
     "_publish/folder:export_model",
     "_predict/samples:*",
     "_report/effects:*",
