@@ -9,18 +9,29 @@ import warnings
 from collections.abc import Sequence
 from typing import Any, NoReturn
 
-from cfgeo._cli import count, demo, fit, predict, summary
+from cfgeo._cli import aggregate, check, count, demo, fit, predict, report, summary, validate
 from cfgeo._cli.wording import shell_line
 from cfgeo._io.atomic import expanded
 from cfgeo._version import __version__
 from cfgeo.errors import CfgeoError, CfgeoWarning
 
-_VERBS = {"fit": fit, "predict": predict, "summary": summary, "count": count, "demo": demo}
+_VERBS = {
+    "fit": fit,
+    "summary": summary,
+    "check": check,
+    "validate": validate,
+    "predict": predict,
+    "aggregate": aggregate,
+    "report": report,
+    "count": count,
+    "demo": demo,
+}
 _EXAMPLES = """examples:
   cfgeo demo
   cfgeo fit cells.gpkg "cases ~ pop + com" --family poisson --cell-size 500 --out results
   cfgeo predict results/model.cfgeo sites.csv --out sites.gpkg
-  cfgeo summary results/model.cfgeo --json
+  cfgeo aggregate results/model.cfgeo wards.shp --out wards
+  cfgeo report results/model.cfgeo --out report.html
 
 `cfgeo COMMAND --help` lists the options of a command."""
 _INTERRUPTED = 130  # the shell's status for Ctrl-C: 128 plus the number of SIGINT

@@ -4,6 +4,7 @@ import argparse
 from pathlib import Path
 
 from cfgeo._cli import options as shared
+from cfgeo._cli import tables
 from cfgeo._cli.printout import Printout, with_files
 from cfgeo._cli.reading import add_reading, opened_input, read_other, refuse_unknown_files, vector_file
 from cfgeo.errors import InputError
@@ -34,7 +35,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(options: argparse.Namespace) -> Printout:
     from cfgeo._api.count_events import count_events
-    from cfgeo._io.atomic import atomic_write
     from cfgeo._io.write import gpkg
 
     out = options.out
@@ -50,8 +50,7 @@ def run(options: argparse.Namespace) -> Printout:
     if kind == ".gpkg":
         gpkg.write_gpkg(out, "counts", cells, [options.name], {}, {})
     else:
-        with atomic_write(out) as temporary, temporary.open("wb") as file:
-            cells.to_parquet(file)
+        tables.write_plain(out, cells)
     left_out = cells.attrs["events_left_out"]
     periods = 1 if options.time is None else cells[options.time].nunique()
     facts = {"events": len(events) - left_out, "left_out": left_out, "cells": len(cells) // periods, "periods": periods}

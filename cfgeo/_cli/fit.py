@@ -3,7 +3,9 @@
 import argparse
 from pathlib import Path
 
+from cfgeo._cli import foresight
 from cfgeo._cli import options as shared
+from cfgeo._cli.check import describe_checks
 from cfgeo._cli.folder import check_folder, write_results
 from cfgeo._cli.printout import Printout, describe_model, with_files
 from cfgeo._cli.reading import add_reading, opened_input
@@ -42,6 +44,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument("formula", metavar="FORMULA", help='in R style and in quotes, such as "cases ~ pop + com"')
     parser.add_argument("--out", type=Path, metavar="DIR", help="the folder to write to (default: only print)")
+    parser.add_argument("--report", action="store_true", help="write report.html there too, as `cfgeo report` does")
     add = parser.add_argument_group("model").add_argument
     add(
         "--family",
@@ -77,14 +80,15 @@ def run(options: argparse.Namespace) -> Printout:
     grid = shared.wants_grid(options)
     keywords = shared.prediction_keywords(options)
     if options.out is not None:
-        check_folder(options.out, options.overwrite)
-    elif grid:
-        raise InputError("A grid needs a folder to go to. Add --out DIR.")
+        check_folder(options.out, options.overwrite, options.report)
+    elif grid or options.report:
+        raise InputError(f"A {'grid' if grid else 'report'} needs a folder to go to. Add --out DIR.")
     if options.estimate_power and options.power is not None:
         raise InputError("Give --power or --estimate-power, not both.")
     formula = parse(options.formula)
     if options.presence is not None:
         formula = with_presence(formula, options.presence)
+    foresight.check_rates(options, formula)
     sources = Sources(options)
     sources.mask()  # read now, so that a slip does not show only after a long fit
     named = [name for name in (options.weights, options.time) if name]
@@ -94,6 +98,8 @@ def run(options: argparse.Namespace) -> Printout:
         if sources and not (lacking or grid):
             flag = "--covariates" if options.covariates else "--summed"
             warn(f"{flag} is not used: INPUT has every column of the formula, and no grid was asked for.")
+        if grid:
+            foresight.check_grid(options, formula, table, sources)
         settings = {name: getattr(options, name) for name in _PASSED_ON}
         if options.estimate_power:
             settings["power"] = "estimate"
@@ -101,5 +107,7 @@ def run(options: argparse.Namespace) -> Printout:
         files = []
         if options.out is not None:
             surface = shared.lazy_surface(model, options, sources) if grid else None
-            files = write_results(options.out, model, surface, keywords, options.overwrite)
-    return with_files(describe_model(model), files)
+            files = write_results(options.out, model, surface, keywords, options.overwrite, options.report)
+    summary = describe_model(model)
+    checks = describe_checks(model, failed_only=True)
+    return with_files(Printout(f"{summary.text}\n\n{checks.text}", summary.facts | checks.facts), files)

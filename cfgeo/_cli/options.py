@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import argparse
 import os
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -15,13 +15,38 @@ if TYPE_CHECKING:
     from cfgeo._model import Model
     from cfgeo._surface import Surface
 
+Add = Callable[..., object]  # the `add_argument` of a parser or of one of its groups
+
+
+def add_model(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("model", metavar="MODEL", help="a file written by `cfgeo fit` or by Model.save")
+
+
+def add_level(add: Add) -> None:
+    add("--level", type=float, default=0.95, metavar="P", help="the probability of each interval (default: 0.95)")
+
+
+def add_breaks(add: Add) -> None:
+    add("--breaks", type=float, nargs="+", metavar="METRES", help="one or two bandwidths that split the field")
+
+
+def add_rates(add: Add) -> None:
+    add("--per", type=float, metavar="N", help="give rates per this much exposure or this many trials, such as 100000")
+    add("--relative", action="store_true", help="add relative_risk, the rate over the overall rate")
+    add(
+        "--exceed",
+        type=float,
+        metavar="VALUE",
+        help="add p_exceed, the probability that the relative risk, or else the rate, or else the mean is above VALUE",
+    )
+
 
 def add_prediction(parser: argparse.ArgumentParser, *time_flags: str) -> None:
     """`time_flags` are the names of the option that gives the times of a grid."""
     add = parser.add_argument_group("predictions").add_argument
-    add("--level", type=float, default=0.95, metavar="P", help="the probability of each interval (default: 0.95)")
-    add("--breaks", type=float, nargs="+", metavar="METRES", help="one or two bandwidths that split the field")
-    add("--exceed", type=float, metavar="VALUE", help="add p_exceed, the probability of a mean or rate above VALUE")
+    add_level(add)
+    add_breaks(add)
+    add_rates(add)
     add(
         "--covariates",
         action="append",
@@ -52,10 +77,13 @@ def add_prediction(parser: argparse.ArgumentParser, *time_flags: str) -> None:
     add("--layers", nargs="+", metavar="LAYER", help="the layers to write, such as pred pred_cv (default: all)")
 
 
-def add_running(parser: argparse.ArgumentParser) -> None:
+def add_running(parser: argparse.ArgumentParser, threads: bool = True) -> None:
     parser.add_argument("--overwrite", action="store_true", help="replace output files that exist")
-    parser.add_argument("--threads", type=int, metavar="N", help="the number of threads (default: one per core)")
-    parser.add_argument("--quiet", dest="progress", action="store_false", default=None, help="show no progress")
+    if threads:
+        parser.add_argument("--threads", type=int, metavar="N", help="the number of threads (default: one per core)")
+    add = parser.add_mutually_exclusive_group().add_argument
+    add("--quiet", dest="progress", action="store_false", default=None, help="show no progress")
+    add("--progress", action="store_true", default=None, help="show progress in a log too, as plain lines")
 
 
 def prediction_keywords(options: argparse.Namespace) -> dict[str, Any]:
@@ -63,7 +91,8 @@ def prediction_keywords(options: argparse.Namespace) -> dict[str, Any]:
     from cfgeo._core.columns import check_breaks, check_exceed, check_level
 
     breaks = check_breaks(options.breaks) or None
-    return {"level": check_level(options.level), "breaks": breaks, "exceed": check_exceed(options.exceed)}
+    keywords = {"level": check_level(options.level), "breaks": breaks, "exceed": check_exceed(options.exceed)}
+    return keywords | {"per": options.per, "relative": options.relative}
 
 
 def wants_grid(options: argparse.Namespace) -> bool:
@@ -82,7 +111,7 @@ def lazy_surface(model: Model, options: argparse.Namespace, sources: Sources) ->
 
     return model.predict_grid(
         options.cell_size,
-        time=_times(options.at or ["all"]) if options.at or fitted_of(model).time else None,
+        time=times_of(options.at or ["all"]) if options.at or fitted_of(model).time else None,
         covariates=sources.for_prediction(model),
         mask=sources.mask(),
         like=options.like,
@@ -95,7 +124,7 @@ def lazy_surface(model: Model, options: argparse.Namespace, sources: Sources) ->
     )
 
 
-def _times(words: list[str]) -> Any:
+def times_of(words: list[str]) -> Any:
     """As `time=` of `Model.predict_grid`."""
     if len(words) > 1:
         return words

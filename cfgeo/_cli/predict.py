@@ -6,17 +6,16 @@ import argparse
 from collections.abc import Callable
 from contextlib import nullcontext
 from pathlib import Path
-from typing import TYPE_CHECKING, BinaryIO
+from typing import TYPE_CHECKING
 
 from cfgeo._cli import options as shared
+from cfgeo._cli import tables
 from cfgeo._cli.printout import Printout, with_files
 from cfgeo._cli.reading import add_reading, opened_input, refuse_input_options
 from cfgeo._cli.sources import Sources
 from cfgeo.errors import InputError
 
 if TYPE_CHECKING:
-    from geopandas import GeoDataFrame
-
     from cfgeo._model import Model
 
 ABOUT = "Predict from a saved model, at the rows of a file or on a grid."
@@ -29,7 +28,7 @@ EXAMPLES = """examples:
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("model", metavar="MODEL", help="a file written by `cfgeo fit` or by Model.save")
+    shared.add_model(parser)
     parser.add_argument("input", metavar="INPUT", nargs="?", help="the rows to predict (default: the training rows)")
     parser.add_argument(
         "--out",
@@ -82,7 +81,7 @@ def _on_grid(model: Model, options: argparse.Namespace) -> Printout:
 
 
 def _at_rows(model: Model, options: argparse.Namespace) -> Printout:
-    from cfgeo._io.atomic import atomic_write
+    from cfgeo._fit.rates import in_unit
     from cfgeo._io.write import gpkg
     from cfgeo._model import fitted_of
     from cfgeo._predict.framing import in_frames
@@ -90,11 +89,8 @@ def _at_rows(model: Model, options: argparse.Namespace) -> Printout:
 
     out = options.out
     keywords = shared.prediction_keywords(options)
-    kind = out.suffix.lower()
-    if kind not in (".gpkg", ".parquet", ".csv"):
-        raise InputError(f"Rows go to a .gpkg, .parquet or .csv file, not to {out.name}. For a grid, add --cell-size.")
-    shared.refuse_to_replace([out], options.overwrite)
-    fitted = fitted_of(model)
+    tables.check_name(out, options.overwrite, "For a grid, add --cell-size.")
+    fitted = in_unit(fitted_of(model), options.per, options.relative)
     named = (fitted.weights_column, fitted.time and fitted.time.column)
     wanted = fitted.formula.parsed.all_variables + [name for name in named if name]
     covariates = Sources(options).for_prediction(model)
@@ -102,23 +98,11 @@ def _at_rows(model: Model, options: argparse.Namespace) -> Printout:
         predicted = model.predict(table, covariates=covariates, threads=options.threads, **keywords)
     results = predicted.drop(columns=predicted.active_geometry_name)
     rows = fitted.data if table is None else table
-    if kind == ".gpkg":
-        features, metadata, _ = in_frames(fitted, rows, results, output_metadata(fitted, **keywords))
+    if out.suffix.lower() == ".gpkg":
+        metadata = output_metadata(fitted, keywords["level"], keywords["breaks"], keywords["exceed"])
+        features, metadata, _ = in_frames(fitted, rows, results, metadata)
         gpkg.write_gpkg(out, "predictions", features, list(results), result_tables(fitted), metadata)
     else:
         features = gpkg.side_by_side(rows, results)
-        with atomic_write(out) as temporary, temporary.open("wb") as file:  # pyarrow cannot open every path
-            (_write_csv if kind == ".csv" else type(features).to_parquet)(features, file)
+        tables.write_plain(out, features)
     return with_files(Printout("", {"rows": len(features), "columns": list(results)}), [out])
-
-
-def _write_csv(features: GeoDataFrame, file: BinaryIO) -> None:
-    """Text that a spreadsheet would take for a formula gets the apostrophe that marks it as text."""
-
-    def as_text(value: object) -> object:
-        return f"'{value}" if isinstance(value, str) and value.startswith(("=", "+", "-", "@", "\t", "\r")) else value
-
-    table = features.to_wkt(rounding_precision=-1)
-    for name in features.select_dtypes(exclude=["number", "bool", "geometry"]):
-        table[name] = table[name].map(as_text)
-    table.rename(columns=as_text).to_csv(file, index=False, encoding="utf-8-sig")

@@ -33,7 +33,7 @@ def describe_model(model: Model) -> Printout:
         facts |= {"default_break": model.default_break, "parts": parts}
     else:
         facts |= _estimates(model)
-    return Printout(str(model.summary()), _strict(facts))
+    return Printout(str(model.summary()), strict(facts))
 
 
 def _estimates(model: Model) -> dict[str, Any]:
@@ -60,10 +60,10 @@ def with_files(result: Printout, files: Sequence[Path]) -> Printout:
     return Printout("\n".join(lines).rstrip(), result.facts | {"files": [str(file) for file in files]})
 
 
-def _strict(value: Any) -> Any:
+def strict(value: Any) -> Any:
     """JSON has no NaN or infinity, so they become null."""
     if isinstance(value, dict):
-        return {key: _strict(item) for key, item in value.items()}
+        return {key: strict(item) for key, item in value.items()}
     if isinstance(value, list):
-        return [_strict(item) for item in value]
+        return [strict(item) for item in value]
     return None if isinstance(value, float) and not math.isfinite(value) else value

@@ -13,6 +13,7 @@ from cfgeo._cli.reading import read_other, refuse_unknown_files, vector_file
 from cfgeo.errors import InputError
 
 if TYPE_CHECKING:
+    from cfgeo._formula import Formula
     from cfgeo._model import Model
 
 _NETCDF_VARIABLE = re.compile(r"(?i)(?!netcdf:)(.+\.nc4?):(.+)")  # spelt as a GeoPackage's layer is
@@ -62,6 +63,13 @@ class Sources:
         self._require_sources([*supplied, *fitted.data.columns])
         sources += [{name: summed((fitted.data, name))} for name in self._summed if name not in supplied]
         return sources or None
+
+    def supplied(self, formula: Formula) -> list[str]:
+        """The variables that a prediction would get. Each source is opened, so one that is at fault is refused."""
+        from cfgeo._covariates.roles import Roles
+        from cfgeo._covariates.sources import find_sources
+
+        return list(find_sources(self._given(formula.variables, ())[0], Roles.of(formula)))
 
     def _given(self, variables: Sequence[str], without: Collection[str]) -> tuple[list[Any], list[str]]:
         """The sources, but for entries that name one of `without`; and which of the summed names they supply."""

@@ -2,6 +2,7 @@
 
 import argparse
 
+from cfgeo._cli.options import add_model
 from cfgeo._cli.printout import Printout, describe_model
 
 ABOUT = "Print the coefficients, the fit and the scales of a saved model."
@@ -12,7 +13,7 @@ EXAMPLES = """examples:
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("model", metavar="MODEL", help="a file written by `cfgeo fit` or by Model.save")
+    add_model(parser)
 
 
 def run(options: argparse.Namespace) -> Printout:

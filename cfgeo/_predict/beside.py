@@ -9,7 +9,7 @@ from geopandas import GeoDataFrame
 from cfgeo._formula.columns import require
 from cfgeo._formula.notices import warn_once
 from cfgeo._io.write.gpkg import free_name
-from cfgeo.errors import InputError, option, some
+from cfgeo.errors import InputError, some
 
 Keep = bool | str | Sequence[str]
 
@@ -20,14 +20,14 @@ def kept_names(keep: Keep) -> list[str]:
         return []
     names = [keep] if isinstance(keep, str) else list(keep) if np.iterable(keep) else None
     if names is None:
-        raise InputError(option("keep") + f" must be True, False, or the names of columns; not {keep!r}.")
+        raise InputError(f"keep must be True, False, or the names of columns; not {keep!r}.")
     return list(dict.fromkeys(names))
 
 
 def with_kept(table: GeoDataFrame, results: GeoDataFrame, keep: Keep) -> GeoDataFrame:
     """The columns of `table` that `keep` asks for, and then the `results` for its rows."""
     names = kept_names(keep)
-    require(table, names, "It is named by " + option("keep") + ".")
+    require(table, names, "It was asked to be kept.")
     if not names and not (isinstance(keep, bool | np.bool_) and keep):
         return results
     if names:

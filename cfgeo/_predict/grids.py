@@ -107,7 +107,7 @@ def predict_grid(
     axes = coordinate_columns(fitted.data, [name for name in lacking if name not in roles.categorical], fitted.crs)
     own = [name for name in lacking if name not in {axis.name for axis in axes}]
     if own and not data.areal:
-        raise _missing(own)
+        raise missing_on_grid(own)
     predictor.warn_if_empty_band(breaks)
 
     copied = None if like is None else _grid_like(like, cell_size, crs)
@@ -180,6 +180,11 @@ def _site_sampler(fitted: Fitted, data: _Located, spans: Spans) -> Sampler:
     return polygon_sampler(spans, {"east": pd.Series(xy[:, 0]).array, "north": pd.Series(xy[:, 1]).array}, quiet=True)
 
 
+def needs_offset(names: Sequence[str]) -> bool:
+    """Whether any of these layers depends on the exposure, where the mean is proportional to it."""
+    return needs_covariates(set(names) - _WITHOUT_OFFSET)
+
+
 def _variables_for(fitted: Fitted, names: Sequence[str]) -> list[str]:
     parsed = fitted.formula.parsed
     if not needs_covariates(names):
@@ -188,12 +193,12 @@ def _variables_for(fitted: Fitted, names: Sequence[str]) -> list[str]:
         presence, amount = fitted.factors
         of_amount = _variables_for(amount, [name for name in names if name != PRESENCE])
         return list(dict.fromkeys(presence.formula.variables + of_amount))
-    if fitted.family.is_proportional and not needs_covariates(set(names) - _WITHOUT_OFFSET):
+    if fitted.family.is_proportional and not needs_offset(names):
         return parsed.term_variables
     return parsed.variables
 
 
-def _missing(names: list[str]) -> InputError:
+def missing_on_grid(names: list[str]) -> InputError:
     problem = (
         f"The grid needs {some([repr(name) for name in names], LONG_LIST)}, and the training rows are not polygons "
         "that could supply values for it. "

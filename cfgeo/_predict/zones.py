@@ -29,7 +29,7 @@ from cfgeo._predict.rows import rows_to_predict
 from cfgeo._predict.zone_draws import ZoneRows, draw_sums
 from cfgeo._predict.zone_groups import By, grouped, names_a_column, observed_totals
 from cfgeo._report.tables import output_metadata
-from cfgeo.errors import InputError, name_rows, warn
+from cfgeo.errors import InputError, name_rows, option, warn
 
 MAX_VALUES = 50_000_000  # zones times draws: 400 MB
 
@@ -66,13 +66,13 @@ def aggregate(
     if not isinstance(draws, Integral) or not _MIN_DRAWS <= draws <= MAX_VALUES // len(frame):
         raise InputError(
             f"draws must be a whole number of at least {_MIN_DRAWS}, and zones times draws at most {MAX_VALUES:,}; "
-            f"there are {len(frame):,} zones and draws={draws!r}."
+            f"there are {len(frame):,} zones and {draws!r} draws."
         )
     rows, used = _rows(fitted, table, shares, is_training=data is None)
     if statistic == "total" and rows.trials is None and fitted.formula.parsed.has_trials:
         raise InputError(
             f"A total of {fitted.formula.response_name} needs the trials of each row. Add their columns to the data, "
-            "or use statistic='mean' for the mean probability."
+            "or use " + option("statistic", "mean") + " for the mean probability."
         )
     is_total = statistic == "total" and rows.exposure is None and fitted.rate_unit.judged is None
     predictor_of(fitted).warn_if_impossible(exceed, is_total=is_total)

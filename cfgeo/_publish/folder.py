@@ -15,7 +15,7 @@ from cfgeo._fit.rates import observed_columns
 from cfgeo._geo.coordinates import project_shapes
 from cfgeo._io.atomic import PathLike
 from cfgeo._io.write import export, gpkg, leftovers
-from cfgeo._io.write.qgis_project import Project, ProjectLayer, table_layers, within
+from cfgeo._io.write.qgis_project import PROJECT, Project, ProjectLayer, table_layers, within
 from cfgeo._predict import grid_exports
 from cfgeo._predict.framing import in_frames
 from cfgeo._predict.grid_values import GridValues
@@ -27,6 +27,7 @@ from cfgeo.errors import InputError
 
 PREDICTIONS = "predictions"
 ZONES = "zones"
+ZONE_FILES = (f"{ZONES}.gpkg", PROJECT)
 
 
 def export_model(
@@ -65,6 +66,18 @@ def export_model(
         parts["Input rows"] = export.write_features(path, PREDICTIONS, features, list(results), tables, metadata)
         listed = _stacked(parts) + table_layers(path.name, tables)
         return Project(fitted.formula.parsed.text, listed, *view, (grid and of_grid.frames) or frames), old
+
+    return export.write_folder(folder, write)
+
+
+def export_zones(fitted: Fitted, folder: PathLike, zones: GeoDataFrame) -> Path:
+    """A project of a result of `aggregate` alone."""
+    west, south, east, north = zones.total_bounds
+
+    def write(folder: Path) -> tuple[Project, list[str]]:
+        return Project(
+            fitted.formula.parsed.text, _write_zones(folder, zones), zones.crs, (west, south, east, north)
+        ), []
 
     return export.write_folder(folder, write)
 

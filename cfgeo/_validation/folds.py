@@ -11,12 +11,13 @@ from cfgeo._core.arrays import Array
 from cfgeo._core.sites import distinct_sites
 from cfgeo._fit.fitted import Fitted
 from cfgeo._formula.columns import require
-from cfgeo.errors import InputError, warn
+from cfgeo.errors import InputError, option, warn
 
 Positions = NDArray[np.int64]
 
 MAX_FOLDS = 1000  # each is a whole fit; more labels than this are most likely identifiers
 
+_BLOCKS = option("blocks")
 _BLOCKS_PER_FOLD = 5  # so that a fold is not one corner of the map
 _SAMPLE = 20_000  # sites; enough to count the occupied blocks
 _SHRINK = 0.85  # from one block size to the next; it still shrinks after rounding to two digits
@@ -31,10 +32,17 @@ def assign_folds(
     if not is_flag and not (isinstance(blocks, Real) and 0 < blocks < np.inf):
         raise InputError(f"blocks must be False, True, or the side of a block in metres, not {blocks!r}.")
     if groups is not None and (blocks or isinstance(folds, str) or np.ndim(folds)):
-        raise InputError("groups= cannot be combined with blocks= or with your own fold labels. Give one of them.")
+        raise InputError(
+            option("groups")
+            + " cannot be combined with "
+            + _BLOCKS
+            + " or with your own fold labels. Give one of them."
+        )
     if isinstance(folds, str) or np.ndim(folds):
         if blocks:
-            raise InputError("Your own fold labels cannot be combined with blocks=. Give folds a number instead.")
+            raise InputError(
+                "Your own fold labels cannot be combined with " + _BLOCKS + ". Give folds a number instead."
+            )
         return _own_folds(fitted, folds)
     if not isinstance(folds, Integral) or not 2 <= int(folds) <= MAX_FOLDS:
         raise InputError(f"folds must be a number from 2 to {MAX_FOLDS:,}, a column name or labels, not {folds!r}.")

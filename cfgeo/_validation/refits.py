@@ -13,7 +13,7 @@ from cfgeo._fit.fitting import refit
 from cfgeo._progress import bar
 from cfgeo._validation.folds import Positions
 from cfgeo._validation.held_out import Forecast, forecasts, zone_forecasts
-from cfgeo.errors import InputError
+from cfgeo.errors import InputError, message_of
 
 SHOWN = ("pred", "link", "link_sd", "obs_lower", "obs_upper", "pit")  # the columns that the caller sees
 
@@ -53,7 +53,7 @@ def _one_fold(fitted: Fitted, held: Positions, label: str, level: float, seed: l
         kept = np.delete(positions, held)
         without = refit(fitted, kept) if fitted.zones is None else refit_zones(fitted, fitted.zones, kept)
     except InputError as error:
-        raise InputError(f"The model cannot be fitted without fold {label}. {error}") from error
+        raise InputError(f"The model cannot be fitted without fold {label}. " + message_of(error)) from error
     y = problem.y[held]
 
     def columns(forecast: Forecast) -> Columns:

@@ -151,7 +151,7 @@ def test_help_imports_nothing_heavy():
 @pytest.mark.skipif(os.name == "nt", reason="Windows cannot send Ctrl-C to one process.")
 def test_progress_goes_to_stderr_and_ctrl_c_is_clean(shell):
     Path("big.tif").write_text("old")
-    line = "predict m.cfgeo --cell-size 0.7 --mask none --layers field --out big.tif --overwrite --threads 1"
+    line = "predict m.cfgeo --cell-size 0.7 --mask none --layers field --out big.tif --overwrite --threads 1 --progress"
     with subprocess.Popen(
         [sys.executable, "-m", "cfgeo", *line.split()],
         stdout=subprocess.PIPE,

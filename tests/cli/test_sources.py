@@ -170,7 +170,8 @@ def test_the_folder_is_all_old_or_all_new(shell, wards, monkeypatch):
     Path("r/field.tif").chmod(0o444)
     assert "field.tif is read-only" in shell(f"{line} --family poisson --overwrite")[2]
     Path("r/field.tif").chmod(0o644)
-    monkeypatch.setattr("cfgeo._io.write.export.project_file", lambda *_: 1 / 0)
-    assert shell(f"{line} --family poisson --overwrite")[0] == 1
+    with monkeypatch.context() as patch:
+        patch.setattr("cfgeo._io.write.export.project_file", lambda *_: 1 / 0)
+        assert shell(f"{line} --family poisson --overwrite")[0] == 1
     assert {file: file.read_bytes() for file in Path("r").iterdir()} == before
-    assert "field.tif, cells.gpkg, project.qgs from" in shell('fit wards.gpkg "cases ~ 1" --out r --overwrite')[2]
+    assert "field.tif, cells.gpkg from" in shell('fit wards.gpkg "cases ~ 1" --out r --overwrite')[2]

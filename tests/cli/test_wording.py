@@ -16,8 +16,6 @@ PYTHON_ONLY = [
     "sklearn/*",
     "diagnostics/*",
     "validation:*",
-    "_validation/*",
-    "_diagnostics/checks:*",
     "_plot/web:*",
     "_plot/overlays:*",
     "_plot/in_time:*",
@@ -30,10 +28,10 @@ PYTHON_ONLY = [
     "_predict/samples:*",
     "_report/effects:*",
     "_api/join:*",
+    "_validation/folds:_labels",
     "_api/summed:*",
     "_geo/events:*",
     "_covariates/arrays:*",
-    "_predict/zones:*",
     "_predict/cluster:*",
     "_fit/inputs:spatial_table",
     "_io/read/files:as_geodataframe",
@@ -75,7 +73,7 @@ def test_no_f_string_loses_the_wording_for_the_shell(trees):
 
 
 def test_every_flag_in_a_message_exists(trees, capsys):
-    for verb in ("fit", "predict", "count"):
+    for verb in cli._VERBS:
         with pytest.raises(SystemExit):
             cli.main([verb, "--help"])
     flags = set(messages.FLAG.findall(capsys.readouterr().out)) | {"--version", "--nodata"}  # the last is of `rio`
