@@ -15,7 +15,7 @@ from cfgeo._core.arrays import Array, Ints
 from cfgeo._core.families import Family, Noise
 from cfgeo._core.glm import fit_plain
 from cfgeo._core.threads import Pool
-from cfgeo._core.types import Estimate, Glm, Problem, Progress
+from cfgeo._core.types import CHANGING, Estimate, Glm, Problem, Progress
 from cfgeo.errors import InputError, warn
 
 Run = Callable[[Problem, Glm, Progress], tuple[Estimate, Glm]]
@@ -92,6 +92,8 @@ def settle(problem: Problem, site: Ints, glm: Glm, run: Run, pool: Pool, progres
     (name,) = family.estimated
     if family.has_dispersion:
         _refuse_copies(problem, site, name)
+    if CHANGING in problem.terms:  # the rows of a site no longer share one error
+        site = np.arange(len(site))
     if glm.family != family:
         family = _with_shape(family, max(_START_SHARE * glm.family.parameters[name], family.shape_range[0]))
     for count in range(_MAX_FITS):

@@ -14,6 +14,7 @@ from cfgeo._core.crossfit.losses import add_up, validated_losses
 from cfgeo._core.crossfit.outer import OuterIterations
 from cfgeo._core.crossfit.settling import Settler
 from cfgeo._core.crossfit.shape.search import with_direction, with_regions
+from cfgeo._core.crossfit.temporal.whole_field import whole_field, with_observed
 from cfgeo._core.crossfit.terms import sites as site_effects
 from cfgeo._core.crossfit.variances import Score
 from cfgeo._core.crossfit.working import QuasiLikelihood
@@ -45,19 +46,15 @@ def estimate(problem: Problem, sites: Sites, glm: Glm, options: Options, pool: P
     problem = outer.problem
     site = sites.of_row[order]
     field = outer.field
-    fitted = cross_fit(outer, score)
-    evidence = {}
-    for index, term in enumerate(outer.terms):
-        if term.variances.is_doubted:
-            fitted, evidence[term.name] = selection.select(outer, score, fitted, index)
+    fitted, evidence = selection.select_terms(outer, score, cross_fit(outer, score))
     fitted = _with_right_total(outer, fitted)
     progress(_FOLDS_DONE)
 
     family, noise = _observation_model(outer)
     glm_loss, losses = validated_losses(replace(problem, family=family), glm, fitted, pool)
     spatial = fitted_field(outer, fitted, sites)
-    sd = fitted.terms[0].sd
-    accepted = (sd > 0) & (evidence[field.name] > selection.CLEAR)
+    sd = whole_field(fitted).sd
+    accepted = (sd > 0) & (evidence > selection.CLEAR)
     terms, weight = _other_terms(outer, fitted, sites, site, family, noise)
     return Estimate(
         family=family,
@@ -112,7 +109,7 @@ def _other_terms(
     outer: OuterIterations, fitted: CrossFit, sites: Sites, site: Ints, family: Family, noise: Noise
 ) -> tuple[tuple[Any, ...], Array]:
     """The fitted terms after the field, site effects last, and each row's precision given them all."""
-    terms = [term.fitted for term in fitted.terms[1:]]
+    terms = [with_observed(term.fitted, outer.problem, fitted, sites, site) for term in fitted.terms[1:]]
     variance = terms.pop().variance if terms and terms[-1].name == SITE else outer.noise.site_variance
     if not variance:
         return tuple(terms), fitted.weight
@@ -134,7 +131,8 @@ def term_sizes(
         term.name: float(score.expected[own].sum()) for term, own in zip(outer.terms, components.slices, strict=False)
     }
     variance = dict(zip(components.names, outer.unit**2 * components.values, strict=True))
-    variance |= {outer.field.name: field.total_variance} | {term.name: term.variance for term in terms}
+    variance |= {term.name: term.variance for term in terms}
+    variance[outer.field.name] = field.total_variance - np.sum(field.scales.lasting)
     names = [outer.field.name, *(request.name for request in outer.problem.terms)]
     if SITE in variance:
         names.append(SITE)

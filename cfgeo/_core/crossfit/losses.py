@@ -4,6 +4,7 @@ import numpy as np
 
 from cfgeo._core.arrays import Array
 from cfgeo._core.crossfit.folds import CrossFit
+from cfgeo._core.crossfit.temporal.whole_field import whole_field
 from cfgeo._core.families import Noise
 from cfgeo._core.glm import MAX_LEVERAGE, linear_predictor, quadratic_form
 from cfgeo._core.moments import response_moments
@@ -19,7 +20,7 @@ def validated_losses(problem: Problem, glm: Glm, fitted: CrossFit, pool: Pool) -
     A scale that is taken out counts by its mean and variance, which keeps the total right.
     """
     family = problem.family
-    field = fitted.terms[0]
+    field = whole_field(fitted)
 
     def block(rows: slice) -> Array:
         part = problem.take(rows)

@@ -22,9 +22,11 @@ from cfgeo._core.crossfit.outer import OuterIterations
 from cfgeo._core.crossfit.protocol import Finished
 from cfgeo._core.crossfit.simd.lanes import LANES
 from cfgeo._core.crossfit.solver import Solver
+from cfgeo._core.crossfit.temporal.whole_field import with_chance_of_change
 from cfgeo._core.crossfit.variances import Score
 from cfgeo._core.crossfit.working import LONGEST_STEP
 from cfgeo._core.glm import cross_product, inverse, linear_predictor
+from cfgeo._core.types import CHANGING
 
 CLEAR = 3.0
 """The evidence at which a term is reported as found. Pure noise reaches it in about one data set in 20."""
@@ -49,12 +51,31 @@ class _Without:
     cov: Array
 
 
+def select_terms(outer: OuterIterations, score: Score, fitted: CrossFit) -> tuple[CrossFit, float]:
+    """The fit averaged over each term that may be absent, and the evidence for a field of any kind."""
+    doubted = [index for index, term in enumerate(outer.terms) if term.variances.is_doubted]
+    of_field = -np.inf
+    if CHANGING in outer.problem.terms:
+        index = next(index for index in doubted if outer.terms[index].name == CHANGING.name)
+        doubted.remove(index)
+        fitted, of_field = select(outer, score, fitted, index)
+        fitted = with_chance_of_change(fitted, index, _chance(of_field))
+    if of_field > _CERTAIN:  # the data cannot tell the persistent field from the mean of the changing one
+        doubted.remove(0)
+    for index in doubted:
+        fitted, evidence = select(outer, score, fitted, index)
+        if index == 0:
+            of_field = max(of_field, evidence)
+    return fitted, of_field
+
+
 def select(outer: OuterIterations, score: Score, fitted: CrossFit, index: int) -> tuple[CrossFit, float]:
     """The fit averaged over the presence of one term, and the evidence for that term."""
     own = outer.components.slices[index]
     if _standard_errors_from_zero(score, own) > _BEYOND_DOUBT:
         return fitted, np.inf
-    sites = max(outer.site_count - outer.covariates.fixed_count, 1)
+    in_time = outer.terms[index].name == CHANGING.name  # then every row counts as a site
+    sites = max((outer.rows.count if in_time else outer.site_count) - outer.covariates.fixed_count, 1)
     edf = score.expected[own].sum()
     power = max(1 - 2 * score.information[own, own].sum() / edf, _LEAST_POWER)
     solver = _solver_without(outer, fitted, index)
@@ -69,7 +90,7 @@ def select(outer: OuterIterations, score: Score, fitted: CrossFit, index: int) -
             return fitted, evidence
 
     without = _finish_without(outer, fitted, solver, shift)
-    chance = float(special.expit(evidence / 2))
+    chance = _chance(evidence)
     gap = fitted.beta - without.beta
     cov = chance * fitted.cov + (1 - chance) * inflation * without.cov + chance * (1 - chance) * np.outer(gap, gap)
     share = chance * np.diag(fitted.cov) / np.diag(cov)
@@ -83,6 +104,10 @@ def select(outer: OuterIterations, score: Score, fitted: CrossFit, index: int) -
         link=fitted.link - (1 - chance) * dropped,
     )
     return averaged, evidence
+
+
+def _chance(evidence: float) -> float:
+    return float(special.expit(evidence / 2))
 
 
 def _standard_errors_from_zero(score: Score, own: slice) -> float:

@@ -9,15 +9,21 @@ gathered to the knots, the score of t is the knots' variance times the sum of
 
 The same sums in the simulated lanes give their mean and covariance under the current model, at these very sites, so a
 coast or a set of transects is not taken for a direction. This is Rao's score test, and its step is Fisher scoring.
+A changing field has the same stretch, and adds the same sums over the innovations of its knots.
 """
 
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from itertools import chain
+from typing import Any, cast
 
 import numpy as np
 
 from cfgeo._core.arrays import Array, Floats, Ints
 from cfgeo._core.crossfit.lattice.kernels import ROW
+from cfgeo._core.crossfit.protocol import Term
 from cfgeo._core.crossfit.simd.lanes import LANES, Lanes, load, splat, store
+from cfgeo._core.crossfit.terms.changing import ChangingTerm
 from cfgeo._core.crossfit.terms.field import FieldTerm
 from cfgeo._core.jit import kernel
 
@@ -38,9 +44,9 @@ class DirectionScore:
     evidence: float  # about chi-square with 2 degrees of freedom, if no step is needed
 
 
-def direction_score(field: FieldTerm, solution: Lanes) -> DirectionScore:
+def direction_score(terms: Sequence[Term], solution: Lanes) -> DirectionScore:
     """Compare the data in the first lane of `solution` with the simulations in the others."""
-    sums = _neighbour_products(field, solution)
+    sums = _neighbour_products(terms, solution)
     tensor = sums[:2]
     squares = sums[2]
     simulated = tensor[:, 1:]
@@ -54,18 +60,25 @@ def direction_score(field: FieldTerm, solution: Lanes) -> DirectionScore:
     return DirectionScore(step / _OVERSHOOT, float(score @ step / inflation))
 
 
-def _neighbour_products(field: FieldTerm, solution: Lanes) -> Array:
+def _neighbour_products(terms: Sequence[Term], solution: Lanes) -> Array:
     """In each lane: the two sums over the knots, and the sum of the squares of their terms."""
-    levels = field.levels
-    variance = _SPREAD[field.ladder.sharp] * field.ladder.knot_variance(field.level_variance)
+    field = cast(FieldTerm, terms[0])
+    changing = (term.innovations(solution) for term in terms if isinstance(term, ChangingTerm))
     sums = np.zeros((3, LANES))
-    field.gather(solution)
-    for index in field.active:
-        level = levels.levels[index]
-        out = np.zeros((len(level.keys) // _BATCH + 1, 3, LANES), np.float32)
-        _add_neighbours(levels.level_knots[index], level.own, level.keys, np.float32(variance[index]), out)
+    for knots, own, keys, variance in chain(_gathered(field, solution), *changing):
+        out = np.zeros((len(keys) // _BATCH + 1, 3, LANES), np.float32)
+        _add_neighbours(knots, own, keys, np.float32(_SPREAD[field.ladder.sharp] * variance), out)
         sums += out.sum(axis=0, dtype=np.float64)
     return sums
+
+
+def _gathered(field: FieldTerm, solution: Lanes) -> Iterator[tuple[Lanes, Any, Ints, float]]:
+    """For each level: the gathered solution, the slot and the key of each knot, and the knots' variance."""
+    levels = field.levels
+    variance = field.ladder.knot_variance(field.level_variance)
+    field.gather(solution)
+    for index in field.active:
+        yield levels.level_knots[index], levels.levels[index].own, levels.levels[index].keys, variance[index]
 
 
 @kernel

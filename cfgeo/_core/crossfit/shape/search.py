@@ -71,7 +71,7 @@ def with_regions(settler: Settler, settled: Settled) -> Settled:
 
 
 def _direction_score(settled: Settled) -> DirectionScore:
-    return direction_score(settled.outer.field, settled.outer.space.solution)
+    return direction_score(settled.outer.terms, settled.outer.space.solution)
 
 
 def _share(value: float, ramp: tuple[float, float]) -> float:

@@ -7,18 +7,18 @@ scales is three times faster than fetching them for each.
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from cfgeo._core.arrays import Array, Floats, Ints
-from cfgeo._core.crossfit.protocol import Errors
+from cfgeo._core.crossfit.protocol import Errors, Finished
 from cfgeo._core.crossfit.rows import Rows
 from cfgeo._core.crossfit.simd import lanes
 from cfgeo._core.crossfit.simd.lanes import Lanes, load, store
 from cfgeo._core.crossfit.temporal.memory import MemoryVariances
 from cfgeo._core.crossfit.temporal.strata import Stratum
 from cfgeo._core.crossfit.temporal.term import Filters, SeriesTerm
-from cfgeo._core.crossfit.temporal.tracks import Tracks
 from cfgeo._core.jit import kernel
 
 
@@ -39,10 +39,10 @@ class Copy:
         yield self.of(values)
         self.rows.each(lambda span: _put_back(*span.ends, self.order, self._values, values))
 
-    def restored(self, column: Floats) -> Floats:
-        """One number for each row, in the solver's order again."""
-        out = np.empty_like(column)
-        out[self.order] = column
+    def restored(self, values: Floats) -> Floats:
+        """With the rows, which are its last axis, in the solver's order again."""
+        out = np.empty_like(values)
+        out[..., self.order] = values
         return out
 
 
@@ -100,11 +100,10 @@ class ByPeriod(SeriesTerm):
         super().add_errors(own, work)
         errors.total[order] = own.total
 
-    def _freeze(
-        self, solution: Lanes, unit: float, work: Lanes, far: Sequence[Floats]
-    ) -> tuple[tuple[Tracks, ...], Floats, Floats, Array]:
-        tracks, value, held_out, sd = super()._freeze(self._copy.of(solution), unit, work, far)
-        return tracks, self._copy.restored(value), self._copy.restored(held_out), sd
+    def _freeze(self, solution: Lanes, unit: float, work: Lanes, far: Sequence[Floats]) -> Finished[Any]:
+        copy = self._copy
+        frozen = super()._freeze(copy.of(solution), unit, work, far)
+        return replace(frozen, value=copy.restored(frozen.value), held_out=copy.restored(frozen.held_out))
 
 
 @kernel

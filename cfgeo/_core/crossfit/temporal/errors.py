@@ -23,6 +23,7 @@ from cfgeo._core.crossfit.temporal.series import Codes, Steps
 from cfgeo._core.crossfit.temporal.strata import Stratum
 from cfgeo._core.jit import kernel
 
+_CROWDING = 0.6  # of a stratum's variance: however precise a row, its other knots are noise to each one
 POWER = 0.75  # of a lone knot's share, for one whose neighbours share its data
 
 
@@ -51,6 +52,8 @@ def add_errors(
 
     rows.fill(1, work)
     evidence = np.float32(variance / stratum.mean_square) * errors.weight
+    if overlapping:
+        evidence /= 1 + np.float32(_CROWDING * variance) * errors.weight
     stratum.gather(work, evidence, LEAVE_OUT if errors.out_of_fold else EVERY_LANE, squared=True)
     totals = series.totals(slots)
     of_mean = np.float32(lasting) * (1 + np.float32(lasting) * totals) ** -power
@@ -81,7 +84,7 @@ def _filter_variances(knot: Codes, decay: Floats, fresh: Floats, known: Lanes, e
 def _smooth(
     knot: Codes, decay: Floats, fresh: Floats, overlapping: bool, of_mean: Lanes, later: Lanes, slots: Lanes, out: Lanes
 ) -> None:
-    """Bring in the information from the later slots. `slots` go from evidence to 1 - h, and `out` to u less `of_mean`."""
+    """Bring in what the later slots show. `slots` go from evidence to 1 - h, and `out` to u less `of_mean`."""
     one = splat(1.0)
     for slot in range(len(knot) - 1, -1, -1):
         predicted = load(out, slot)

@@ -57,6 +57,11 @@ class Series:
         _look_ahead(self.knot, steps.decay, self.state(), values)
         _look_back(self.knot, steps.decay, steps.fresh, variance, self.state(), values)
 
+    def to_innovations(self, values: Lanes, steps: Steps) -> None:
+        """`values = L' values`."""
+        _look_ahead(self.knot, steps.decay, self.state(), values)
+        values *= np.sqrt(steps.fresh)[:, None]
+
     def simulate(self, values: Lanes, steps: Steps, variance: float, signs: Bits) -> None:
         """`values = u - variance * R values`, where `u` has innovations of those `signs`, or 0 in the first lane."""
         _look_ahead(self.knot, steps.decay, self.state(), values)

@@ -115,6 +115,7 @@ class OnLattice:
         self.rounding = plan.rounding
         self.times = plan.periods.times
         self.period = period.astype(np.uint32)
+        self.slot_keys = plan.slot_keys
         self.keys, knot = np.unique(keys, return_inverse=True)
         self.series = Series(knot.astype(np.uint32), self.times[period])
         self.buffer = lanes.empty(plan.size)

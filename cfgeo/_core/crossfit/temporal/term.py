@@ -2,13 +2,13 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TypeGuard
+from typing import Any, TypeGuard, cast
 
 import numpy as np
 
 from cfgeo._core.arrays import Array, Floats
 from cfgeo._core.crossfit.lattice.sweep import WEAK
-from cfgeo._core.crossfit.protocol import Errors
+from cfgeo._core.crossfit.protocol import Errors, Finished
 from cfgeo._core.crossfit.rows import Rows, own_fold
 from cfgeo._core.crossfit.simd import algebra
 from cfgeo._core.crossfit.simd.lanes import LANES, Lanes
@@ -155,28 +155,29 @@ class SeriesTerm:
     def settle(self) -> None:
         """Nothing is left out."""
 
-    def _freeze(
-        self, solution: Lanes, unit: float, work: Lanes, far: Sequence[Floats]
-    ) -> tuple[tuple[Tracks, ...], Floats, Floats, Array]:
-        """The fitted strata, their sum at each row, that sum from the other folds, and the SD of each over the rows."""
+    def _freeze(self, solution: Lanes, unit: float, work: Lanes, far: Sequence[Floats]) -> Finished[Any]:
+        """Its parts are the strata, and what is `fitted` is a tuple of their tracks."""
         rows = self._rows
         kept = {id(stage.stratum): stage.kept for stage in self._filters if stage.kept is not None}
         tracks = []
-        value, held_out = np.zeros((2, rows.count), np.float32)
-        sd = []
-        for scale, errors, own_far in zip(self.scales, self._errors, far, strict=True):
+        value = np.zeros(rows.count, np.float32)
+        held_out = np.empty((len(self._strata), rows.count), np.float32)
+        mean, sd = np.empty((2, len(self._strata)))
+        for index, (scale, errors) in enumerate(zip(self.scales, self._errors, strict=True)):
             stratum = scale.stratum
             stratum.gather(solution)
             stratum.series.covary(stratum.buffer, scale.steps, unit * scale.knot_variance)
             stratum.buffer[:, 0] += np.float32(unit) * kept.get(id(stratum), 0)
             rows.fill(0, work)
             stratum.blend(work)
-            value += work[:, 0]
-            held_out += own_fold(work, rows.fold)
-            sd.append(work[:, 0].std())
+            own = work[:, 0].copy()
+            value += own
+            held_out[index] = own_fold(work, rows.fold)
+            mean[index] = own.mean()
+            sd[index] = own.std()
             parameters = (scale.variance * unit**2, scale.memory, scale.lasting)
-            tracks.append(Tracks.of(stratum, stratum.buffer[:, 0], errors, own_far, *parameters))
-        return tuple(tracks), value, held_out, np.array(sd, float)
+            tracks.append(Tracks.of(stratum, stratum.buffer[:, 0], errors, far[index], *parameters))
+        return Finished(cast(Any, tuple(tracks)), value, held_out, mean, sd)
 
 
 def is_series(term: object) -> TypeGuard[SeriesTerm]:

@@ -3,24 +3,25 @@
 Each octave has its own variance and memory, so regional patterns may last while local ones pass.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Self, cast
 
 import numpy as np
 
-from cfgeo._core.arrays import Array, Floats
+from cfgeo._core.arrays import Array, Floats, Ints
 from cfgeo._core.crossfit.lattice.components import component_variances
 from cfgeo._core.crossfit.lattice.ladder import Ladder
 from cfgeo._core.crossfit.lattice.spectrum import ScaleVariances
 from cfgeo._core.crossfit.lattice.stretch import Stretch
 from cfgeo._core.crossfit.lattice.sweep import stage_variances
-from cfgeo._core.crossfit.protocol import Finished
+from cfgeo._core.crossfit.protocol import Errors, Finished
 from cfgeo._core.crossfit.rows import Rows
 from cfgeo._core.crossfit.simd.lanes import Lanes
 from cfgeo._core.crossfit.temporal.by_period import ByPeriod, Copy
 from cfgeo._core.crossfit.temporal.errors import POWER
 from cfgeo._core.crossfit.temporal.memory import MemoryRange, MemoryVariances
+from cfgeo._core.crossfit.temporal.observed import Observed, capped
 from cfgeo._core.crossfit.temporal.periods import Periods, Rounding
 from cfgeo._core.crossfit.temporal.strata import OnLattice, Plan, Stratum
 from cfgeo._core.crossfit.temporal.tracks import Tracks
@@ -47,6 +48,7 @@ class FittedChanges:
     ladder: Ladder
     tracks: tuple[Tracks, ...]
     sd: Array  # of each level over the fitted rows
+    observed: Observed | None = None
 
     def resume(self, xy: Array, inputs: Inputs, rows: Rows, unit: float) -> "ChangingTerm":
         periods = Periods.of(inputs[TIME])
@@ -88,7 +90,10 @@ class FittedChanges:
             sums[0] = 0
             tracks.add_on_lattice(offset * (1 / spacing), ladder.sharp, time, sums)
             components[sum(bandwidth < edge for edge in breaks)] += sums[0]
-        return components + unknown, sums[1] + sums[2] + unknown
+        variance = sums[1] + sums[2]
+        if self.observed:
+            variance = capped(variance, self.observed.weight_at(xy, time))
+        return components + unknown, variance + unknown
 
     @property
     def prior(self) -> float:
@@ -112,6 +117,8 @@ class FittedChanges:
         state = {"origin": ladder.origin, "spacing": ladder.spacing, "sharp": ladder.sharp, "sd": self.sd}
         if ladder.stretch is not None:
             state["stretch"] = ladder.stretch.to_state()
+        if self.observed:
+            state["observed"] = self.observed.to_state()
         return state | {"tracks": [own.to_state() for own in self.tracks]}
 
     @classmethod
@@ -120,7 +127,8 @@ class FittedChanges:
         spacing = array_in(state, "spacing", (len(tracks),), positive=True)
         stretch = Stretch.from_state(state["stretch"]) if "stretch" in state else None
         ladder = Ladder(array_in(state, "origin", (2,)), spacing, bool(state["sharp"]), None, stretch)
-        return cls(ladder, tracks, array_in(state, "sd", spacing.shape))
+        observed = Observed.from_state(state["observed"]) if "observed" in state else None
+        return cls(ladder, tracks, array_in(state, "sd", spacing.shape), observed)
 
 
 def changing_term(
@@ -200,14 +208,26 @@ class ChangingTerm(ByPeriod):
             for index, knot_variance in stage_variances(self.ladder, self.variances.variance)
         ]
 
+    def innovations(self, solution: Lanes) -> Iterator[tuple[Lanes, Any, Ints, float]]:
+        """For each level: the solution gathered to the innovations, their slots and keys, and the knots' variance."""
+        self.gather(solution)
+        for scale in self.scales:
+            stratum = cast(OnLattice, scale.stratum)
+            stratum.series.to_innovations(stratum.buffer, scale.steps)
+            yield stratum.buffer, np.arange(len(stratum.series), dtype=np.int32), stratum.slot_keys, scale.knot_variance
+
+    def add_errors(self, errors: Errors, work: Lanes) -> None:
+        own = replace(errors, total=np.zeros_like(errors.total))
+        super().add_errors(own, work)
+        errors.total[:] += own.total if errors.out_of_fold else capped(own.total, errors.weight)
+
     def finish(self, solution: Lanes, unit: float, work: Lanes) -> Finished[Any]:
         far = [
             _error_long_after(errors.evidence, scale.lasting, persistent / scale.variance)
             for errors, scale, persistent in zip(self._errors, self.scales, self.persistent().tolist(), strict=True)
         ]
-        tracks, value, held_out, sd = self._freeze(solution, unit, work, far)
-        fitted = FittedChanges(self.ladder, tracks, sd)
-        return Finished(fitted, value, held_out[None], np.array([value.mean()], float), np.array([value.std()], float))
+        frozen = self._freeze(solution, unit, work, far)
+        return replace(frozen, fitted=FittedChanges(self.ladder, frozen.fitted, frozen.sd))
 
 
 def _error_long_after(evidence: Floats, lasting: float, persistent: float) -> Floats:

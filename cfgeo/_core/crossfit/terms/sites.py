@@ -8,17 +8,17 @@ of the rest.
 """
 
 from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import Any, ClassVar, Self
+from typing import ClassVar, Self
 
 import numpy as np
 
 from cfgeo._core.arrays import Array, Floats, Ints
+from cfgeo._core.crossfit.places import Places
 from cfgeo._core.crossfit.rows import Rows
 from cfgeo._core.crossfit.terms.groups import GroupTerm
 from cfgeo._core.crossfit.variances import Prior, Variances
 from cfgeo._core.crossfit.working import LONGEST_STEP, QuasiLikelihood
-from cfgeo._core.sites import Sites, distinct_sites, typical_spacing
+from cfgeo._core.sites import Sites, distinct_sites
 from cfgeo._core.state import array_in, number_in
 from cfgeo._core.threads import Pool
 from cfgeo._core.types import SITE, Effect, Inputs, Problem, State
@@ -29,10 +29,6 @@ _START = 0.05  # the variance before any fit, as a share of the residual's or on
 _ENOUGH_REPEATS = 30  # which give the noise's variance to within a quarter...
 _NOTABLE_REPEATS = 0.02  # ...and this many per site, or they change nothing
 _MANY_REPEATS = 0.5  # per site
-
-# A place is a training site if it is this near. A trip through another CRS, or six decimals of a degree, moves it less.
-_SAME_PLACE = 0.25  # metres...
-_SAME_PLACE_SHARE = 0.02  # ...and at most this share of the distance between neighbouring sites
 
 _MAX_STEPS = 30  # of Newton's method; a count a thousand times its expectation takes about ten
 _SETTLED = 0.05  # a step, in posterior SDs; the next would be far smaller
@@ -49,16 +45,15 @@ class FittedSites:
     name: ClassVar[str] = SITE
 
     variance: float
-    xy: Array
-    tolerance: float  # metres
+    places: Places
     values: Array
     error: Array  # the variance of each value
     unexplained: Array
     left_out: bool = False  # of predictions, which are then those of the smooth surface
 
     def resume(self, xy: Array, inputs: Inputs, rows: Rows, unit: float) -> GroupTerm:
-        codes = self._find(xy)
-        new = codes == len(self.xy)
+        codes = self.places.find(xy)
+        new = codes == len(self.places)
         if new.any():
             codes[new] += distinct_sites(xy[new]).of_row
         in_training = (rows.fold == 0).astype(np.float32) if self.left_out else None
@@ -73,8 +68,8 @@ class FittedSites:
     def evaluate(self, xy: Array, inputs: Inputs) -> Effect:
         if self.left_out:
             return Effect(np.zeros(len(xy)), np.zeros(len(xy)), np.ones(len(xy)))
-        codes = self._find(inputs.get(SITE, xy))
-        seen = codes < len(self.xy)
+        codes = self.places.find(inputs.get(SITE, xy))
+        seen = codes < len(self.places)
         value, error, share = (
             np.where(seen, known.take(codes, mode="clip"), elsewhere)
             for known, elsewhere in ((self.values, 0), (self.error, self.variance), (self.unexplained, 1))
@@ -84,38 +79,19 @@ class FittedSites:
     def leave_out(self) -> Self:
         return replace(self, left_out=True)
 
-    def _find(self, xy: Array) -> Ints:
-        """Each place's site; the number of sites, where there is none."""
-        codes = np.full(len(xy), len(self.xy))
-        known = np.isfinite(xy[:, 0] + xy[:, 1])
-        codes[known] = self._tree.query(xy[known], distance_upper_bound=self.tolerance)[1]
-        return codes
-
-    @cached_property
-    def _tree(self) -> Any:
-        from scipy.spatial import KDTree
-
-        return KDTree(self.xy, balanced_tree=False, compact_nodes=False)
-
-    def __getstate__(self) -> State:
-        """The tree is quicker to build than to send."""
-        return self.to_state() | {"left_out": self.left_out}
-
     def to_state(self) -> State:
-        return {name: getattr(self, name) for name in ("variance", "xy", "tolerance", "values", "error", "unexplained")}
+        own = {name: getattr(self, name) for name in ("variance", "values", "error", "unexplained")}
+        return own | self.places.to_state()
 
     @classmethod
     def from_state(cls, state: State) -> Self:
-        xy = array_in(state, "xy", (None, 2))
-        if not len(xy):
-            raise ValueError("there are no sites")
+        places = Places.from_state(state)
         return cls(
             variance=number_in(state, "variance", positive=True),
-            xy=xy,
-            tolerance=number_in(state, "tolerance", positive=True),
-            values=array_in(state, "values", (len(xy),)),
-            error=array_in(state, "error", (len(xy),), positive=True),
-            unexplained=array_in(state, "unexplained", (len(xy),), positive=True),
+            places=places,
+            values=array_in(state, "values", (len(places),)),
+            error=array_in(state, "error", (len(places),), positive=True),
+            unexplained=array_in(state, "unexplained", (len(places),), positive=True),
         )
 
 
@@ -186,5 +162,4 @@ def effects_given_the_rest(
             break
     share = error / prior
     error -= share**2 * lacking  # the field's own error holds that
-    tolerance = max(min(_SAME_PLACE, _SAME_PLACE_SHARE * typical_spacing(sites)), sites.rounding)
-    return FittedSites(variance, sites.xy, tolerance, effect, error, share), weight
+    return FittedSites(variance, Places.of(sites), effect, error, share), weight

@@ -64,7 +64,7 @@ class FittedTrend:
 
 
 class _TrendVariance(Variances):
-    """It is loosely like the next finer one. With few periods, or with `factor(year)`, that is all there is to go by."""
+    """Loosely like the next finer one. With few periods, or with `factor(year)`, that is all there is to go by."""
 
     def __init__(self) -> None:
         super().__init__({TREND.name: _START})
@@ -82,5 +82,5 @@ class TrendTerm(SeriesTerm):
 
     def finish(self, solution: Lanes, unit: float, work: Lanes) -> Finished[Any]:
         far = np.full(1, 1 + self.scales[0].lasting, np.float32)  # the intercept holds the mean of these periods
-        (tracks,), value, held_out, sd = self._freeze(solution, unit, work, [far])
-        return Finished(FittedTrend(tracks), value, held_out[None], np.array([value.mean()], float), sd)
+        frozen = self._freeze(solution, unit, work, [far])
+        return replace(frozen, fitted=FittedTrend(*frozen.fitted))
