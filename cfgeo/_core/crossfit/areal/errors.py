@@ -20,6 +20,7 @@ from cfgeo._core.crossfit.simd.lanes import LANES, Lanes
 from cfgeo._core.crossfit.solver import Solver
 from cfgeo._core.crossfit.terms.groups import FittedGroups
 from cfgeo._core.glm import MAX_LEVERAGE
+from cfgeo._core.types import Progress
 
 # Of sixteen draws each. With 128 draws an SD is out by 6 % at a node, and by about half that among a knot's nodes.
 _BATCHES = (8, 16)  # from the largest data to the smallest...
@@ -39,8 +40,8 @@ class Misses:
     cov: Array  # of the coefficients
 
     @classmethod
-    def of(cls, outer: ZoneIterations, rng: np.random.Generator) -> Self:
-        """The solver's solution is spoilt."""
+    def of(cls, outer: ZoneIterations, rng: np.random.Generator, progress: Progress, batches: int = 0) -> Self:
+        """By default the number of `batches` suits the size of the data. The solver's solution is left at 0."""
         averaging = outer.averaging
         space = outer.space
         noise = outer.linearise(1)[1] if outer.family.is_linear else outer.working_noise  # at the last variances
@@ -49,8 +50,9 @@ class Misses:
         at_nodes, within = np.zeros((2, averaging.rows.count))
         departures = np.zeros((len(misses), averaging.rows.count))
         of_zones, precision = np.zeros((2, outer.rows.count))
-        batches = int(np.clip(_BATCH_NODES // averaging.rows.count, *_BATCHES))
-        for _ in range(batches):
+        batches = batches or int(np.clip(_BATCH_NODES // averaging.rows.count, *_BATCHES))
+        for batch in range(batches):
+            progress(batch / batches)
             drawn_noise = _predict_a_draw(outer, solver, misses, rng)
             of_zones += _mean_square(noise[:, None] * space.solution + space.residual - drawn_noise)
             precision += _mean_square(space.solution)
@@ -66,6 +68,8 @@ class Misses:
         solved = np.empty_like(solver.columns)
         cov = coefficient_covariance(solver, solved, 0)
         share += np.minimum(noise * np.einsum("in,ij,jn->n", solved, cov, solved), MAX_LEVERAGE * (1 - share))
+        space.solution.fill(0)
+        outer.curves.clear()
         basis = outer.unit * outer.covariates.basis
         scale = outer.unit**2 / batches
         return cls(

@@ -31,8 +31,10 @@ from cfgeo._core.types import Estimate, Glm, Options, Problem, Progress, ScaleTa
 
 # Shares of a fit's time.
 _VARIANCES_DONE = 0.4
-_ERRORS_DONE = 0.75
-_LAST_ITERATIONS_DONE = 0.9
+_REFIT_DONE = 0.55
+_ERRORS_DONE = 0.9
+
+_ROUGH_BATCHES = 2  # of draws: enough for a mean over each zone's nodes
 
 _FLAT = 1e-10  # of the largest eigenvalue: a direction in which the design does not vary
 
@@ -51,16 +53,10 @@ def estimate(
     rng = np.random.default_rng(options.seed)
     outer = _start(zones, pieces, centres, glm, held, options, pool, rng)
     score = outer.run(lambda share: progress(_VARIANCES_DONE * share))
-    misses = Misses.of(outer, rng)
-    progress(_ERRORS_DONE)
-    outer.space.solution.fill(0)
-    outer.curves.clear()
-    if not outer.family.is_linear:  # what is unknown within a zone moves its mean
-        departures = pieces.design - pieces.mean(pieces.design, outer.shares)[pieces.row]
-        outer.measure_fine()
-        outer.within = (misses.within + outer.fine_within)[pieces.row] + quadratic_form(departures, misses.cov)
-        del departures
-        score = outer.run(lambda share: progress(_ERRORS_DONE + (_LAST_ITERATIONS_DONE - _ERRORS_DONE) * share))
+    if not outer.family.is_linear:
+        _allow_for_departures(outer, rng)
+        score = outer.run(lambda share: progress(_VARIANCES_DONE + (_REFIT_DONE - _VARIANCES_DONE) * share))
+    misses = Misses.of(outer, rng, lambda share: progress(_REFIT_DONE + (_ERRORS_DONE - _REFIT_DONE) * share))
     fitted = replace(cross_fit(outer, score), variance=misses.left_out)
     # The fit is not averaged with the one that lacks the field: that would hand what the zones show to the fine
     # variation, which no map holds.
@@ -126,6 +122,15 @@ def _start(
     field = FieldTerm(levels, not zones.family.is_linear, rng)
     others = requested_terms(on_nodes, field, rng)
     return ZoneIterations(zones, pieces, glm, held, rows, averaging, [field, *others], rng)
+
+
+def _allow_for_departures(outer: ZoneIterations, rng: np.random.Generator) -> None:
+    """Under a curved link, what is unknown within a zone moves its mean."""
+    pieces = outer.pieces
+    misses = Misses.of(outer, rng, lambda share: None, _ROUGH_BATCHES)
+    departures = pieces.design - pieces.mean(pieces.design, outer.shares)[pieces.row]
+    outer.measure_fine()
+    outer.within = (misses.within + outer.fine_within)[pieces.row] + quadratic_form(departures, misses.cov)
 
 
 def _observation_model(outer: ZoneIterations) -> tuple[Family, Noise, float]:

@@ -29,6 +29,9 @@ _SWING = -0.3  # the correlation of two successive moves, below which the steps 
 _CUT = 0.5
 _RECOVERY = 1.3
 
+_SETTLED_FINEST = 0.04  # a relative change in one iteration, which is 2 % of an interval's width
+_NEGLIGIBLE = 0.01  # of the total variance: a variance that falls towards 0 has settled at about this
+
 
 class ZoneIterations(OuterIterations):
     """`problem` is the zones' linear model about the `glm`. The `inner` terms lie on the nodes, the field first."""
@@ -98,9 +101,17 @@ class ZoneIterations(OuterIterations):
         return (moved if self.family.is_linear else moved + self._renew()), score
 
     def _revise(self, score: Score) -> float:
+        """The likelihood hardly feels the finest variances, yet they set the width of the units' intervals."""
+        before = self._finest_variance
         change = super()._revise(score)
         self._renew_fine()
-        return change
+        drift = abs(self._finest_variance - before) / (before + _NEGLIGIBLE * self.components.total)
+        return change if drift < _SETTLED_FINEST else np.inf
+
+    @property
+    def _finest_variance(self) -> float:
+        """That of the field's two finest bands and the fine variation: most of what zones average away."""
+        return float(self.field.variances.values[-2:].sum() + self.fine.variances.values[0])
 
     def _renew(self) -> float:
         """Take the tangent at the new fit. Returns how far the old one was out, as a noise-weighted sum of squares."""
