@@ -15,6 +15,11 @@ REFERENCES = (
 )
 
 _LIBRARIES = ("numpy", "scipy", "numba", "pandas", "geopandas", "pyproj")  # those that the numbers depend on
+_TERMS = {
+    "groups": "A term with a bar stands for independent normal effects of groups.",
+    "curves": "Each s() was a penalised spline, whose smoothness was estimated.",
+    "slopes": "Each svc() was a slope that varied over space, with a multiscale field of its own.",
+}
 _ESTIMATION = {
     "crossfit": "The scales were estimated jointly, with a variance for each by approximate restricted likelihood; "
     "this is cfgeo's default method, which departs from the published algorithm. Intervals come from a normal "
@@ -66,7 +71,9 @@ def _of_part(name: str, fitted: Fitted) -> list[str]:
     elif len(scales):
         sentences.append(f"Its spatial field had one scale, with a bandwidth of {kilometres(scales.item())} km.")
     else:
-        sentences.append("No scale of its spatial field was accepted.")
+        fate = "left out" if fitted.fit.estimate.plug_in else "shrunk towards 0"
+        sentences.append(f"The data gave no clear evidence of a spatial field, which was {fate}.")
+    sentences += [text for kind, text in _TERMS.items() if getattr(fitted.formula.parsed, kind)]
     if fitted.time is not None:
         sentences.append(
             f"In time ({fitted.time.column}), it had a persistent field, a trend common to all places and a changing "

@@ -12,7 +12,7 @@ from cfgeo._diagnostics.verdicts import Check
 from cfgeo._fit.fitted import Fitted
 from cfgeo._fit.rates import has_exposure
 from cfgeo._io.atomic import PathLike, atomic_write, expanded
-from cfgeo._io.write.captions import kilometres
+from cfgeo._io.write.captions import SLOPE_PREFIX, kilometres
 from cfgeo._plot import charts
 from cfgeo._plot.canvas import new_figure
 from cfgeo._plot.effects import plot_effects
@@ -20,6 +20,7 @@ from cfgeo._plot.mapping import Atlas
 from cfgeo._plot.multiples import any_maps
 from cfgeo._plot.scene import Scene, scene_of
 from cfgeo._predict.grid_values import GridValues
+from cfgeo._predict.hurdle import predictor_of
 from cfgeo._publish import methods
 from cfgeo._publish.markup import page, paragraph, picture, table, wide
 from cfgeo._report.effects import effect_variables
@@ -46,7 +47,8 @@ def write_report(
     exceed: float | None = None,
 ) -> Path:
     """See `Model.report`."""
-    check_path(path)
+    if (name := expanded(path)).suffix.lower() not in (".html", ".htm"):
+        raise InputError(f"The name of a report must end in .html, and {name.name!r} does not.")
     with atomic_write(path) as temporary:
         maps = _maps(fitted, grid, breaks, exceed)
         check = run_checks(fitted)
@@ -61,12 +63,7 @@ def write_report(
         }
         heading = f"A spatial model of {fitted.formula.response_name}" if title is None else str(title)
         temporary.write_text(page(heading, _lead(fitted, check), sections), "utf-8", "xmlcharrefreplace")
-    return expanded(path)
-
-
-def check_path(path: PathLike) -> None:
-    if (name := expanded(path)).suffix.lower() not in (".html", ".htm"):
-        raise InputError(f"The name of a report must end in .html, and {name.name!r} does not.")
+    return name
 
 
 def _lead(fitted: Fitted, check: Check) -> str:
@@ -80,7 +77,6 @@ def _lead(fitted: Fitted, check: Check) -> str:
 def _data(fitted: Fitted) -> list[str]:
     west, south, east, north = fitted.bounds
     rows = fitted.data[fitted.used]
-    time = fitted.time and fitted.time.column
     facts: list[Row] = [("Rows", f"{len(rows):,} used, of {len(fitted.used):,}")]
     facts += [("Left out", f"{count:,} with {reason}") for reason, count in fitted.left_out.items()]
     extent = f"{kilometres(east - west)} km from west to east, {kilometres(north - south)} km from south to north"
@@ -90,15 +86,29 @@ def _data(fitted: Fitted) -> list[str]:
     ]
     if fitted.time is not None:
         facts.append(("Time", f"{fitted.time.column}: {len(fitted.times):,} times, from {fitted.time.span}"))
+    if credit := fitted.data.attrs.get("credit"):
+        facts.append(("Source", str(credit)))
     numbers: list[Row] = []
-    for name in (name for name in fitted.formula.parsed.all_variables if name in rows and name != time):
-        column = rows[name]
+    for label, column in _variables(fitted).items():
+        name = column.name
         is_label = name in fitted.formula.categorical or name in fitted.formula.parsed.group_variables
         if is_numeric_dtype(column) and not is_bool_dtype(column) and not is_label:
-            numbers.append((name, *map(_number, column.astype(float).agg(["min", "median", "mean", "max"]))))
+            numbers.append((label, *map(_number, column.astype(float).agg(["min", "median", "mean", "max"]))))
         else:
-            facts.append((name, _categories(column)))
+            facts.append((label, _categories(column)))
     return [table(None, facts, "<<"), *([table(_VARIABLE_HEADER, numbers, "<>>>>")] if numbers else [])]
+
+
+def _variables(fitted: Fitted) -> dict[str, pd.Series]:
+    """The values of the formula's columns in the fitted rows, or in the fine units if they come from there."""
+    time = fitted.time and fitted.time.column
+    columns = {}
+    for name in (name for name in fitted.formula.parsed.all_variables if name != time):
+        if fitted.zones is not None and name in fitted.zones.support.units.table:
+            columns[f"{name}, in the fine units"] = fitted.zones.support.units.table[name]
+        else:
+            columns[name] = fitted.data[name][fitted.used]
+    return columns
 
 
 def _categories(column: pd.Series) -> str:
@@ -149,6 +159,8 @@ def _maps(fitted: Fitted, grid: GridValues | None, breaks: Sequence[float] | Non
         results,
         _atlas(scene_of(fitted, beside, None, None), "The data, the estimate and its limits, in one set of colours."),
     ]
+    if slopes := [name for name in predictor_of(fitted).offered(None, None) if name.startswith(SLOPE_PREFIX)]:
+        parts.append(_atlas(scene_of(fitted, slopes, None, None), "The slopes that vary over space, and their SDs."))
     if fitted.time is not None and len(fitted.problem.y) >= _ROWS_PER_MAP * len(fitted.times):
         parts.append(picture(any_maps(fitted, time="all"), "The estimate through time, in one set of colours."))
     if grid is not None:

@@ -7,7 +7,7 @@ import pandas as pd
 from scipy import special
 
 from cfgeo._core.arrays import Array
-from cfgeo._core.columns import check_breaks
+from cfgeo._core.columns import check_breaks, check_exceed
 from cfgeo._fit.fitted import Fitted
 from cfgeo._fit.hurdle import PRESENCE
 from cfgeo._fit.rates import counted_name, exposure_name
@@ -62,7 +62,7 @@ def output_metadata(
         "method": fitted.fit.options.method,
         "level": f"{level:g}",
         "breaks": ", ".join(f"{edge:.10g}" for edge in edges),
-        **({} if exceed is None else {"exceed": f"{exceed:.10g}"}),
+        **({} if exceed is None else {"exceed": f"{check_exceed(exceed):.10g}"}),
         "cfgeo_version": __version__,
     }
 

@@ -2,10 +2,7 @@
 
 import html
 import json
-import os
 import re
-import shutil
-import subprocess
 import sys
 from pathlib import Path
 
@@ -22,6 +19,7 @@ from cfgeo._io.write.styles import RISK, UNCERTAINTY
 from cfgeo._plot import web
 from cfgeo.plot import explore
 from tests.geo.helpers import cell_model, cells
+from tests.plot.browser import open_page, require
 
 LEAFLET = Path("/usr/share/javascript/leaflet")
 NAME = '<b id=bold>R&D</b> </script> "新宿" {{ 7 * 7 }} `${1}` \\'
@@ -46,24 +44,14 @@ window.addEventListener("load", () => setTimeout(() => {
 
 @pytest.fixture
 def browse(tmp_path):
-    chromium = shutil.which("chromium") or shutil.which("chromium-browser")
-    if not (chromium and LEAFLET.is_dir()):
-        stop = pytest.fail if os.environ.get("CFGEO_REQUIRE_TOOLS") else pytest.skip
-        stop("This needs the Debian packages chromium and libjs-leaflet.")
+    require(LEAFLET.is_dir(), "libjs-leaflet")
 
     def visit(view, places, leaflet=LEAFLET):
         page = re.sub(r"https://[^\"]*/leaflet(\.js|\.css)", rf"{leaflet.as_uri()}/leaflet\1", view.get_root().render())
         page = re.sub(r"<(script|link)[^>]*\"https?://[^>]*>(</script>)?", "", page)
         probe = PROBE.replace("PLACES", json.dumps(places)).replace("MAP", view.get_name())
         (tmp_path / "map.html").write_text(page + probe, "utf-8")
-        flags = "headless disable-gpu disable-quic no-first-run disable-background-networking disable-component-update"
-        flags += " disable-sync dump-dom virtual-time-budget=3000 window-size=1200,800"
-        command = [chromium, *(f"--{flag}" for flag in flags.split()), "--host-resolver-rules=MAP * ~NOTFOUND"]
-        command += ["--no-sandbox"] if hasattr(os, "geteuid") and os.geteuid() == 0 else []
-        command += [f"--user-data-dir={tmp_path / 'profile'}", f"--screenshot={tmp_path / 'map.png'}"]
-        done = subprocess.run([*command, (tmp_path / "map.html").as_uri()], capture_output=True, timeout=120)
-        title = re.search("<title>(.*)</title>", done.stdout.decode())
-        assert title, done.stderr.decode()[-2000:]
+        title = re.search("<title>(.*)</title>", open_page(tmp_path / "map.html"))
         report, picture = json.loads(html.unescape(title[1])), imread(tmp_path / "map.png")
         return report, [picture[round(y), round(x), :3] for x, y in report["pixels"]]
 
