@@ -45,12 +45,12 @@ def read(tmp_path, monkeypatch):
 
 
 def test_a_browser_shows_the_maps_and_keeps_names_as_text(tmp_path):
-    data = cells().assign(use=cells()["use"].map({1: "0", 2: ODD, 3: "1"})).rename(columns={"cases": ODD})
+    data = cells().assign(use=cells()["use"].map({1: "a", 2: f"b {ODD}", 3: "c"})).rename(columns={"cases": ODD})
     model = cfgeo.fit(data, f"`{ODD}` ~ x + use + offset(log(pop))", "poisson")
     path = model.report(tmp_path / "report.html", title=ODD, per=1000, exceed=20)
     page = Page(open_page(path, (1100, 4000)))
     assert not {"b", "script", "link", "iframe"} & {tag for tag, _ in page.elements}
-    assert page.texts.count(ODD) >= 3 and f"use[T.{ODD}]" in page.texts
+    assert page.texts.count(ODD) >= 3 and f"use[T.b {ODD}]" in page.texts
     assert page.values("id") == ["data", "model", "effects", "maps", "checks", "methods"]
     assert all(address.startswith(("data:image/png", "#")) for address in page.values("src") + page.values("href"))
     assert "P(rate > 20 per 1,000 pop)" in " ".join(page.values("alt"))
