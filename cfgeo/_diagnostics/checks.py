@@ -16,9 +16,11 @@ from cfgeo._core.glm import inverse
 from cfgeo._core.predictive import Predictive
 from cfgeo._core.sites import Sites, distinct_sites, typical_spacing
 from cfgeo._diagnostics.out_of_fold import PredictedRows, out_of_fold_positions, predicted_rows
+from cfgeo._diagnostics.serial import temporal_correlation, time_to_check
 from cfgeo._diagnostics.tails import outliers, tails
 from cfgeo._diagnostics.verdicts import Check, Verdict, judged, of_parts
 from cfgeo._fit.fitted import Fitted
+from cfgeo._time.axis import TimeAxis
 from cfgeo.errors import either, option, some
 
 MAX_ROWS = 50_000  # a sample of this size already shows any effect that is large enough to matter
@@ -41,8 +43,13 @@ _CHANCE_GAIN = 10  # rows' worth of loss, which a scale can gain by chance on sm
 
 def run_checks(fitted: Fitted) -> Check:
     """A verdict from each test."""
+    time = time_to_check(fitted)
     if fitted.parts:
-        return of_parts({name: run_checks(part) for name, part in fitted.parts.items()})
+        return of_parts({name: _of_one_part(part, time) for name, part in fitted.parts.items()})
+    return _of_one_part(fitted, time)
+
+
+def _of_one_part(fitted: Fitted, time: TimeAxis | None) -> Check:
     positions = out_of_fold_positions(fitted)
     sites = distinct_sites(fitted.problem.xy)
     positions = np.sort(np.random.default_rng(0).permutation(positions)[:MAX_ROWS])
@@ -53,9 +60,9 @@ def run_checks(fitted: Fitted) -> Check:
     else:
         of_residuals = [_overdispersion(rows), _excess_zeros(rows), _spatial_correlation(fitted, sites)]
         of_residuals += _of_tails(fitted, positions, rows)
-    return Check(
-        (*of_residuals[:3], _collinearity(fitted), _finest(fitted, sites), *of_residuals[3:], _convergence(fitted))
-    )
+    of_time = [] if time is None else [temporal_correlation(fitted, time, sites, _stretches(sites))]
+    of_fit = [_collinearity(fitted), _finest(fitted, sites)]
+    return Check((*of_residuals[:3], *of_time, *of_fit, *of_residuals[3:], _convergence(fitted)))
 
 
 def _of_tails(fitted: Fitted, positions: NDArray[np.int64], rows: PredictedRows) -> list[Verdict]:

@@ -44,6 +44,11 @@ class TimeAxis:
         axis = cls(column, kind_of(reading.times), day_first=reading.day_first, layout=reading.layout)
         return axis, axis._with_times(table, reading.times)
 
+    @classmethod
+    def of_column(cls, table: pd.DataFrame, column: str) -> Self:
+        """For a column that already holds numbers, dates or periods."""
+        return cls(column, kind_of(read_times(table[column]).times))
+
     def spanning(self, floats: Numbers) -> Self:
         """The same axis, for a fit to rows at these times."""
         return replace(self, first=float(floats.min()), last=float(floats.max()))
