@@ -53,6 +53,7 @@ def cross_validate(
     folds: Any = 5,
     blocks: bool | float = False,
     groups: Any = None,
+    last: float | None = None,
     level: float = 0.95,
     seed: int = 0,
     client: Any = None,
@@ -71,6 +72,8 @@ def cross_validate(
             which measure prediction into gaps: their side in metres, or True for about five blocks a fold.
         groups: For folds of whole groups, which measure prediction for a new group: a column name, or one label per
             row. The formula need not have a term for them.
+        last: For a model in time, in place of folds: forecast this many of the last times from the earlier ones, and
+            score each as a fold. Below 1, it is the share of the rows to hold out, the latest, as one fold.
         level: The probability of the intervals whose `coverage` is scored.
         seed: Fixes the folds and the randomised quantiles.
         client: A `dask.distributed.Client` to run the folds on. The result is the same.
@@ -95,9 +98,9 @@ def cross_validate(
     if client is not None and not hasattr(client, "submit"):
         raise InputError(f"client must be a dask.distributed.Client, not {type(client).__name__}.")
     fitted = fitted_of(_model(data, formula, family, seed, settings))
-    fold, labels, description = assign_folds(fitted, folds, blocks, seed, groups)
+    fold, labels, description = assign_folds(fitted, folds, blocks, seed, groups, last)
     ours, plain = predict_folds(fitted, fold, labels, level, seed, client, progress)
-    scored = scored_rows([ours["pred"]])
+    scored = scored_rows([ours["pred"]], fold)
 
     def scores(rows: Any) -> pd.DataFrame:
         return score_table(fitted, {"cfgeo": ours, "glm": plain}, rows & scored, level)

@@ -18,6 +18,7 @@ def compare(
     folds: Any = 5,
     blocks: bool | float = False,
     groups: Any = None,
+    last: float | None = None,
     level: float = 0.95,
     seed: int = 0,
     client: Any = None,
@@ -34,6 +35,7 @@ def compare(
         folds: As in `cross_validate`.
         blocks: As in `cross_validate`.
         groups: As in `cross_validate`.
+        last: As in `cross_validate`; the first model gives the times.
         level: The probability of the intervals whose `coverage` is scored.
         seed: Fixes the folds.
         client: A `dask.distributed.Client` to run the folds on.
@@ -61,5 +63,5 @@ def compare(
     if client is not None and not hasattr(client, "submit"):
         raise InputError(f"client must be a dask.distributed.Client, not {type(client).__name__}.")
     fits = {name: fitted_of(model) for name, model in named.items()}
-    design = {"folds": folds, "blocks": blocks, "groups": groups}
+    design = {"folds": folds, "blocks": blocks, "groups": groups, "last": last}
     return compare_fits(fits, design, check_level(level), check_seed(seed), client, progress)

@@ -19,6 +19,7 @@ USAGE = "MODEL [MODEL ...] [--folds N] [--blocks [METRES]] [options]"
 EXAMPLES = """examples:
   cfgeo validate results/model.cfgeo
   cfgeo validate results/model.cfgeo --blocks 5000 --out held-out.gpkg
+  cfgeo validate weekly/model.cfgeo --last 4
   cfgeo validate poisson/model.cfgeo negbin/model.cfgeo"""
 
 _RANKING = "The CRPS is in the unit of the response; lower is better. Under two SEs behind is not clearly worse."
@@ -38,6 +39,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="hold out whole square blocks, to measure prediction into gaps (default side: about five blocks a fold)",
     )
     add("--groups", metavar="COLUMN", help="hold out whole groups")
+    add(
+        "--last",
+        type=float,
+        metavar="N",
+        help="forecast the last N times, or that share of the rows, in place of folds",
+    )
     shared.add_level(add)
     add("--seed", type=int, default=0, metavar="N", help="the same seed gives the same folds (default: 0)")
     add("--out", type=Path, metavar="PATH", help="for one model, a .gpkg, .parquet or .csv of its held-out predictions")
@@ -55,6 +62,7 @@ def run(options: argparse.Namespace) -> Printout:
         tables.check_name(options.out, options.overwrite)
     design = {name: getattr(options, name) for name in ("blocks", "groups", "level", "seed", "progress")}
     design["folds"] = int(options.folds) if options.folds.isdecimal() else options.folds
+    design["last"] = int(options.last) if options.last is not None and options.last.is_integer() else options.last
     models = {name: load(name) for name in options.models}
     return _of_several(models, design) if len(models) > 1 else _of_one(models[options.models[0]], design, options.out)
 

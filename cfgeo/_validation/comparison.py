@@ -26,26 +26,27 @@ _SAME_PLACE = 1.0  # metres; a table that went through another CRS comes back wi
 def compare_fits(
     fits: Mapping[Any, Fitted], design: Mapping[str, Any], level: float, seed: int, client: Any, progress: bool | None
 ) -> pd.DataFrame:
-    """See `cfgeo.compare`. `design` holds its `folds`, `blocks` and `groups`."""
+    """See `cfgeo.compare`. `design` holds its `folds`, `blocks`, `groups` and `last`."""
     first = next(iter(fits.values()))
     shared = _shared_rows(fits)
     scales = _scales(fits, shared)
-    fold, labels, description = assign_folds(first, design["folds"], design["blocks"], seed, design["groups"])
+    fold, labels, description = assign_folds(first, seed=seed, **design)
     fold = fold[shared[first.used]]
-    if len(np.unique(fold)) < len(labels):
+    if len(np.unique(fold[fold >= 0])) < len(labels):
         raise InputError("A fold holds none of the rows that all the models share. Use fewer folds.")
     alike = {
         name: fit if fit.used.sum() == shared.sum() else refit(fit, np.flatnonzero(shared))
         for name, fit in fits.items()
     }
     rows = {name: predict_folds(fit, fold, labels, level, seed, client, progress)[0] for name, fit in alike.items()}
-    scored = scored_rows([columns["pred"] for columns in rows.values()])
+    scored = scored_rows([columns["pred"] for columns in rows.values()], fold)
 
     weights = _weights(alike)[scored]
     weights = weights / weights.sum()
     crps = {name: (columns["crps"] * scales[name])[scored] for name, columns in rows.items()}
     best = min(crps.values(), key=lambda scores: weights @ scores)
     by_sites = not design["blocks"] and design["groups"] is None and isinstance(design["folds"], int | np.integer)
+    by_sites &= design["last"] is None
     cluster = (distinct_sites(first.problem.xy[shared[first.used]]).of_row if by_sites else fold)[scored]
     table = {}
     for name, fit in alike.items():

@@ -23,8 +23,10 @@ Columns = dict[str, Array]
 def predict_folds(
     fitted: Fitted, fold: Positions, labels: pd.Index, level: float, seed: int, client: Any, progress: bool | None
 ) -> tuple[Columns, Columns]:
-    """Our columns and the plain GLM's, for every fitted row."""
+    """Our columns and the plain GLM's, for every fitted row. If some are in no fold, all folds are held out at once."""
     jobs = [(np.flatnonzero(fold == k), str(label), level, [seed, k]) for k, label in enumerate(labels)]
+    if (fold < 0).any():
+        jobs = [(np.flatnonzero(fold >= 0), f"{labels[0]} and the later times", level, [seed, 0])]
     futures = []
     if client is not None:  # a worker runs one task on each of its threads
         alone = replace(fitted.fit, options=replace(fitted.fit.options, threads=fitted.fit.options.threads or 1))
@@ -38,7 +40,7 @@ def predict_folds(
                     merged, futures[k].result() if futures else _one_fold(fitted, *job), strict=True
                 ):
                     for name, values in part.items():
-                        whole.setdefault(name, np.empty(len(fold)))[job[0]] = values
+                        whole.setdefault(name, np.full(len(fold), np.nan))[job[0]] = values
                 advance(1)
     finally:
         if futures:
