@@ -323,6 +323,7 @@ class Model:
         data: Any = None,
         *,
         by: str | Sequence[str] | None = None,
+        time: Any = None,
         statistic: Literal["total", "mean"] = "total",
         level: float = 0.95,
         exceed: float | None = None,
@@ -348,6 +349,9 @@ class Model:
             data: The rows to add up, as in `predict`; by default, the training rows.
             by: A column, or several: a zone for each value, indexed by it. It is a column of `zones` if those are
                 given, and else of the rows.
+            time: For a model in time: times as in `predict_grid`, for a row per zone and time. Every place counts at
+                every time: with its own rows then, or else its latest. `data` without times is repeated at each. By
+                default, all rows are added up at their own times.
             statistic: `"total"`, or `"mean"` for the total divided by `rows`.
             level: The probability that each interval holds.
             exceed: Adds `p_exceed`, the probability that the zone's `rate` (or `pred`, if there is none) is above
@@ -363,7 +367,9 @@ class Model:
             progress: Whether to show a progress bar; by default, only on long work.
 
         Returns:
-            A GeoDataFrame with a row per zone. A zone that holds no data has NaN for its predictions.
+            A GeoDataFrame with a row per zone. A zone that holds no data has NaN for its predictions. With `time`, it
+            has the zones of each time in turn, and the time in a column of the fit's own name; `cfgeo.plot.series`
+            draws it.
 
         Raises:
             InputError: If the zones are not polygons with a CRS, no row lies in any zone, a total needs trials that the
@@ -381,7 +387,76 @@ class Model:
         if layer is not None:
             zones = spatial_table(zones, layer=layer)
         fitted = self._with(site_effect, per, relative)
-        return aggregate(fitted, zones, data, statistic, level, exceed, covariates, draws, seed, progress, by)
+        return aggregate(fitted, zones, data, statistic, level, exceed, covariates, draws, seed, progress, by, time)
+
+    def change(
+        self,
+        start: Any,
+        end: Any,
+        data: Any = None,
+        *,
+        cell_size: float | None = None,
+        like: Any = None,
+        mask: Any = "data",
+        crs: Any = None,
+        covariates: Any = None,
+        level: float = 0.95,
+        keep: bool | str | Sequence[str] = False,
+        draws: int = 256,
+        seed: int = 0,
+        progress: bool | None = None,
+    ) -> GeoDataFrame | Surface:
+        """How much each place changed between two times, and the probability that it rose.
+
+        `change` is `link` at `end` less `link` at `start`, without any offset. Under a log link, `exp(change)` is the
+        ratio of the rates. Beside it are `change_sd`, `change_lower`, `change_upper` and `p_increase`. They come from
+        joint draws, in which the error that the two times share cancels.
+
+        Covariates that change count towards the change. One that never changes at a training place, and is in no
+        interaction, need not be given: it is taken to stay as it is. A hurdle needs them all.
+
+        Args:
+            start: The earlier time: a fitted one, or any other.
+            end: The later time, or `"last"`.
+            data: The places, as in `predict`; by default, those of the training rows. With a column of times, each
+                place has its own rows then, or else its latest. Without one, a row is the same at both times.
+            cell_size: For a grid in place of rows; as in `predict_grid`, like the next three.
+            like: A raster or a `Surface` whose grid to copy.
+            mask: Where the grid has values.
+            crs: The CRS of the grid.
+            covariates: As in `predict_grid`: also a function of the time, or a layer with a column of times.
+            level: The probability that each interval holds.
+            keep: As in `predict`, for rows.
+            draws: The number of simulated errors behind the SD.
+            seed: Fixes those draws.
+            progress: Whether to show a progress bar; by default, only on long work.
+
+        Returns:
+            A GeoDataFrame with the rows that stand for `start`, under their own index; or, with `cell_size` or `like`,
+            a `Surface`.
+
+        Raises:
+            InputError: If the model has no time, `start` is not before `end`, both rows and a grid are asked for, or a
+                covariate that matters is not given; and as `predict` or `predict_grid` does.
+
+        Examples:
+            >>> import cfgeo
+            >>> counties = cfgeo.datasets.load("nc_sids")
+            >>> periods = pd.concat(
+            ...     counties.assign(year=1900 + y, sids=counties[f"sids{y}"], births=counties[f"births{y}"])
+            ...     for y in (74, 79)
+            ... )
+            >>> model = cfgeo.fit(periods, "sids ~ offset(log(births))", family="poisson", time="year")
+            >>> model.change(1974, 1979)[["change", "p_increase"]].shape
+            (100, 2)
+        """
+        from cfgeo._predict.change.request import change
+        from cfgeo._surface import Surface, surface_of, values_of
+
+        like = values_of(like).grid if isinstance(like, Surface) else like
+        grid = {"cell_size": cell_size, "like": like, "mask": mask, "crs": crs}
+        result = change(self._fitted, start, end, data, grid, covariates, level, keep, draws, seed, progress)
+        return result if isinstance(result, pd.DataFrame) else surface_of(result)
 
     def sample(
         self,
@@ -460,6 +535,7 @@ class Model:
         layers: str | Sequence[str] | None = None,
         *,
         zones: GeoDataFrame | None = None,
+        change: GeoDataFrame | None = None,
         grid: Surface | None = None,
         level: float = 0.95,
         breaks: Sequence[float] | None = None,
@@ -476,7 +552,8 @@ class Model:
             folder: It is made if need be, and can be moved afterwards.
             layers: The columns of `predict` to write; by default, the usual ones.
             zones: A result of `aggregate`, to add to the project as `zones.gpkg`.
-            grid: A result of `predict_grid`, to add as `Surface.export` writes it.
+            change: A result of `change` for rows, to add as `change.gpkg`.
+            grid: A result of `predict_grid`, or of `change` on a grid, to add as `Surface.export` writes it.
             level: As in `predict`. This and the rest apply to the rows: the zones and the grid keep their own.
             breaks: As in `predict`.
             exceed: As in `predict`.
@@ -496,6 +573,7 @@ class Model:
             in_unit(self._fitted, per, relative),
             folder,
             zones=zones,
+            change=change,
             grid=_values_of(grid),
             layers=layers,
             level=level,
@@ -568,7 +646,7 @@ class Model:
         return residual_table(self._fitted, kind, seed=seed)
 
     def check(self) -> Check:
-        """Test for overdispersion, excess zeros, spatial correlation, collinearity, outliers, tails and convergence.
+        """Test for overdispersion, excess zeros, correlation in space and time, collinearity, tails and convergence.
 
         The result prints each verdict with its remedy, and can be indexed by name.
 

@@ -27,7 +27,8 @@ USAGE = "MODEL [INPUT] [--by COLUMN] [--out PATH] [options]"
 EXAMPLES = """examples:
   cfgeo aggregate results/model.cfgeo
   cfgeo aggregate results/model.cfgeo wards.shp --per 100000 --out wards.gpkg
-  cfgeo aggregate results/model.cfgeo --by district --relative --exceed 1.2 --out districts"""
+  cfgeo aggregate results/model.cfgeo --by district --relative --exceed 1.2 --out districts
+  cfgeo aggregate weekly/model.cfgeo wards.shp --time all --out wards.csv"""
 
 _PRINTED_ROWS = 40  # about a screen
 _PRINTED = ("rows", "observed", "pred", "rate", "relative_risk", "p_exceed")  # each with its limits
@@ -38,6 +39,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("input", metavar="INPUT", nargs="?", help="the zones' polygons (default: the whole area is one zone)")
     add("--by", metavar="COLUMN", help="a zone for each value of this column of INPUT, or else of the training rows")
+    add("--time", nargs="+", metavar="TIME", help="a row for each zone at these times, FIRST..LAST, last or all")
     add("--data", metavar="FILE", help="the rows to add up, as FILE or FILE:LAYER (default: the training rows)")
     add(
         "--out", type=Path, metavar="PATH", help="a .gpkg, .parquet or .csv file, or a folder for QGIS (default: print)"
@@ -55,7 +57,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(options: argparse.Namespace) -> Printout:
     from cfgeo._api.load import load
     from cfgeo._model import fitted_of
-    from cfgeo._predict.provenance import described_columns, metadata_of
+    from cfgeo._predict.provenance import described_columns
     from cfgeo._publish import folder
 
     out = options.out
@@ -71,12 +73,13 @@ def run(options: argparse.Namespace) -> Printout:
     data = None if options.data is None else read_other(options, *(vector_file(options.data) or (options.data, None)))
     names = ("by", "statistic", "level", "exceed", "per", "relative", "draws", "seed", "progress")
     with nullcontext() if options.input is None else opened_input(options, [options.by] * bool(options.by)) as zones:
-        result = model.aggregate(zones, data, **{name: getattr(options, name) for name in names})
+        time = shared.times_of(options.time) if options.time else None
+        result = model.aggregate(zones, data, time=time, **{name: getattr(options, name) for name in names})
     columns = described_columns(result)
     if is_folder:
         folder.export_zones(fitted_of(model), out, result)
     elif out is not None:
-        tables.write(out, folder.ZONES, result.drop(columns=columns), result[columns], columns, metadata_of(result))
+        tables.write_results(out, folder.ZONES, result)
     return with_files(_describe(result, columns, printed=out is None), files)
 
 
@@ -85,6 +88,7 @@ def _describe(result: GeoDataFrame, columns: list[str], printed: bool) -> Printo
     from pandas.api.types import is_string_dtype
 
     from cfgeo._io.write.captions import estimate_of
+    from cfgeo._predict.framing import times_of_table
 
     if not printed:
         return Printout("", {"zones": len(result), "columns": columns})
@@ -93,6 +97,9 @@ def _describe(result: GeoDataFrame, columns: list[str], printed: bool) -> Printo
         labels = table.index.to_frame(index=False)
     else:
         labels = table[[name for name in table if is_string_dtype(table[name])][:1]].reset_index(drop=True)
+    if (dated := times_of_table(result)) is not None:
+        timeline, steps = dated
+        labels[timeline.axis.column] = list(map(timeline.labels.__getitem__, steps))
     labels = labels.astype(str).rename(columns=lambda name: f"{name}_input" if name in columns else name)
     table = labels.join(table[columns].reset_index(drop=True))
     shown = [name for name in table if name not in columns or estimate_of(name) in _PRINTED]

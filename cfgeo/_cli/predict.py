@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import argparse
 from collections.abc import Callable
-from contextlib import nullcontext
+from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from cfgeo._cli import options as shared
 from cfgeo._cli import tables
@@ -24,6 +24,7 @@ EXAMPLES = """examples:
   cfgeo predict results/model.cfgeo sites.csv --out sites.gpkg
   cfgeo predict results/model.cfgeo --cell-size 100 --layers pred pred_cv --out risk.tif
   cfgeo predict results/model.cfgeo --cell-size 500 --time 2024-07-01 2024-07-08 --out forecast
+  cfgeo predict results/model.cfgeo --cell-size 500 --change 2015 2020 --out rising
   cfgeo predict results/model.cfgeo --cell-size 250 --covariates pop=pop.tif --covariates com=0 --out maps"""
 
 
@@ -36,6 +37,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         required=True,
         metavar="PATH",
         help="for rows, a .gpkg, .parquet or .csv file; for a grid, a .tif or .gpkg file, or a folder for QGIS",
+    )
+    parser.add_argument(
+        "--change", nargs=2, metavar=("START", "END"), help="for a model in time: the change between two times instead"
     )
     shared.add_prediction(parser, "--time", "--at")
     add_reading(parser)
@@ -50,7 +54,37 @@ def run(options: argparse.Namespace) -> Printout:
         refuse_input_options(options)
     elif grid:
         raise InputError("Give either INPUT or a grid. To make a grid within some polygons, pass them as --mask.")
-    return (_on_grid if grid else _at_rows)(load(options.model), options)
+    others = ("breaks", "per", "exceed", "at", "layers")
+    if options.change and (options.relative or any(getattr(options, name) is not None for name in others)):
+        raise InputError(
+            "--change has layers of its own. Leave out --time, --layers, --breaks and the options of rates."
+        )
+    return (_on_grid if grid else _change_at_rows if options.change else _at_rows)(load(options.model), options)
+
+
+def _change(model: Model, options: argparse.Namespace, sources: Sources, **where: Any) -> Any:
+    keywords = {"covariates": sources.for_prediction(model), "level": options.level, "progress": options.progress}
+    start, end = options.change
+    return model.change(start, end, **where, **keywords)
+
+
+def _change_at_rows(model: Model, options: argparse.Namespace) -> Printout:
+    from cfgeo._predict.change.contrast import COLUMNS
+
+    tables.check_name(options.out, options.overwrite, "For a grid, add --cell-size.")
+    with _opened_rows(model, options) as table:
+        result = _change(model, options, Sources(options), data=table, keep=True)
+    tables.write_results(options.out, "change", result)
+    return with_files(Printout("", {"rows": len(result), "columns": COLUMNS}), [options.out])
+
+
+def _opened_rows(model: Model, options: argparse.Namespace) -> AbstractContextManager[Any]:
+    from cfgeo._model import fitted_of
+
+    fitted = fitted_of(model)
+    named = (fitted.weights_column, fitted.time and fitted.time.column)
+    wanted = fitted.formula.parsed.all_variables + [name for name in named if name]
+    return nullcontext() if options.input is None else opened_input(options, wanted)
 
 
 def _on_grid(model: Model, options: argparse.Namespace) -> Printout:
@@ -58,7 +92,12 @@ def _on_grid(model: Model, options: argparse.Namespace) -> Printout:
     from cfgeo._surface import values_of
 
     out = options.out
-    surface = shared.lazy_surface(model, options, Sources(options))
+    sources = Sources(options)
+    if options.change:
+        where = {"cell_size": options.cell_size, "like": options.like, "mask": sources.mask(), "crs": options.grid_crs}
+        surface = _change(model, options, sources, **where)
+    else:
+        surface = shared.lazy_surface(model, options, sources)
     kind = "" if out.is_dir() else out.suffix.lower()
     write: Callable[[Path], Path]
     if kind in (".tif", ".tiff"):
@@ -91,16 +130,14 @@ def _at_rows(model: Model, options: argparse.Namespace) -> Printout:
     keywords = shared.prediction_keywords(options)
     tables.check_name(out, options.overwrite, "For a grid, add --cell-size.")
     fitted = in_unit(fitted_of(model), options.per, options.relative)
-    named = (fitted.weights_column, fitted.time and fitted.time.column)
-    wanted = fitted.formula.parsed.all_variables + [name for name in named if name]
     covariates = Sources(options).for_prediction(model)
-    with nullcontext() if options.input is None else opened_input(options, wanted) as table:
+    with _opened_rows(model, options) as table:
         predicted = model.predict(table, covariates=covariates, threads=options.threads, **keywords)
     results = predicted.drop(columns=predicted.active_geometry_name)
     rows = fitted.data if table is None else table
     if out.suffix.lower() == ".gpkg":
         metadata = output_metadata(fitted, keywords["level"], keywords["breaks"], keywords["exceed"])
-        features, metadata, _ = in_frames(fitted, rows, results, metadata)
+        features, metadata, _ = in_frames(fitted.time, rows, results, metadata)
         gpkg.write_gpkg(out, "predictions", features, list(results), result_tables(fitted), metadata)
     else:
         features = gpkg.side_by_side(rows, results)

@@ -35,6 +35,17 @@ def write(
         write_plain(out, features)
 
 
+def write_results(out: Path, layer: str, table: GeoDataFrame) -> None:
+    """What `aggregate` or `change` returned. In a GeoPackage, rows with times play in QGIS."""
+    from cfgeo._predict.framing import results_in_frames
+    from cfgeo._predict.provenance import described_columns
+
+    names = described_columns(table)
+    features, metadata, _ = results_in_frames(table)
+    data = (features if out.suffix.lower() == ".gpkg" else table).drop(columns=names)
+    write(out, layer, data, table[names], names, metadata)
+
+
 def write_plain(out: Path, features: GeoDataFrame) -> None:
     """A .parquet or .csv file, which has no styles."""
     from cfgeo._io.atomic import atomic_write

@@ -15,6 +15,7 @@ from cfgeo.errors import InputError
 MODEL = "#0072b2"
 GLM = "#d55e00"
 MUTED = "#777777"
+COLOURS = (MODEL, GLM, "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#000000")  # all of theirs but the yellow
 
 _EAST_ASIAN_FONTS = ("Noto Sans CJK JP", "Yu Gothic", "Hiragino Sans", "Microsoft YaHei", "Malgun Gothic", "IPAGothic")
 
@@ -34,6 +35,12 @@ def chart_axes(ax: Axes | None, title: str, width: float = 5.2, height: float = 
     ax.set_title(title, loc="left")
     ax.spines[["top", "right"]].set_visible(False)
     return ax
+
+
+def add_legend(ax: Axes, handles: list[Any], labels: list[str], title: str) -> None:
+    legend = ax.legend(handles, labels, title=title, fontsize="small", title_fontsize="small", frameon=False)
+    for text in (*legend.get_texts(), legend.get_title()):
+        text.set(**literal(text.get_text()))
 
 
 def literal(text: str) -> dict[str, Any]:

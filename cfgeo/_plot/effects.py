@@ -11,12 +11,11 @@ from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
 from cfgeo._fit.fitted import Fitted
 from cfgeo._formula import columns
-from cfgeo._plot.canvas import GLM, MODEL, MUTED, chart_axes, literal, new_figure, shorten
+from cfgeo._plot.canvas import COLOURS, MUTED, add_legend, chart_axes, literal, new_figure, shorten
 from cfgeo._report import effects
 from cfgeo._report.parts import of_parts
 from cfgeo.errors import InputError
 
-_COLOURS = (MODEL, GLM, "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#000000")  # Okabe and Ito's
 _PANEL = (3.9, 3.0)  # inches
 _ACROSS = 3  # panels
 _RUG = 200  # quantiles of the data, marked along the axis
@@ -71,11 +70,11 @@ def _draw(ax: Axes, fitted: Fitted, name: str, table: pd.DataFrame) -> None:
     series = (
         list(table.groupby([effects.column_of(other) for other in others], sort=False)) if others else [((), table)]
     )
-    is_crowded = len(series) > len(_COLOURS)
+    is_crowded = len(series) > len(COLOURS)
     ax.axhline(0, color=MUTED, linewidth=0.8)
     handles = []
     for i, (_, part) in enumerate(series):
-        colour = _COLOURS[0 if is_crowded else i]
+        colour = COLOURS[0 if is_crowded else i]
         if effects.is_category(formula, name):
             x = np.arange(len(part)) + _DODGE * ((i + 0.5) / len(series) - 0.5)
             ax.vlines(x, part["lower"], part["upper"], color=colour)
@@ -94,7 +93,7 @@ def _draw(ax: Axes, fitted: Fitted, name: str, table: pd.DataFrame) -> None:
     if is_crowded:
         ax.set_title(f"For each {by}", loc="right", fontsize="small", **literal(by))
     elif others:
-        _add_legend(ax, handles, [", ".join(map(_text, held)) for held, _ in series], by)
+        add_legend(ax, handles, [", ".join(map(_text, held)) for held, _ in series], by)
     is_varying = any(name in slope.x.variables for slope in formula.parsed.slopes)
     ax.set_xlabel(shorten(name, _MAX_LABEL) + (" (overall slope)" if is_varying else ""), **literal(name))
     ax.set_ylabel("Effect" if fitted.family.is_linear else f"Effect ({fitted.family.link_name} scale)")
@@ -102,12 +101,6 @@ def _draw(ax: Axes, fitted: Fitted, name: str, table: pd.DataFrame) -> None:
 
 def _text(value: Any) -> str:
     return shorten(f"{value:.3g}" if isinstance(value, float) else str(value), _MAX_LABEL)
-
-
-def _add_legend(ax: Axes, handles: list[Any], labels: list[str], title: str) -> None:
-    legend = ax.legend(handles, labels, title=title, fontsize="small", title_fontsize="small", frameon=False)
-    for text in (*legend.get_texts(), legend.get_title()):
-        text.set(**literal(text.get_text()))
 
 
 def _name_categories(ax: Axes, levels: Sequence[Any]) -> None:

@@ -5,13 +5,15 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from geopandas import GeoDataFrame
 
 from cfgeo._fit.fitted import Fitted
 from cfgeo._plot.colouring import Colouring
 from cfgeo._plot.scene import Layer, Scene, scene_of
+from cfgeo._predict.framing import times_of_table
 from cfgeo._predict.grid_values import GridValues
 from cfgeo._predict.layer_names import Layers
-from cfgeo._predict.times import asked_times
+from cfgeo._predict.times import asked_times, chosen_times
 from cfgeo._time.timeline import Timeline
 from cfgeo.errors import InputError
 
@@ -31,6 +33,10 @@ class Series:
 
 
 def is_series(source: Any) -> bool:
+    """Whether it is a surface with times, or results with a row for each zone and each of several times."""
+    if isinstance(source, GeoDataFrame):
+        dated = times_of_table(source)
+        return dated is not None and len(dated[0]) > 1
     return isinstance(source, GridValues) and source.timeline is not None
 
 
@@ -45,7 +51,10 @@ def series_of(
     colouring: Colouring | None = None,
 ) -> Series:
     """At up to `most` evenly spaced times. Without `layers`, of the main one. Of a surface, `time` is several."""
-    if isinstance(source, Fitted):
+    if isinstance(source, GeoDataFrame) and (dated := times_of_table(source)) is not None:
+        whole = dated[0]
+        asked = whole if time is None else whole.take(whole.steps_of(chosen_times(whole.axis, whole.floats, time)))
+    elif isinstance(source, Fitted):
         floats = asked_times(source, time)
         assert source.time is not None
         whole = Timeline(source.time, source.times)
@@ -54,13 +63,15 @@ def series_of(
         source = source if time is None else source.at(time)
         asked = source.timeline
     else:
-        raise InputError("time= applies to a model in time, or a surface with several times. Leave it out.")
+        raise InputError("time= applies to a model in time, or to its results at several times. Leave it out.")
     steps = np.unique(np.linspace(0, len(asked) - 1, min(most, len(asked))).round().astype(int))
     timeline = asked.take(steps)
     if isinstance(source, GridValues):
         scene = scene_of(source.take(steps), layers, breaks, exceed, credible, colouring, first_only=True)
         return Series(scene, timeline, range(len(steps)), len(asked))
-    times = timeline.axis.of_rows(source.data)
+    times = timeline.axis.of_rows(source.data if isinstance(source, Fitted) else source)
     rows = np.isin(times, timeline.floats)
+    if isinstance(source, GeoDataFrame):
+        source = source[rows]
     scene = scene_of(source, layers, breaks, exceed, credible, colouring, first_only=True, rows=rows)
     return Series(scene, timeline, [times[rows] == one for one in timeline.floats], len(asked))

@@ -17,6 +17,7 @@ from cfgeo._plot.mapping import Atlas
 from cfgeo._plot.overlays import Overlays
 from cfgeo._plot.painters import FeaturePainter
 from cfgeo._plot.scene import Layer
+from cfgeo._predict.grid_values import GridValues
 from cfgeo._predict.times import is_one_time
 from cfgeo.errors import InputError
 
@@ -32,7 +33,7 @@ def any_maps(source: Any, layers: str | Sequence[str] | None = None, *, time: An
     """Small multiples of a series, or of a model at some times; and else what `mapping.maps` draws."""
     if time is None and not is_series(source):
         return mapping.maps(source, layers, **keywords)
-    if time is not None and is_one_time(time) and is_series(source):
+    if time is not None and is_one_time(time) and isinstance(source, GridValues) and is_series(source):
         return mapping.maps(source.at(time), layers, **keywords)
     return _multiples(source, layers, time, **keywords)
 

@@ -22,9 +22,9 @@ from cfgeo._plot.colouring import Colouring
 from cfgeo._predict.grid_values import GridValues
 from cfgeo._predict.hurdle import predictor_of
 from cfgeo._predict.layer_names import Layers, choose_layers
-from cfgeo._predict.panel import places_of
 from cfgeo._predict.provenance import metadata_of
 from cfgeo._predict.rows import predict_rows
+from cfgeo._predict.timetable import places_of
 from cfgeo._report.tables import output_metadata
 from cfgeo._time.axis import TimeAxis
 from cfgeo.errors import InputError

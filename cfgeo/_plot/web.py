@@ -93,14 +93,19 @@ def _scene_of_series(
     source: Any, layers: Any, breaks: Sequence[float] | None, exceed: float | None, colouring: Colouring | None
 ) -> Scene:
     """Each time of each layer is a layer of the switch."""
-    if (count := source.steps * np.size(layers)) > MAX_PICTURES:
+    series = series_of(source, layers, None, MAX_PICTURES, breaks, exceed, colouring=colouring)
+    scene = series.scene
+    if (count := series.offered * len(scene.layers)) > MAX_PICTURES:
         raise InputError(
             f"{count:,} maps are too many for a web page; the limit is {MAX_PICTURES}. Choose some times, as in "
             "surface.at(surface.times[::4]).explore(), or play them all in QGIS, with export()."
         )
-    series = series_of(source, layers, None, MAX_PICTURES, breaks, exceed, colouring=colouring)
-    maps = [series.layer(layer, step) for layer in series.scene.layers for step in range(source.steps)]
-    return replace(series.scene, layers=maps)
+    if not isinstance(scene.where, Grid):
+        first, *others = (scene.where[part] for part in series.parts)
+        if not all(np.array_equal(first.geometry.to_wkb(), other.geometry.to_wkb()) for other in others):
+            raise InputError("A web map needs the same zones, in one order, at each time. Choose the rows of one time.")
+        scene = replace(scene, where=first)
+    return replace(scene, layers=[series.layer(one, step) for one in scene.layers for step in range(series.offered)])
 
 
 def _labels(layer: Layer) -> list[str]:

@@ -1,6 +1,6 @@
 """Rows whose mean is to be drawn jointly. A hurdle's mean is a product of two factors; any other has one."""
 
-from collections.abc import Generator
+from collections.abc import Callable, Generator
 from contextlib import ExitStack, closing
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -20,6 +20,8 @@ from cfgeo._predict.predictor import Predictor, Unseen
 
 _TINY = 1e-300  # keeps 0 / 0 at 0
 _COLUMNS = ("pred", "link", "link_sd", "field_sd")
+
+_Offsets = Callable[[Fitted, Array | None], Array | None]
 
 
 @dataclass(frozen=True)
@@ -68,13 +70,17 @@ class Product:
     factors: list[Factor]
 
     @classmethod
-    def of(cls, fitted: Fitted, xy: Array, table: pd.DataFrame, unseen: Unseen) -> Self:
+    def of(
+        cls, fitted: Fitted, xy: Array, table: pd.DataFrame, unseen: Unseen, offsets: _Offsets | None = None
+    ) -> Self:
+        """`offsets` gives a factor another offset in place of the table's."""
         notices = Notices()
         factors = []
         for part in fitted.factors:
             predictor = replace(Predictor.of(part), notices=notices)
             table = predictor.typed(table)
             design, offset = predictor.inputs(table, unseen)
+            offset = offset if offsets is None else offsets(part, offset)
             inputs = predictor.term_inputs(table)
             columns = predict(part.fit, xy, design, offset, inputs=inputs, columns=_COLUMNS)
             factors.append(Factor(part, xy, design, offset, inputs, columns))

@@ -2,14 +2,15 @@
 
 from collections.abc import Iterable
 
-import numpy as np
 import pandas as pd
 from geopandas import GeoDataFrame
 
+from cfgeo._core.arrays import Ints
 from cfgeo._core.columns import needs_time
-from cfgeo._fit.fitted import Fitted
 from cfgeo._io.write import gpkg
 from cfgeo._io.write.frames import END, START, Frames
+from cfgeo._predict.provenance import described_columns, metadata_of
+from cfgeo._time.axis import TimeAxis
 from cfgeo._time.kinds import Periods
 from cfgeo._time.timeline import Timeline
 
@@ -26,16 +27,40 @@ def frames_of(timeline: Timeline, names: Iterable[str] = ()) -> Frames:
     return Frames(axis.column, values, labels, timeline.titles, timeline.edges(), note, lasting)
 
 
+def times_of_rows(axis: TimeAxis | None, table: pd.DataFrame) -> tuple[Timeline, Ints] | None:
+    """The times that occur, and each row's position among them, or -1. None if no row has one."""
+    if axis is None or axis.column not in table.columns:
+        return None
+    steps, floats = pd.factorize(axis.of_rows(table), sort=True)
+    return (Timeline(axis.spanning(floats), floats), steps) if len(floats) else None
+
+
+def axis_of_results(table: pd.DataFrame) -> TimeAxis | None:
+    """Of results that have a row for each zone and time."""
+    column = metadata_of(table).get("time_column")
+    return TimeAxis.of_column(table, column) if column is not None and column in table.columns else None
+
+
+def times_of_table(table: pd.DataFrame) -> tuple[Timeline, Ints] | None:
+    """As `times_of_rows`, for such results."""
+    return times_of_rows(axis_of_results(table), table)
+
+
 def in_frames(
-    fitted: Fitted, data: GeoDataFrame, results: pd.DataFrame, metadata: dict[str, str]
+    axis: TimeAxis | None, data: GeoDataFrame, results: pd.DataFrame, metadata: dict[str, str]
 ) -> tuple[GeoDataFrame, dict[str, str], Frames | None]:
     """Rows beside their results, and their metadata, for a GeoPackage. In time, each row is put in a frame."""
-    axis = fitted.time
-    steps, floats = pd.factorize(axis.of_rows(data) if axis and axis.column in data else np.empty(0), sort=True)
-    if axis is None or not len(floats):
+    if (dated := times_of_rows(axis, data)) is None:
         return gpkg.side_by_side(data, results), metadata, None
-    frames = frames_of(Timeline(axis, floats))
+    timeline, steps = dated
+    frames = frames_of(timeline)
     features = gpkg.side_by_side(
         data.drop(columns=[START, END], errors="ignore"), results.assign(**frames.limits(steps))
     )
-    return features, metadata | {"time_column": axis.column}, frames
+    return features, metadata | {"time_column": frames.column}, frames
+
+
+def results_in_frames(table: GeoDataFrame) -> tuple[GeoDataFrame, dict[str, str], Frames | None]:
+    """As `in_frames`, for what `aggregate` or `change` returned."""
+    names = described_columns(table)
+    return in_frames(axis_of_results(table), table.drop(columns=names), pd.DataFrame(table[names]), metadata_of(table))

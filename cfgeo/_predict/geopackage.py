@@ -28,7 +28,7 @@ def write_predictions(
     gpkg.check_target(path, layer)
     predicted = predict_rows(fitted, level=level, breaks=breaks, exceed=exceed)
     results = pd.DataFrame(predicted.drop(columns=predicted.active_geometry_name))
-    features, metadata, _ = in_frames(fitted, fitted.data, results, output_metadata(fitted, level, breaks, exceed))
+    features, metadata, _ = in_frames(fitted.time, fitted.data, results, output_metadata(fitted, level, breaks, exceed))
     tables = gpkg.table_names(layer, _LAYER, result_tables(fitted))
     gpkg.write_gpkg(path, layer, features, list(results.columns), tables, metadata)
     return expanded(path)

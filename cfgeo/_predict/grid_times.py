@@ -36,11 +36,11 @@ def grid_timeline(fitted: Fitted, time: Any, names: Sequence[str]) -> Timeline |
     timeline = Timeline(fitted.time, floats)
     if needs_covariates(names):
         for part in fitted.factors:
-            _refuse_new_categories(part, timeline)
+            refuse_new_categories(part, timeline)
     return timeline
 
 
-def _refuse_new_categories(fitted: Fitted, timeline: Timeline) -> None:
+def refuse_new_categories(fitted: Fitted, timeline: Timeline) -> None:
     """With `factor(year)`, a map of another year would be empty."""
     column = timeline.axis.column
     table = for_formula(timeline.axis, fitted.formula.parsed, pd.DataFrame({column: timeline.values}))

@@ -39,6 +39,7 @@ from cfgeo._predict.hurdle import predictor_of
 from cfgeo._predict.memory import require_memory
 from cfgeo._predict.tiles import TileJob
 from cfgeo._predict.times import is_one_time
+from cfgeo._predict.timetable import places_of
 from cfgeo._report.tables import output_metadata, result_tables
 from cfgeo.errors import LONG_LIST, InputError, either, option, some, warn
 
@@ -66,7 +67,7 @@ class _Located:
         rows = np.flatnonzero(has_geometry(shapes))
         areal = bool(are_polygons(shapes[rows]).all())
         if areal and fitted.time is not None:
-            rows = rows[panel.places_of(shapes[rows])[0]]
+            rows = rows[places_of(shapes[rows])[0]]
         return cls(rows, shapes[rows], fitted.data.crs, areal)
 
 
@@ -86,8 +87,12 @@ def predict_grid(
     lazy: bool = False,
     threads: int | None = None,
     progress: bool | None = None,
+    optional: Sequence[str] = (),
 ) -> GridValues:
-    """See `Model.predict_grid`. A surface given as `like` arrives as its `Grid`."""
+    """See `Model.predict_grid`. A surface given as `like` arrives as its `Grid`.
+
+    The `optional` variables are sampled only if `covariates` supplies them.
+    """
     cell_size = None if cell_size is None else check_length(cell_size, CELL_SIZE)
     keywords: dict[str, Any] = {"level": check_level(level), "breaks": check_breaks(breaks) or None}
     keywords["exceed"] = check_exceed(exceed)
@@ -102,7 +107,7 @@ def predict_grid(
     roles = Roles.of(formula.parsed, formula.source_levels)
     given = DatedSources.of(covariates, roles, timeline, needed)
     of_calendar = panel.following_time(fitted, [name for name in needed if name not in given.first])
-    lacking = [name for name in needed if name not in (*given.first, *of_calendar)]
+    lacking = [name for name in needed if name not in (*given.first, *of_calendar, *optional)]
     lacking = [name for name in lacking if not _goes_without(fitted, data, name)]
     axes = coordinate_columns(fitted.data, [name for name in lacking if name not in roles.categorical], fitted.crs)
     own = [name for name in lacking if name not in {axis.name for axis in axes}]

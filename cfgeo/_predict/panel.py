@@ -6,34 +6,19 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import shapely
 
 from cfgeo._covariates.cells import Sampler, polygon_sampler
 from cfgeo._covariates.features import overlap_note
 from cfgeo._covariates.sampling import Note
 from cfgeo._fit.fitted import Fitted
-from cfgeo._geo.coordinates import Shapes, has_geometry
+from cfgeo._geo.coordinates import has_geometry
 from cfgeo._geo.masks import Cells
 from cfgeo._geo.spans import Ints, Spans
+from cfgeo._predict.timetable import Timetable, follows, places_of
 from cfgeo._time.timeline import Timeline
 from cfgeo.errors import InputError, either, option, some, warn
 
 _ROWS_PER_TIME = 2  # on average; where each row has a time of its own, any column follows from the time
-
-
-def places_of(shapes: Shapes) -> tuple[Ints, Ints]:
-    """The first row of each distinct shape, and each row's position among those."""
-    measures = pd.DataFrame(np.column_stack([shapely.bounds(shapes), shapely.area(shapes), shapely.length(shapes)]))
-    centres = pd.DataFrame(shapely.get_coordinates(shapely.centroid(shapes)), columns=["x", "y"])
-    keys = measures.join(centres)
-    place = keys.groupby(list(keys.columns), sort=False).ngroup().to_numpy()
-    return np.unique(place, return_index=True)[1], place
-
-
-def _follows(values: pd.Series, keys: Any) -> bool:
-    """Whether the rows of each key agree, wherever they have a value."""
-    pairs = pd.DataFrame({"key": keys, "code": pd.factorize(values)[0]})
-    return not pairs[pairs["code"] >= 0].drop_duplicates()["key"].duplicated().any()
 
 
 def _first_known(values: pd.Series, keys: Ints, count: int) -> Any:
@@ -50,11 +35,13 @@ def following_time(fitted: Fitted, names: Sequence[str]) -> list[str]:
         return []
     rows = fitted.data.loc[fitted.used, [*names, fitted.time.column]]
     times = fitted.time.of_rows(rows)
-    return [name for name in names if _follows(rows[name], times) and rows[name].nunique() > 1]
+    return [name for name in names if follows(rows[name], times) and rows[name].nunique() > 1]
 
 
-def calendar_samplers(fitted: Fitted, names: Sequence[str], timeline: Timeline) -> list[Sampler]:
-    """For each time, the time itself and the columns that are `following_time`. A new time is in a new group."""
+def calendar_columns(fitted: Fitted, names: Sequence[str], timeline: Timeline) -> dict[str, Any]:
+    """At each time, the columns that are `following_time`. A new time is in a new group."""
+    if not names:
+        return {}
     axis = timeline.axis
     rows = fitted.data.loc[fitted.used, [*names, axis.column]]
     steps = pd.Index(timeline.floats).get_indexer(axis.of_rows(rows))
@@ -66,9 +53,14 @@ def calendar_samplers(fitted: Fitted, names: Sequence[str], timeline: Timeline) 
                 f'Pass --covariates "{name}=VALUE".',
             )
             raise InputError(
-                f"The grid needs {name!r} at {some(timeline.take(new).labels)}, when no training row gives it. " + cure
+                f"The model needs {name!r} at {some(timeline.take(new).labels)}, when no training row gives it. " + cure
             )
-    columns[axis.column] = timeline.values.array
+    return columns
+
+
+def calendar_samplers(fitted: Fitted, names: Sequence[str], timeline: Timeline) -> list[Sampler]:
+    """For each time, the time itself and the `calendar_columns`."""
+    columns = calendar_columns(fitted, names, timeline) | {timeline.axis.column: timeline.values.array}
     return [_Everywhere({name: values[[k]] for name, values in columns.items()}) for k in range(len(timeline))]
 
 
@@ -83,7 +75,7 @@ def polygon_samplers(
     located = has_geometry(shapes)
     first, place = places_of(shapes[located])
     table = fitted.data[located]
-    lasting = [name for name in names if _follows(table[name], place)]
+    lasting = [name for name in names if follows(table[name], place)]
     attributes = {name: _first_known(table[name], place, len(first)) for name in lasting}
     polygon_sampler(spans, dict.fromkeys(names))  # for its warning of overlaps
     sampler = polygon_sampler(spans, attributes, quiet=True)
@@ -107,33 +99,20 @@ class _Everywhere:
 
 @dataclass(frozen=True, eq=False)
 class _Series:
-    """The rows of all polygons, sorted by polygon and then by time."""
+    """The columns that change, in the rows of all polygons."""
 
-    times: Any  # the distinct ones
-    keys: Ints  # the polygon times `len(times)`, plus the position of the time
+    timetable: Timetable
     columns: dict[str, Any]
 
     @classmethod
     def of(cls, table: pd.DataFrame, place: Ints, times: Any) -> "_Series":
-        distinct, rank = np.unique(times, return_inverse=True)
-        keys = place * len(distinct) + rank
-        if clashing := [name for name in table.columns if not _follows(table[name], keys)]:
+        timetable = Timetable.of(place, times)
+        if clashing := [name for name in table if not follows(table[name].iloc[timetable.order], timetable.keys)]:
             warn(overlap_note(clashing))
-        order = np.argsort(keys, kind="stable")
-        return cls(distinct, keys[order], {name: table[name].array.take(order) for name in table.columns})
-
-    def rows(self, places: Ints, time: float) -> Ints:
-        """Each polygon's row at that time, or else its latest before, or else its first; -1 if it has none."""
-        count = len(self.times)
-        rank = np.searchsorted(self.times, time, "right") - 1
-        latest = np.searchsorted(self.keys, places * count + rank, "right") - 1
-        rows = np.maximum(latest, np.searchsorted(self.keys, places * count)).clip(max=len(self.keys) - 1)
-        return np.where(self.keys[rows] // count == places, rows, -1)
+        return cls(timetable, {name: table[name].array for name in table.columns})
 
     def warn_of_gaps(self, timeline: Timeline) -> None:
-        place, rank = np.divmod(np.unique(self.keys), len(self.times))
-        whole = self.times[np.bincount(rank) == len(np.unique(place))]
-        if (lacking := ~np.isin(timeline.floats, whole)).any():
+        if (lacking := ~np.isin(timeline.floats, self.timetable.complete)).any():
             warn(
                 f"The training polygons' {some(list(self.columns))} changes in time, and not all of them have a row at "
                 f"{some(timeline.take(lacking).labels)}. Those keep their latest value, or take their first. To "
@@ -148,5 +127,5 @@ class _AtTime:
     time: float
 
     def __call__(self, cells: Cells, note: Note) -> dict[str, Any]:
-        rows = self.series.rows(self.spans.owners(cells.window)[cells.index], self.time)
+        rows = self.series.timetable.one_row(self.spans.owners(cells.window)[cells.index], self.time)
         return {name: values.take(rows, allow_fill=True) for name, values in self.series.columns.items()}

@@ -14,10 +14,11 @@ import pandas as pd
 from cfgeo._core.columns import needs_covariates
 from cfgeo._core.threads import available
 from cfgeo._covariates.cells import Sampler
+from cfgeo._covariates.sampling import Note
 from cfgeo._formula.notices import Notices
 from cfgeo._geo.coordinates import Array
 from cfgeo._geo.grid import TILE, Grid, Tile, Window
-from cfgeo._geo.masks import Mask
+from cfgeo._geo.masks import Cells, Mask
 from cfgeo._predict import cluster
 from cfgeo._predict.notes import Muted, PerProcess
 from cfgeo._predict.predictor import Predictor
@@ -68,8 +69,7 @@ class TileJob:
         # The first sampler of a step gives the time, which the layers of the field need too.
         samplers = [*self.samplers, *self.steps[step]] if needs_covariates(names) else self.steps[step][:1]
         if samplers or needs_covariates(names):
-            sampled = [sampler(cells, messages.append) for sampler in samplers]
-            columns = {name: values for part in sampled for name, values in part.items()}
+            columns = sampled(samplers, cells, messages.append)
             blank = dict.fromkeys(self.predictor.formula.offset_variables, np.nan)  # `rate` does without them
             table = pd.DataFrame(blank | columns, index=pd.RangeIndex(len(cells.index)), copy=False)
         site_xy = None
@@ -114,6 +114,11 @@ class TileJob:
     ) -> dict[str, Array]:
         predictor = replace(self.predictor, notices=notices)
         return predictor(xy, table, columns=names, threads=threads, unseen="nodata", site_xy=site_xy, **self.keywords)
+
+
+def sampled(samplers: Iterable[Sampler], cells: Cells, note: Note) -> dict[str, Any]:
+    """The columns that the samplers give for some cells."""
+    return {name: values for sampler in samplers for name, values in sampler(cells, note).items()}
 
 
 def _gaps(values: Mapping[str, Array], columns: Mapping[str, Any]) -> Findings:

@@ -26,8 +26,10 @@ from cfgeo._predict.factors import Product
 from cfgeo._predict.hurdle import predictor_of
 from cfgeo._predict.provenance import describe
 from cfgeo._predict.rows import rows_to_predict
+from cfgeo._predict.timetable import places_of
 from cfgeo._predict.zone_draws import ZoneRows, draw_sums
 from cfgeo._predict.zone_groups import By, grouped, names_a_column, observed_totals
+from cfgeo._predict.zone_times import by_time, rows_at_times, time_metadata
 from cfgeo._report.tables import output_metadata
 from cfgeo.errors import InputError, name_rows, option, warn
 
@@ -51,6 +53,7 @@ def aggregate(
     seed: int,
     progress: bool | None,
     by: By = None,
+    time: Any = None,
 ) -> GeoDataFrame:
     """See `Model.aggregate`."""
     level = check_level(level)
@@ -58,17 +61,23 @@ def aggregate(
     if statistic not in ("total", "mean"):
         raise InputError(f"statistic must be 'total' or 'mean', not {statistic!r}.")
     seed = engine.resolve(Options(seed=seed)).seed
-    table = rows_to_predict(fitted, data, covariates)
-    frame, shares = _zones_of(zones, by, table)
+    dated = None if time is None else rows_at_times(fitted, data, time, covariates)
+    table = rows_to_predict(fitted, data, covariates) if dated is None else dated.table
+    frame, shares = _zones_of(zones, by, table, is_panel=fitted.time is not None)
+    if dated is not None:
+        frame, shares = by_time(frame, shares, dated)
+    source = slice(None) if dated is None else dated.source
+    is_training = data is None
     if draws is None:  # each draw costs about as much as a pass of the fit
-        work = len(fitted.problem.y) + (0 if data is None else len(table))
+        work = len(fitted.problem.y) + (0 if is_training and dated is None else len(table))
         draws = max(_DEFAULT_DRAWS[0], min(_DEFAULT_DRAWS[1], _ROW_DRAWS // work, MAX_VALUES // len(frame)))
     if not isinstance(draws, Integral) or not _MIN_DRAWS <= draws <= MAX_VALUES // len(frame):
         raise InputError(
             f"draws must be a whole number of at least {_MIN_DRAWS}, and zones times draws at most {MAX_VALUES:,}; "
             f"there are {len(frame):,} zones and {draws!r} draws."
         )
-    rows, used = _rows(fitted, table, shares, is_training=data is None)
+    weights = fitted.weights[source] if is_training and fitted.weights is not None else None
+    rows, used = _rows(fitted, table, shares, is_training, weights)
     if statistic == "total" and rows.trials is None and fitted.formula.parsed.has_trials:
         raise InputError(
             f"A total of {fitted.formula.response_name} needs the trials of each row. Add their columns to the data, "
@@ -77,8 +86,9 @@ def aggregate(
     is_total = statistic == "total" and rows.exposure is None and fitted.rate_unit.judged is None
     predictor_of(fitted).warn_if_impossible(exceed, is_total=is_total)
     columns = _columns(fitted, rows, statistic, level, exceed, int(draws), seed, progress)
-    if data is None:  # a column of the zones that has one of these names is the user's own total, and stays
-        observed = observed_columns(fitted)["observed"][used]
+    if is_training:  # a column of the zones that has one of these names is the user's own total, and stays
+        observed = observed_columns(fitted)["observed"][source]
+        observed = (observed if dated is None else np.where(dated.is_own, observed, np.nan))[used]
         totals = observed_totals(rows.shares, observed, rows.trials, rows.exposure, statistic, fitted.rate_unit.per)
         columns |= {name: values for name, values in totals.items() if name not in frame.columns}
     if (empty := columns["rows"] == 0).any():
@@ -89,11 +99,11 @@ def aggregate(
     metadata = output_metadata(fitted, level, None, exceed) | {"statistic": statistic}
     if exceed is not None and "rate" in columns:
         metadata.setdefault("exceed_of", "rate")
-    describe(result, columns, metadata)
+    describe(result, columns, metadata if dated is None else metadata | time_metadata(fitted))
     return result
 
 
-def _zones_of(zones: Any, by: By, table: GeoDataFrame) -> tuple[GeoDataFrame, sparse.csr_array]:
+def _zones_of(zones: Any, by: By, table: GeoDataFrame, is_panel: bool) -> tuple[GeoDataFrame, sparse.csr_array]:
     """The zones, and the share of each row that lies in each."""
     if by is None and names_a_column(zones, table):
         return grouped(table, zones)
@@ -104,7 +114,10 @@ def _zones_of(zones: Any, by: By, table: GeoDataFrame) -> tuple[GeoDataFrame, sp
     frame = _zone_table(zones, table)
     if by is not None:
         frame = grouped(frame, by, "the zones")[0]
-    return frame, zone_shares(table.geometry, frame.geometry)
+    if not is_panel:
+        return frame, zone_shares(table.geometry, frame.geometry)
+    first, place = places_of(np.asarray(table.geometry.array))
+    return frame, zone_shares(table.geometry.iloc[first], frame.geometry)[:, place]
 
 
 def _zone_table(zones: Any, table: GeoDataFrame) -> GeoDataFrame:
@@ -117,11 +130,13 @@ def _zone_table(zones: Any, table: GeoDataFrame) -> GeoDataFrame:
     return frame
 
 
-def _rows(fitted: Fitted, table: GeoDataFrame, shares: sparse.csr_array, is_training: bool) -> tuple[ZoneRows, Bools]:
-    """The rows that count, and which of the table's they are."""
+def _rows(
+    fitted: Fitted, table: GeoDataFrame, shares: sparse.csr_array, is_training: bool, weights: Array | None
+) -> tuple[ZoneRows, Bools]:
+    """The rows that count, and which of the table's they are. Training rows come with their prior `weights`."""
     xy = site_coordinates(table.geometry, fitted.crs)
     product = Product.of(fitted, xy, table, "nodata" if is_training else "raise")
-    trials = exposure = _trials(fitted, table, is_training)
+    trials = exposure = _trials(fitted, table, is_training, weights)
     if product.offset is not None and fitted.family.link_name == "log":
         exposure = np.exp(product.offset)
     known = ~np.isnan(product.pred)
@@ -144,14 +159,14 @@ def _rows(fitted: Fitted, table: GeoDataFrame, shares: sparse.csr_array, is_trai
     return ZoneRows(product.take(used), trials, exposure, shares[:, used]), used
 
 
-def _trials(fitted: Fitted, table: GeoDataFrame, is_training: bool) -> Array | None:
+def _trials(fitted: Fitted, table: GeoDataFrame, is_training: bool, weights: Array | None) -> Array | None:
     """From `cbind`, or the weights of a response that is a proportion."""
     if fitted.formula.parsed.has_trials:
         return response.trials(fitted.formula.parsed, table)
     if not fitted.problem.family.is_proportion or fitted.fit.support != "whole":
         return None
     if is_training:
-        return fitted.weights
+        return weights
     return numbers(table[fitted.weights_column]) if fitted.weights_column in table.columns else None
 
 

@@ -14,19 +14,21 @@ from cfgeo._fit.fitted import Fitted
 from cfgeo._fit.rates import observed_columns
 from cfgeo._geo.coordinates import project_shapes
 from cfgeo._io.atomic import PathLike
-from cfgeo._io.write import export, gpkg, leftovers
+from cfgeo._io.write import export, leftovers
+from cfgeo._io.write.frames import Frames
 from cfgeo._io.write.qgis_project import PROJECT, Project, ProjectLayer, table_layers, within
 from cfgeo._predict import grid_exports
-from cfgeo._predict.framing import in_frames
+from cfgeo._predict.framing import in_frames, results_in_frames
 from cfgeo._predict.grid_values import GridValues
 from cfgeo._predict.layer_names import Layers
-from cfgeo._predict.provenance import described_columns, metadata_of
+from cfgeo._predict.provenance import described_columns
 from cfgeo._predict.rows import predict_rows
 from cfgeo._report.tables import output_metadata, result_tables
 from cfgeo.errors import InputError
 
 PREDICTIONS = "predictions"
 ZONES = "zones"
+CHANGE = "change"
 ZONE_FILES = (f"{ZONES}.gpkg", PROJECT)
 
 
@@ -35,23 +37,33 @@ def export_model(
     folder: PathLike,
     *,
     zones: GeoDataFrame | None = None,
+    change: GeoDataFrame | None = None,
     grid: GridValues | None = None,
     layers: Layers = None,
     level: float = 0.95,
     breaks: Sequence[float] | None = None,
     exceed: float | None = None,
 ) -> Path:
-    """See `Model.export`. The map opens with the zones, or else the grid, or else the rows."""
+    """See `Model.export`. The map opens with the first there is of the zones, the change, the grid and the rows."""
     if zones is not None and not (isinstance(zones, GeoDataFrame) and "rows" in described_columns(zones)):
         raise InputError("zones must be what aggregate() returned, as in export(folder, zones=model.aggregate(wards)).")
+    if change is not None and not (isinstance(change, GeoDataFrame) and CHANGE in described_columns(change)):
+        raise InputError("change must be what change() returned for rows. Give a Surface as grid=.")
     predicted = predict_rows(fitted, level=level, breaks=breaks, exceed=exceed, layers=layers)
     results = pd.DataFrame(predicted.drop(columns=predicted.active_geometry_name))
     results = results.assign(**observed_columns(fitted), residual=residual_table(fitted, "quantile").to_numpy())
     tables = result_tables(fitted)
 
     def write(folder: Path) -> tuple[Project, list[str]]:
-        parts = {} if zones is None else {"Zones": _write_zones(folder, zones)}
-        old = [f"{ZONES}.gpkg"] if zones is None and (folder / f"{ZONES}.gpkg").exists() else []
+        parts = {}
+        old = []
+        played = []
+        for name, table in {ZONES: zones, CHANGE: change}.items():
+            if table is not None:
+                parts[name.title()], frames = _write_results(folder, name, table)
+                played.append(frames)
+            elif (folder / f"{name}.gpkg").exists():
+                old.append(f"{name}.gpkg")
         view = (fitted.crs, _bounds(fitted))
         if grid is None:
             old += leftovers.old_rasters(folder, ()) + [export.GPKG] * (folder / export.GPKG).exists()
@@ -60,12 +72,13 @@ def export_model(
             parts["Grid"] = [layer for layer in of_grid.layers if layer.renderer is not None]
             view = (of_grid.crs, of_grid.bounds)
             old += left
+            played.append(of_grid.frames)
         path = folder / f"{PREDICTIONS}.gpkg"
         metadata = output_metadata(fitted, level, breaks, exceed)
-        features, metadata, frames = in_frames(fitted, _without_copies(fitted.data, results), results, metadata)
+        features, metadata, frames = in_frames(fitted.time, _without_copies(fitted.data, results), results, metadata)
         parts["Input rows"] = export.write_features(path, PREDICTIONS, features, list(results), tables, metadata)
         listed = _stacked(parts) + table_layers(path.name, tables)
-        return Project(fitted.formula.parsed.text, listed, *view, (grid and of_grid.frames) or frames), old
+        return Project(fitted.formula.parsed.text, listed, *view, next(filter(None, played), frames)), old
 
     return export.write_folder(folder, write)
 
@@ -75,17 +88,16 @@ def export_zones(fitted: Fitted, folder: PathLike, zones: GeoDataFrame) -> Path:
     west, south, east, north = zones.total_bounds
 
     def write(folder: Path) -> tuple[Project, list[str]]:
-        return Project(
-            fitted.formula.parsed.text, _write_zones(folder, zones), zones.crs, (west, south, east, north)
-        ), []
+        layers, frames = _write_results(folder, ZONES, zones)
+        return Project(fitted.formula.parsed.text, layers, zones.crs, (west, south, east, north), frames), []
 
     return export.write_folder(folder, write)
 
 
-def _write_zones(folder: Path, zones: GeoDataFrame) -> list[ProjectLayer]:
-    names = described_columns(zones)
-    features = gpkg.side_by_side(zones.drop(columns=names), pd.DataFrame(zones[names]))
-    return export.write_features(folder / f"{ZONES}.gpkg", ZONES, features, names, {}, metadata_of(zones))
+def _write_results(folder: Path, layer: str, table: GeoDataFrame) -> tuple[list[ProjectLayer], Frames | None]:
+    names = described_columns(table)
+    features, metadata, frames = results_in_frames(table)
+    return export.write_features(folder / f"{layer}.gpkg", layer, features, names, {}, metadata), frames
 
 
 def _without_copies(data: GeoDataFrame, results: pd.DataFrame) -> GeoDataFrame:

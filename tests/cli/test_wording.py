@@ -20,6 +20,7 @@ PYTHON_ONLY = [
     "_plot/overlays:*",
     "_plot/in_time:*",
     "_plot/multiples:*",
+    "_plot/series:*",
     "_plot/scene:_open",
     "_plot/scene:_sds",
     "plot/_maps:*",

@@ -28,3 +28,24 @@ def panel():
 @pytest.fixture(scope="session")
 def monthly(panel):
     return cfgeo.fit(panel, "cases ~ x + offset(log(pop))", "poisson", time="date", threads=1)
+
+
+@pytest.fixture(scope="session")
+def changing(panel):
+    """A covariate that differs by cell and month, one that follows the month, and the time in the formula."""
+    rng = np.random.default_rng(1)
+    data = panel.assign(rain=rng.normal(size=len(panel)), holiday=(panel.step % 3 == 0) * 1.0)[panel.step < 5]
+    formula = "cases ~ x + rain + holiday + step + (1 | step) + offset(log(pop))"
+    return data, cfgeo.fit(data, formula, "poisson", time="step", threads=1)
+
+
+@pytest.fixture(scope="session")
+def halves():
+    boxes = shapely.box([400_000, 405_000], 300_000, [405_000, 410_000], 310_000)
+    return gpd.GeoDataFrame({"name": ["west", "east"]}, index=[7, 3], geometry=boxes, crs=27700)
+
+
+@pytest.fixture(scope="session")
+def totals(monthly, halves):
+    """At every fitted month, and at the next."""
+    return monthly.aggregate(halves, time=[*MONTHS, "2020-09-01"], draws=400)

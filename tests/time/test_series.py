@@ -32,15 +32,6 @@ def series(monthly):
     return monthly.predict_grid(time="all", threads=1)
 
 
-@pytest.fixture(scope="module")
-def changing(panel):
-    """A covariate that differs by cell and month, one that follows the month, and the time in the formula."""
-    rng = np.random.default_rng(1)
-    data = panel.assign(rain=rng.normal(size=len(panel)), holiday=(panel.step % 3 == 0) * 1.0)[panel.step < 5]
-    formula = "cases ~ x + rain + holiday + step + (1 | step) + offset(log(pop))"
-    return data, cfgeo.fit(data, formula, "poisson", time="step", threads=1)
-
-
 def as_maps(column):
     """The rows of the panel, which run northwards, as `(time, row, column)`."""
     return column.to_numpy().reshape(-1, SIDE, SIDE)[:, ::-1]

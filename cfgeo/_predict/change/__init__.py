@@ -1,0 +1,1 @@
+"""The change between two times, at sites or on a grid."""
