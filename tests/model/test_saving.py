@@ -83,7 +83,9 @@ def test_format_1_still_loads(method):
     assert_allclose(loaded.predict()[expected.columns], expected, rtol=1e-4, atol=1e-5)
 
 
-@pytest.mark.parametrize(("name", "column"), [("terms", "site_effect"), ("hurdle", "presence"), ("shape", "field")])
+@pytest.mark.parametrize(
+    ("name", "column"), [("terms", "site_effect"), ("hurdle", "presence"), ("shape", "field"), ("time", "trend")]
+)
 def test_format_2_still_loads(name, column):
     loaded = cfgeo.load(FIXTURES / f"format2-{name}.cfgeo")
     expected = pd.read_csv(FIXTURES / f"format2-{name}.csv", index_col=0)
