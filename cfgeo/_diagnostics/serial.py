@@ -5,8 +5,6 @@ the residuals of the final fit. Those of a sound model are uncorrelated, or slig
 """
 
 import numpy as np
-from pandas import PeriodDtype
-from pandas.api.types import is_datetime64_any_dtype
 
 from cfgeo._core.arrays import Array, Ints
 from cfgeo._core.predict import predict
@@ -16,6 +14,7 @@ from cfgeo._diagnostics.out_of_fold import PredictedRows
 from cfgeo._diagnostics.verdicts import Verdict, judged
 from cfgeo._fit.fitted import Fitted
 from cfgeo._time.axis import TimeAxis
+from cfgeo._time.kinds import holds_dates
 from cfgeo.errors import option
 
 NAME = "temporal_correlation"
@@ -30,9 +29,7 @@ def time_to_check(fitted: Fitted) -> TimeAxis | None:
     if fitted.time is not None or fitted.fit.options.method == "holdout" or fitted.zones is not None:
         return fitted.time
     data = fitted.data
-    dated = [
-        name for name, kind in data.dtypes.items() if is_datetime64_any_dtype(kind) or isinstance(kind, PeriodDtype)
-    ]
+    dated = [name for name, kind in data.dtypes.items() if holds_dates(kind)]
     if (
         len(dated) != 1
         or not isinstance(dated[0], str)

@@ -92,3 +92,8 @@ def kind_of(times: pd.Index) -> Kind:
     if isinstance(times, pd.PeriodIndex):
         return Periods(times.dtype)
     return Dates(times.tz) if isinstance(times, pd.DatetimeIndex) else PlainNumbers()
+
+
+def holds_dates(dtype: Any) -> bool:
+    """Whether a column of this dtype is sure to hold times: dates, or periods."""
+    return pd.api.types.is_datetime64_any_dtype(dtype) or isinstance(dtype, pd.PeriodDtype)

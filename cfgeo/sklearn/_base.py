@@ -19,13 +19,16 @@ from cfgeo._core.arrays import Array
 from cfgeo._core.degenerate import MIN_ROWS
 from cfgeo._core.families import Family
 from cfgeo._core.glm import fit_glm
-from cfgeo._core.types import Options, Problem
+from cfgeo._core.types import TIME, Inputs, Options, Problem, take_rows
 from cfgeo._fit.screening import independent_columns
+from cfgeo._fit.timing import in_time
 from cfgeo._fit.training import check_response
 from cfgeo._geo.coordinates import site_coordinates
 from cfgeo._geo.crs import choose_crs, parse_crs
+from cfgeo._predict.times import warn_of_times
 from cfgeo.errors import InputError, name_rows, some, warn
 from cfgeo.sklearn._kinds import check_same_kind, geometry_position, warn_if_elsewhere
+from cfgeo.sklearn._times import TimeColumn, refuse_dates
 
 _MAX_SEED = np.iinfo(np.int32).max  # the most that `randint` takes on every platform
 
@@ -38,12 +41,15 @@ class SpatialEstimator(BaseEstimator):
     decay: float | None
     anisotropy: bool = True  # also for an estimator that was pickled before it had these
     regional: bool = True
+    time: str | int | None = None
+    _time: TimeColumn | None = None
     threads: int | None
     random_state: Any
 
     def _problem(self, X: Any, y: Any, sample_weight: Any, family: Family) -> Problem:
         """Every row, those of weight 0 included."""
-        xy, design = self._inputs(X, reset=True)
+        self._time = None if self.time is None else TimeColumn.learn(X, self.time)
+        xy, design, inputs = self._inputs(X, reset=True)
         check_consistent_length(xy, y)
         y = check_array(y, ensure_2d=False, dtype=np.float64, copy=True, input_name="y")
         weights = np.ones(len(y))
@@ -52,7 +58,11 @@ class SpatialEstimator(BaseEstimator):
             if weights.shape != y.shape or (weights < 0).any() or not weights.any():
                 raise InputError("sample_weight must hold one weight per row: none negative, and not all zero.")
         check_response(y, "y", family, pd.RangeIndex(len(y)))
-        return Problem(xy, design, y, np.zeros(len(y)), weights, family)
+        problem = Problem(xy, design, y, np.zeros(len(y)), weights, family)
+        if self._time is None:
+            return problem
+        self._time = self._time.settled(inputs[TIME][weights > 0])
+        return in_time(problem, inputs[TIME])
 
     def _fit_rows(self, problem: Problem, rows: NDArray[Any] | None = None) -> tuple[engine.Fit, list[int]]:
         """Fit to some rows, and give the design columns that were independent enough to be used."""
@@ -65,6 +75,7 @@ class SpatialEstimator(BaseEstimator):
         part = Problem(
             problem.xy[rows], design, problem.y[rows], problem.offset[rows], problem.weights[rows], problem.family
         )
+        part = replace(part, terms=problem.terms, inputs=take_rows(problem.inputs, rows))
         options = Options(
             self.method, self.kernel, self.decay, self._seed, self.threads, self.anisotropy, self.regional
         )
@@ -91,14 +102,18 @@ class SpatialEstimator(BaseEstimator):
         if unused := [self._covariates[j - 1] for j in range(1, len(beta)) if j not in self._terms]:
             warn(f"Columns {some(unused)} of X are constant or collinear with earlier ones. Their coefficients are 0.")
 
-    def _new_inputs(self, X: Any) -> tuple[Array, Array]:
+    def _new_inputs(self, X: Any) -> tuple[Array, Array, Inputs]:
         check_is_fitted(self, "coef_")
-        xy, design = self._inputs(X, reset=False)
+        xy, design, inputs = self._inputs(X, reset=False)
         warn_if_elsewhere(xy, self._box)
-        return xy, design[:, self._terms]
+        if self._time is not None:
+            warn_of_times(self._time.axis, inputs[TIME], None)
+        return xy, design[:, self._terms], inputs
 
-    def _inputs(self, X: Any, reset: bool) -> tuple[Array, Array]:
-        """The sites, in metres, and an intercept followed by the other columns."""
+    def _inputs(self, X: Any, reset: bool) -> tuple[Array, Array, Inputs]:
+        """The sites, in metres; an intercept followed by the other columns; and any times."""
+        X = X if self._time is None else self._time.as_floats(X)
+        refuse_dates(X, "time" in self.get_params(deep=False))
         X = X.to_frame() if isinstance(X, pd.Series) and isinstance(X.dtype, GeometryDtype) else X
         position = geometry_position(X)
         if reset and position is not None and self.coordinates is not None:
@@ -107,11 +122,20 @@ class SpatialEstimator(BaseEstimator):
             self._geometry_position = position
         check_same_kind(self._geometry_position, position)
         xy, covariates = self._from_numbers(X, reset) if position is None else self._from_geometry(X, position, reset)
+        others = [j for j in range(self.n_features_in_) if j not in self._located]
+        inputs = {}
+        if self._time is not None:
+            if self._time.position not in others:
+                raise InputError("time names a column of coordinates. Say where those are with coordinates=.")
+            column = others.index(self._time.position)
+            inputs[TIME] = covariates[:, column].copy()
+            covariates = np.delete(covariates, column, axis=1)
+            del others[column]
         if reset:
             names = getattr(self, "feature_names_in_", range(self.n_features_in_))
-            self._covariates = [name for j, name in enumerate(names) if j not in self._located]
+            self._covariates = [names[j] for j in others]
             self._box = np.array([xy.min(axis=0), xy.max(axis=0)])
-        return xy, np.column_stack([np.ones(len(xy)), covariates])
+        return xy, np.column_stack([np.ones(len(xy)), covariates]), inputs
 
     def _from_geometry(self, X: pd.DataFrame, position: int, reset: bool) -> tuple[Array, Array]:
         validate_data(self, X, reset=reset, skip_check_array=True)

@@ -23,6 +23,7 @@ class SpatialRegressor(RegressorMixin, SpatialEstimator):
         coordinates: The names or positions of the x and y columns. By default, the geometry of a GeoDataFrame, or
             else the first two columns. Every other column is a linear covariate.
         crs: The CRS of the coordinate columns, such as 4326. By default they are taken as planar, in one unit.
+        time: The name or position of a column of times, for a model in time as in `cfgeo.fit`. It is no covariate.
         method: As in `cfgeo.fit`.
         kernel: As in `cfgeo.fit`.
         decay: As in `cfgeo.fit`.
@@ -51,6 +52,7 @@ class SpatialRegressor(RegressorMixin, SpatialEstimator):
         power: float | None = None,
         coordinates: tuple[int, int] | tuple[str, str] | None = None,
         crs: Any = None,
+        time: str | int | None = None,
         method: str = "crossfit",
         kernel: str | None = None,
         decay: float | None = None,
@@ -64,6 +66,7 @@ class SpatialRegressor(RegressorMixin, SpatialEstimator):
         self.power = power
         self.coordinates = coordinates
         self.crs = crs
+        self.time = time
         self.method = method
         self.kernel = kernel
         self.decay = decay
@@ -96,8 +99,8 @@ class SpatialRegressor(RegressorMixin, SpatialEstimator):
             NotFittedError: Before `fit`.
             ValueError: If `X` does not have the columns that were fitted, or holds a missing value.
         """
-        xy, design = self._new_inputs(X)
-        values = predict(self._fit, xy, design, None, columns=("pred", "pred_sd"), threads=self.threads)
+        xy, design, inputs = self._new_inputs(X)
+        values = predict(self._fit, xy, design, None, inputs=inputs, columns=("pred", "pred_sd"), threads=self.threads)
         return (values["pred"], values["pred_sd"]) if return_std else values["pred"]
 
     def __sklearn_tags__(self) -> Tags:
@@ -127,6 +130,7 @@ class SpatialClassifier(ClassifierMixin, SpatialEstimator):
         *,
         coordinates: tuple[int, int] | tuple[str, str] | None = None,
         crs: Any = None,
+        time: str | int | None = None,
         method: str = "crossfit",
         kernel: str | None = None,
         decay: float | None = None,
@@ -138,6 +142,7 @@ class SpatialClassifier(ClassifierMixin, SpatialEstimator):
         self.link = link
         self.coordinates = coordinates
         self.crs = crs
+        self.time = time
         self.method = method
         self.kernel = kernel
         self.decay = decay
@@ -172,8 +177,8 @@ class SpatialClassifier(ClassifierMixin, SpatialEstimator):
             NotFittedError: Before `fit`.
             ValueError: If `X` does not have the columns that were fitted, or holds a missing value.
         """
-        xy, design = self._new_inputs(X)
-        second = predict(self._fit, xy, design, None, columns=("pred",), threads=self.threads)["pred"]
+        xy, design, inputs = self._new_inputs(X)
+        second = predict(self._fit, xy, design, None, inputs=inputs, columns=("pred",), threads=self.threads)["pred"]
         return np.column_stack([1 - second, second])
 
     def predict(self, X: Any) -> NDArray[Any]:

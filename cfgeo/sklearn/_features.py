@@ -127,7 +127,7 @@ class ScaleFeatures(TransformerMixin, SpatialEstimator):
             NotFittedError: Before `fit`.
             ValueError: If `X` does not have the columns that were fitted, or holds a missing value.
         """
-        xy, _ = self._new_inputs(X)
+        xy = self._new_inputs(X)[0]
         return self._features(self._fit, xy)
 
     def get_feature_names_out(self, input_features: Any = None) -> NDArray[np.object_]:
