@@ -91,7 +91,7 @@ def run_case(path: str, method: str, threads: int) -> None:
     result = min((run(method, train, test, "poisson", threads) for _ in range(repeats)), key=lambda r: r.seconds)
     rmse = np.sqrt(np.mean((result.link - test.link.to_numpy()) ** 2))
     digest = hash(tuple(result.link) + tuple(result.sd) + (result.beta, result.se))
-    print(json.dumps({"seconds": result.seconds, "MB": _peak_memory() / 1e6, "RMSE": rmse, "digest": str(digest)}))
+    print(json.dumps({"seconds": result.seconds, "MB": peak_memory() / 1e6, "RMSE": rmse, "digest": str(digest)}))
 
 
 def _frame(table, rows: np.ndarray) -> gpd.GeoDataFrame:
@@ -99,7 +99,7 @@ def _frame(table, rows: np.ndarray) -> gpd.GeoDataFrame:
     return gpd.GeoDataFrame({name: table[name][rows] for name in ("y", "x1", "x2", "test", "link")}, geometry=points)
 
 
-def _peak_memory() -> float:
+def peak_memory() -> float:
     if sys.platform == "win32":
         return psutil.Process().memory_info().peak_wset
     import resource
