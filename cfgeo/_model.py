@@ -266,7 +266,7 @@ class Model:
 
         Args:
             cell_size: The side of a cell, in metres. If the training polygons are a regular grid, it defaults to their
-                size, and the cells coincide with them.
+                size, and the cells coincide with them. With `support=`, the fine units stand for the training polygons.
             time: For a model in time: one time, for a map; or a list, for a series, in order of time. `"all"`,
                 `"last"` and `slice(first, last)` choose among the fitted times. `persistent` needs none.
             covariates: A multiband raster, or a dict from column name to a raster, a GeoDataFrame or a constant.
@@ -346,7 +346,8 @@ class Model:
 
         Args:
             zones: Polygons in any CRS, or the path of a file of them. By default, the whole area is one zone.
-            data: The rows to add up, as in `predict`; by default, the training rows.
+            data: The rows to add up, as in `predict`; by default, the training rows, or else the fine units of a model
+                that was fitted with `support=`.
             by: A column, or several: a zone for each value, indexed by it. It is a column of `zones` if those are
                 given, and else of the rows.
             time: For a model in time: times as in `predict_grid`, for a row per zone and time. Every place counts at
@@ -388,6 +389,51 @@ class Model:
             zones = spatial_table(zones, layer=layer)
         fitted = self._with(site_effect, per, relative)
         return aggregate(fitted, zones, data, statistic, level, exceed, covariates, draws, seed, progress, by, time)
+
+    def downscale(self, *, time: Any = None, level: float = 0.95, per: float | None = None) -> GeoDataFrame:
+        """Share each zone's observed response among its fine units, for a model that was fitted with `support=`.
+
+        A total is shared in proportion to the units' expected counts, so `pred` adds up to it. The weighted mean of
+        `pred` is likewise a Gaussian zone's mean, or a binomial zone's share. A unit outside every zone gets the
+        model's prediction. The chance in each zone's count stays in the result: for a map of risk, use `predict_grid`.
+
+        Args:
+            time: For a model in time: one or several of the fitted times, as in `predict_grid`; by default, all.
+            level: The probability that each interval holds.
+            per: As in `predict`.
+
+        Returns:
+            The units in their own index and order, with `pred`, the limits `obs_lower` and `obs_upper` of each one's
+            true response, and `rate` if there is an exposure. In time they come once for each time, which has a column.
+
+        Raises:
+            InputError: If the model has no `support`, a zone has several rows at one time, overlapping zones contradict
+                each other, or an argument is invalid.
+
+        Examples:
+            >>> import cfgeo
+            >>> counties = cfgeo.datasets.load("nc_sids")
+            >>> model = cfgeo.fit(counties, "sids74 ~ offset(log(births74))", family="poisson", support=20_000)
+            >>> round(model.downscale()["pred"].sum()), int(counties["sids74"].sum())
+            (667, 667)
+        """
+        from cfgeo._predict.areas.downscale import downscale_units
+
+        return downscale_units(in_unit(self._fitted, per, False), level, time)
+
+    def downscale_grid(self, *, time: Any = None, level: float = 0.95, per: float | None = None) -> Surface:
+        """The result of `downscale` as a raster, if the units are the cells of a regular grid.
+
+        Returns:
+            A `Surface` on the units' own grid. In time it is a series, unless `time` is a single one.
+
+        Raises:
+            InputError: If the units are not such cells, or as `downscale` does.
+        """
+        from cfgeo._predict.areas.downscale import downscale_grid
+        from cfgeo._surface import surface_of
+
+        return surface_of(downscale_grid(in_unit(self._fitted, per, False), level, time))
 
     def change(
         self,

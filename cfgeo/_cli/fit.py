@@ -1,16 +1,24 @@
 """`cfgeo fit`."""
 
+from __future__ import annotations
+
 import argparse
 from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
 from cfgeo._cli import foresight
 from cfgeo._cli import options as shared
 from cfgeo._cli.check import describe_checks
 from cfgeo._cli.folder import check_folder, write_results
 from cfgeo._cli.printout import Printout, describe_model, with_files
-from cfgeo._cli.reading import add_reading, opened_input
+from cfgeo._cli.reading import add_reading, opened_input, vector_file
 from cfgeo._cli.sources import Sources
 from cfgeo.errors import InputError, warn
+
+if TYPE_CHECKING:
+    from geopandas import GeoDataFrame
+
+    from cfgeo._formula import Formula
 
 ABOUT = "Fit a model to a file; write the model, its predictions and a QGIS project."
 USAGE = "INPUT FORMULA [--family FAMILY] [--cell-size METRES] [--out DIR] [options]"
@@ -19,7 +27,8 @@ EXAMPLES = """examples:
   cfgeo fit wards.zip "deaths ~ income + offset(log(pop))" --family negbin --out results
   cfgeo fit soil.csv "log(zinc) ~ dist" --crs EPSG:28992 --covariates dist=river.tif --like river.tif --out results
   cfgeo fit weeks.gpkg "cases ~ offset(log(pop))" --family poisson --time week --cell-size 1000 --out results
-  cfgeo fit a.csv "cases ~ offset(log(pop))" --family poisson --boundaries wards.shp --on code --summed pop=pop.tif"""
+  cfgeo fit a.csv "cases ~ offset(log(pop))" --family poisson --boundaries wards.shp --on code --summed pop=pop.tif
+  cfgeo fit wards.gpkg "cases ~ offset(log(pop))" --family poisson --summed pop=pop.tif --support 500 --out map"""
 
 _PASSED_ON = (
     "link",
@@ -59,6 +68,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--presence", metavar="FORMULA", help='the terms of a hurdle\'s presence, such as "~ depth" (default: the same)'
     )
     add("--time", metavar="COLUMN", help="a column of dates, periods or numbers, for a model in space and time")
+    add(
+        "--support",
+        metavar="UNITS",
+        help="if INPUT holds the totals of zones, the fine units to map: a cell size in metres, a raster whose grid to "
+        "use, or a file of polygons or points (FILE or FILE:LAYER)",
+    )
     add("--weights", metavar="COLUMN", help="a column of prior weights")
     add("--method", default="crossfit", help="crossfit (default), or holdout for the algorithm as published")
     add("--kernel", help="exponential or gaussian")
@@ -77,7 +92,8 @@ def run(options: argparse.Namespace) -> Printout:
     from cfgeo._formula import parse
     from cfgeo._formula.hurdle import with_presence
 
-    grid = shared.wants_grid(options)
+    has_cells = options.support is not None and options.out is not None and not vector_file(options.support)
+    grid = has_cells or shared.wants_grid(options)
     keywords = shared.prediction_keywords(options)
     if options.out is not None:
         check_folder(options.out, options.overwrite, options.report)
@@ -93,14 +109,8 @@ def run(options: argparse.Namespace) -> Printout:
     sources.mask()  # read now, so that a slip does not show only after a long fit
     named = [name for name in (options.weights, options.time) if name]
     with opened_input(options, formula.all_variables + named) as table:
-        lacking = any(name not in table for name in formula.variables)
-        covariates = sources.for_fit(formula.variables, list(table.columns)) if lacking else None
-        if sources and not (lacking or grid):
-            flag = "--covariates" if options.covariates else "--summed"
-            warn(f"{flag} is not used: INPUT has every column of the formula, and no grid was asked for.")
-        if grid:
-            foresight.check_grid(options, formula, table, sources)
-        settings = {name: getattr(options, name) for name in _PASSED_ON}
+        covariates = _covariates(options, formula, table, sources, grid)
+        settings = {name: getattr(options, name) for name in _PASSED_ON} | {"support": sources.support()}
         if options.estimate_power:
             settings["power"] = "estimate"
         model = fit(table, options.formula, options.family, covariates=covariates, crs=options.model_crs, **settings)
@@ -111,3 +121,19 @@ def run(options: argparse.Namespace) -> Printout:
     summary = describe_model(model)
     checks = describe_checks(model, failed_only=True)
     return with_files(Printout(f"{summary.text}\n\n{checks.text}", summary.facts | checks.facts), files)
+
+
+def _covariates(
+    options: argparse.Namespace, formula: Formula, table: GeoDataFrame, sources: Sources, grid: bool
+) -> Any:
+    """Those of the fit. What a `grid` will lack is refused now."""
+    if options.support is not None:
+        return sources.for_units(formula.variables, list(table.columns))
+    lacking = any(name not in table for name in formula.variables)
+    covariates = sources.for_fit(formula.variables, list(table.columns)) if lacking else None
+    if sources and not (lacking or grid):
+        flag = "--covariates" if options.covariates else "--summed"
+        warn(f"{flag} is not used: INPUT has every column of the formula, and no grid was asked for.")
+    if grid:
+        foresight.check_grid(options, formula, table, sources)
+    return covariates

@@ -33,11 +33,15 @@ def write_results(
 
     from cfgeo._io.atomic import all_or_nothing
     from cfgeo._io.write import export
+    from cfgeo._model import fitted_of
+    from cfgeo._publish.folder import UNITS
 
     files = [folder / name for name in _MODEL_FILES]
     saved, summary, _, picture, _ = files
     if surface is not None:
         files[-1:] = export.folder_files(folder, surface.layers)
+    elif fitted_of(model).zones is not None:
+        files.insert(-1, folder / f"{UNITS}.gpkg")
     files += [folder / _REPORT] * report
     refuse_to_replace(files, overwrite)
     plt.switch_backend("agg")
@@ -50,7 +54,7 @@ def write_results(
         if report:
             of_maps = {name: value for name, value in keywords.items() if name != "level"}
             model.report(folder / _REPORT, grid=_to_draw(surface), **of_maps)
-    return files
+    return [file for file in files if file.name != f"{UNITS}.gpkg" or file.exists()]  # too many units are left out
 
 
 def _to_draw(surface: Surface | None) -> Surface | None:

@@ -106,13 +106,14 @@ def wants_grid(options: argparse.Namespace) -> bool:
 
 
 def lazy_surface(model: Model, options: argparse.Namespace, sources: Sources) -> Surface:
-    """Lazy, so that a grid of any size is streamed to disk."""
+    """Lazy, so that a grid of any size is streamed to disk. Without a size, it is that of the model's fine units."""
     from cfgeo._model import fitted_of
 
+    is_of_units = options.cell_size is None and options.like is None  # which have their covariates already
     return model.predict_grid(
         options.cell_size,
         time=times_of(options.at or ["all"]) if options.at or fitted_of(model).time else None,
-        covariates=sources.for_prediction(model),
+        covariates=None if is_of_units else sources.for_prediction(model),
         mask=sources.mask(),
         like=options.like,
         crs=options.grid_crs,

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import argparse
-from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -13,6 +12,7 @@ from cfgeo._cli import tables
 from cfgeo._cli.printout import Printout, with_files
 from cfgeo._cli.reading import add_reading, opened_input, refuse_input_options
 from cfgeo._cli.sources import Sources
+from cfgeo._cli.surfaces import write_surface
 from cfgeo.errors import InputError
 
 if TYPE_CHECKING:
@@ -88,35 +88,13 @@ def _opened_rows(model: Model, options: argparse.Namespace) -> AbstractContextMa
 
 
 def _on_grid(model: Model, options: argparse.Namespace) -> Printout:
-    from cfgeo._io.write.export import folder_files
-    from cfgeo._surface import values_of
-
-    out = options.out
     sources = Sources(options)
     if options.change:
         where = {"cell_size": options.cell_size, "like": options.like, "mask": sources.mask(), "crs": options.grid_crs}
         surface = _change(model, options, sources, **where)
     else:
         surface = shared.lazy_surface(model, options, sources)
-    kind = "" if out.is_dir() else out.suffix.lower()
-    write: Callable[[Path], Path]
-    if kind in (".tif", ".tiff"):
-        write = surface.to_geotiff
-        files = [out, out.with_suffix(".qml")]
-    elif kind == ".gpkg":
-        write = surface.to_gpkg
-        files = [out]
-    elif not kind:
-        write = surface.export
-        files = folder_files(out, surface.layers)
-    else:
-        raise InputError(f"A grid goes to a .tif or .gpkg file, or to a folder; not to {out.name}.")
-    shared.refuse_to_replace(files, options.overwrite)
-    write(out)
-    facts = {"shape": surface.shape, "crs": surface.crs.to_string(), "layers": surface.layers}
-    if (timeline := values_of(surface).timeline) is not None:
-        facts["times"] = timeline.labels
-    return with_files(Printout("", facts), files)
+    return write_surface(surface, options.out, options.overwrite)
 
 
 def _at_rows(model: Model, options: argparse.Namespace) -> Printout:

@@ -36,7 +36,9 @@ class Sources:
         self._entries += [_parse(text) for text in options.summed if "=" in text]
         self._summed = list(dict.fromkeys(text.partition("=")[0] for text in options.summed))
         self._opened: dict[str, Any] = {}
-        others = [text for text in (options.mask, options.boundaries) if text is not None]
+        others = [
+            text for text in (options.mask, options.boundaries, getattr(options, "support", None)) if text is not None
+        ]
         refuse_unknown_files(options, [*others, *(entry.source for entry in self._entries)])
 
     def __bool__(self) -> bool:
@@ -46,6 +48,16 @@ class Sources:
     def mask(self) -> Any:
         """As `mask=` of `Model.predict_grid`."""
         return None if self._options.mask == "none" else self._open(self._options.mask or "data")
+
+    def support(self) -> Any:
+        """As `support=` of `fit`."""
+        return None if self._options.support is None else self._open(self._options.support)
+
+    def for_units(self, variables: Sequence[str], columns: Collection[str]) -> list[Any] | None:
+        """As `covariates=` of a fit with `support=`. An entry comes before the zones' own `columns`."""
+        sources, supplied = self._given(variables, ())
+        self._require_sources([*supplied, *columns, *getattr(self.support(), "columns", ())])
+        return sources or None
 
     def for_fit(self, variables: Sequence[str], columns: Collection[str]) -> list[Any] | None:
         """As `covariates=` of `fit`. The table's own `columns` are what was observed, so no entry replaces them."""
@@ -60,6 +72,8 @@ class Sources:
 
         fitted = fitted_of(model)
         sources, supplied = self._given(fitted.formula.variables, ())
+        if fitted.zones is not None:  # the fine units share out their own counts
+            return sources or None
         self._require_sources([*supplied, *fitted.data.columns])
         sources += [{name: summed((fitted.data, name))} for name in self._summed if name not in supplied]
         return sources or None

@@ -79,12 +79,21 @@ class DatedSources:
     roles: Roles
     timeline: Timeline | None
     first: dict[str, Source]  # as they were given, at the first time
+    defaults: dict[str, Source]  # for what `covariates` does not supply
 
     @classmethod
-    def of(cls, covariates: Any, roles: Roles, timeline: Timeline | None, needed: Sequence[str]) -> "DatedSources":
+    def of(
+        cls,
+        covariates: Any,
+        roles: Roles,
+        timeline: Timeline | None,
+        needed: Sequence[str],
+        defaults: dict[str, Source] | None = None,
+    ) -> "DatedSources":
         given = covariates(timeline.values[0]) if timeline is not None and callable(covariates) else covariates
-        sources = find_sources(given, roles)
-        return cls(covariates, roles, timeline, {name: sources[name] for name in sources if name in needed})
+        defaults = defaults or {}
+        sources = defaults | find_sources(given, roles)
+        return cls(covariates, roles, timeline, {name: sources[name] for name in sources if name in needed}, defaults)
 
     @property
     def lasting(self) -> dict[str, Source]:
@@ -108,7 +117,7 @@ class DatedSources:
     def _called(self, step: int) -> dict[str, Source]:
         assert self.timeline is not None
         one = self.timeline.take([step])
-        sources = find_sources(self.covariates(one.values[0]), self.roles) if step else self.first
+        sources = self.defaults | find_sources(self.covariates(one.values[0]), self.roles) if step else self.first
         if lacking := [repr(name) for name in self.first if name not in sources]:
             raise InputError(option("covariates") + f" gives {some(lacking)} at first, but not at {one.labels[0]}.")
         dated = {name: self._times_of(sources[name]) for name in self.first}

@@ -11,7 +11,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import shapely
-from affine import Affine
 from pyproj import CRS
 
 from cfgeo._core.columns import RATE_COLUMNS, check_breaks, check_exceed, check_level, needs_covariates
@@ -20,7 +19,7 @@ from cfgeo._covariates.axes import AxisSampler, coordinate_columns
 from cfgeo._covariates.cells import Sampler, grid_samplers, polygon_sampler
 from cfgeo._covariates.exposure import summed_advice
 from cfgeo._covariates.features import Attribute, is_areal
-from cfgeo._covariates.rasters import is_raster, read_bands
+from cfgeo._covariates.rasters import grid_of_raster, is_raster
 from cfgeo._covariates.roles import Roles
 from cfgeo._covariates.sources import Source
 from cfgeo._fit.fitted import Fitted
@@ -33,6 +32,7 @@ from cfgeo._geo.grid import CELL_SIZE, MAX_CELLS, Grid, check_length, regular_gr
 from cfgeo._geo.masks import Mask, Region, are_polygons, data_region, polygons_of, spans_on
 from cfgeo._geo.spans import Spans
 from cfgeo._predict import panel
+from cfgeo._predict.areas.units import on_units
 from cfgeo._predict.grid_times import DatedSources, grid_timeline, refuse_too_many, with_times
 from cfgeo._predict.grid_values import GridValues
 from cfgeo._predict.hurdle import predictor_of
@@ -98,6 +98,8 @@ def predict_grid(
     keywords["exceed"] = check_exceed(exceed)
     formula = fitted.formula
     data = _Located.of(fitted)
+    fine, of_units = on_units(fitted)
+    places = data if fine is fitted else _Located.of(fine)  # what the grid covers, and lines up with
     predictor = predictor_of(fitted)
     names = predictor.layer_names(layers, breaks, exceed)
     if layers is None and not data.areal:  # it would be 0 in all but the odd cell
@@ -105,10 +107,12 @@ def predict_grid(
     timeline = grid_timeline(fitted, time, names)
     needed = [name for name in _variables_for(fitted, names) if timeline is None or name != timeline.axis.column]
     roles = Roles.of(formula.parsed, formula.source_levels)
-    given = DatedSources.of(covariates, roles, timeline, needed)
+    given = DatedSources.of(covariates, roles, timeline, needed, of_units)
+    unsupplied = [name for name in needed if name not in (*given.first, *optional)]
+    if beyond := [name for name in unsupplied if fine is not fitted and name not in fitted.data.columns]:
+        raise missing_on_grid(beyond, "fine units")
     of_calendar = panel.following_time(fitted, [name for name in needed if name not in given.first])
-    lacking = [name for name in needed if name not in (*given.first, *of_calendar, *optional)]
-    lacking = [name for name in lacking if not _goes_without(fitted, data, name)]
+    lacking = [name for name in unsupplied if name not in of_calendar and not _goes_without(fitted, data, name)]
     axes = coordinate_columns(fitted.data, [name for name in lacking if name not in roles.categorical], fitted.crs)
     own = [name for name in lacking if name not in {axis.name for axis in axes}]
     if own and not data.areal:
@@ -116,8 +120,8 @@ def predict_grid(
     predictor.warn_if_empty_band(breaks)
 
     copied = None if like is None else _grid_like(like, cell_size, crs)
-    region = _region(fitted, data, mask, cell_size or (max(copied.cell_metres) if copied else 0.0))
-    grid = copied or _lay_out(fitted, data, region, cell_size, None if crs is None else _map_crs(crs))
+    region = _region(fine, places, mask, cell_size or (max(copied.cell_metres) if copied else 0.0))
+    grid = copied or _lay_out(fitted, places, region, cell_size, None if crs is None else _map_crs(crs))
     times = 1 if timeline is None else len(timeline)
     refuse_too_many(grid, times)
     if not lazy:
@@ -145,7 +149,8 @@ def predict_grid(
     if spans is not None and region.polygons is data.shapes and copied is None:
         _warn_of_small_polygons(spans, len(data.shapes))
     sources = given.lasting | (changing[0] if changing else {})
-    metadata = output_metadata(fitted, **keywords) | _count_note(fitted, data, grid, names, sources, spans)
+    note = _count_note(fitted, places, grid, names, sources, spans if places is data else None)
+    metadata = output_metadata(fitted, **keywords) | note
     is_series = timeline is not None and not is_one_time(time)
     site_sampler = None
     if (
@@ -203,9 +208,9 @@ def _variables_for(fitted: Fitted, names: Sequence[str]) -> list[str]:
     return parsed.variables
 
 
-def missing_on_grid(names: list[str]) -> InputError:
+def missing_on_grid(names: list[str], rows: str = "training rows") -> InputError:
     problem = (
-        f"The grid needs {some([repr(name) for name in names], LONG_LIST)}, and the training rows are not polygons "
+        f"The grid needs {some([repr(name) for name in names], LONG_LIST)}, and the {rows} are not polygons "
         "that could supply values for it. "
     )
     cure = either(
@@ -227,7 +232,7 @@ def _grid_like(like: Any, cell_size: float | None, crs: Any) -> Grid:
     if isinstance(like, Grid):
         grid = like
     elif is_raster(like):
-        grid = _grid_of_raster(like)
+        grid = grid_of_raster(like, _LIKE)
     else:
         kinds = "the path of a raster, a rasterio or xarray dataset, or a Surface"
         raise InputError(_LIKE + f" must be {kinds}; not a {type(like).__name__}.")
@@ -242,17 +247,6 @@ def _grid_like(like: Any, cell_size: float | None, crs: Any) -> Grid:
     if grid.size > MAX_CELLS:
         raise InputError(_LIKE + f" has {grid.size:,} cells; the limit is {MAX_CELLS:,}.")
     return grid
-
-
-def _grid_of_raster(raster: Any) -> Grid:
-    """The same cells, with north at the top even if the raster's rows run northwards, as xarray's often do."""
-    first, *others = (band.frame for band in read_bands(raster))
-    if any(frame != first for frame in others):
-        cure = "rasters.zip/dem.tif or netcdf:climate.nc:rain"
-        raise InputError(_LIKE + " holds rasters on different grids. Name one, as in " + cure + ".")
-    a, b, c, d, e, f = first.transform[:6]
-    transform = Affine(a, b, c, d, -e, f + e * first.shape[0]) if e > 0 else first.transform
-    return Grid.from_transform(transform, first.shape, first.crs)
 
 
 def _region(fitted: Fitted, data: _Located, mask: Any, cell_size: float) -> Region:
@@ -335,7 +329,10 @@ def _count_note(
         return {"note": note}
     note += " Map `rate`, which does not depend on a polygon's size."
     names_of_offset = some(formula.offset_variables)
-    warn(f"{note} For counts per pixel, share {names_of_offset} by area: " + summed_advice(formula.offset_variables[0]))
+    cure = f"For counts per pixel, share {names_of_offset} by area: " + summed_advice(formula.offset_variables[0])
+    if fitted.areas is None and family.adds_up:
+        cure += " For pixels that add up to each polygon's count, fit with " + option("support") + " and downscale."
+    warn(f"{note} " + cure)
     return {"note": note}
 
 

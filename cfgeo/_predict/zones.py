@@ -19,8 +19,9 @@ from cfgeo._fit.rates import observed_columns
 from cfgeo._formula import response
 from cfgeo._formula.columns import numbers
 from cfgeo._geo.coordinates import crs_of, site_coordinates
-from cfgeo._geo.masks import polygons_of
+from cfgeo._geo.masks import are_polygons, polygons_of
 from cfgeo._geo.shares import zone_shares
+from cfgeo._predict.areas.units import default_rows, within_extent
 from cfgeo._predict.beside import beside
 from cfgeo._predict.factors import Product
 from cfgeo._predict.hurdle import predictor_of
@@ -61,23 +62,28 @@ def aggregate(
     if statistic not in ("total", "mean"):
         raise InputError(f"statistic must be 'total' or 'mean', not {statistic!r}.")
     seed = engine.resolve(Options(seed=seed)).seed
+    is_training = data is None
+    areas = fitted.zones if is_training else None
+    if areas is not None:
+        data = default_rows(fitted)
+        zones, by = _of_fitted_zones(fitted.data, zones, by, data)
     dated = None if time is None else rows_at_times(fitted, data, time, covariates)
     table = rows_to_predict(fitted, data, covariates) if dated is None else dated.table
     frame, shares = _zones_of(zones, by, table, is_panel=fitted.time is not None)
     if dated is not None:
         frame, shares = by_time(frame, shares, dated)
     source = slice(None) if dated is None else dated.source
-    is_training = data is None
+    shares, coverage = (shares, shares.sum(axis=0)) if areas is None else within_extent(areas, shares, table.index)
     if draws is None:  # each draw costs about as much as a pass of the fit
-        work = len(fitted.problem.y) + (0 if is_training and dated is None else len(table))
+        work = len(fitted.problem.y) + (0 if data is None and dated is None else len(table))
         draws = max(_DEFAULT_DRAWS[0], min(_DEFAULT_DRAWS[1], _ROW_DRAWS // work, MAX_VALUES // len(frame)))
     if not isinstance(draws, Integral) or not _MIN_DRAWS <= draws <= MAX_VALUES // len(frame):
         raise InputError(
             f"draws must be a whole number of at least {_MIN_DRAWS}, and zones times draws at most {MAX_VALUES:,}; "
             f"there are {len(frame):,} zones and {draws!r} draws."
         )
-    weights = fitted.weights[source] if is_training and fitted.weights is not None else None
-    rows, used = _rows(fitted, table, shares, is_training, weights)
+    weights = fitted.weights[source] if data is None and fitted.weights is not None else None
+    rows, used = _rows(fitted, table, shares, coverage, is_training, _trials(fitted, table, data is None, weights))
     if statistic == "total" and rows.trials is None and fitted.formula.parsed.has_trials:
         raise InputError(
             f"A total of {fitted.formula.response_name} needs the trials of each row. Add their columns to the data, "
@@ -86,7 +92,7 @@ def aggregate(
     is_total = statistic == "total" and rows.exposure is None and fitted.rate_unit.judged is None
     predictor_of(fitted).warn_if_impossible(exceed, is_total=is_total)
     columns = _columns(fitted, rows, statistic, level, exceed, int(draws), seed, progress)
-    if is_training:  # a column of the zones that has one of these names is the user's own total, and stays
+    if data is None:  # a column of the zones that has one of these names is the user's own total, and stays
         observed = observed_columns(fitted)["observed"][source]
         observed = (observed if dated is None else np.where(dated.is_own, observed, np.nan))[used]
         totals = observed_totals(rows.shares, observed, rows.trials, rows.exposure, statistic, fitted.rate_unit.per)
@@ -101,6 +107,15 @@ def aggregate(
         metadata.setdefault("exceed_of", "rate")
     describe(result, columns, metadata if dated is None else metadata | time_metadata(fitted))
     return result
+
+
+def _of_fitted_zones(fitted: GeoDataFrame, zones: Any, by: By, units: GeoDataFrame) -> tuple[Any, By]:
+    """Fine units are grouped by a column of the `fitted` zones through those zones' shapes."""
+    if by is None and names_a_column(zones, fitted):
+        zones, by = None, zones
+    if zones is None and by is not None and not set(np.atleast_1d(by)) <= set(units.columns):
+        return fitted[are_polygons(np.asarray(fitted.geometry.array))], by
+    return zones, by
 
 
 def _zones_of(zones: Any, by: By, table: GeoDataFrame, is_panel: bool) -> tuple[GeoDataFrame, sparse.csr_array]:
@@ -131,12 +146,17 @@ def _zone_table(zones: Any, table: GeoDataFrame) -> GeoDataFrame:
 
 
 def _rows(
-    fitted: Fitted, table: GeoDataFrame, shares: sparse.csr_array, is_training: bool, weights: Array | None
+    fitted: Fitted,
+    table: GeoDataFrame,
+    shares: sparse.csr_array,
+    coverage: Array,
+    is_training: bool,
+    trials: Array | None,
 ) -> tuple[ZoneRows, Bools]:
-    """The rows that count, and which of the table's they are. Training rows come with their prior `weights`."""
+    """The rows that count, and which of the table's they are. `coverage` is the share of each that is in some zone."""
     xy = site_coordinates(table.geometry, fitted.crs)
     product = Product.of(fitted, xy, table, "nodata" if is_training else "raise")
-    trials = exposure = _trials(fitted, table, is_training, weights)
+    exposure = trials
     if product.offset is not None and fitted.family.link_name == "log":
         exposure = np.exp(product.offset)
     known = ~np.isnan(product.pred)
@@ -147,8 +167,7 @@ def _rows(
             f"{unknown.sum():,} rows lack a geometry or a value that the model needs, and are in no total: "
             f"{name_rows(table.index, unknown)}."
         )
-    coverage = shares.sum(axis=0)
-    used = known & (coverage > 0)
+    used = known & (shares.sum(axis=0) > 0)
     if not used.any():
         raise InputError("No row with a prediction lies in any zone. Check the CRS of the zones and of the data.")
     _report_coverage(coverage[known], table.index[known])

@@ -18,17 +18,20 @@ from cfgeo._io.write import export, leftovers
 from cfgeo._io.write.frames import Frames
 from cfgeo._io.write.qgis_project import PROJECT, Project, ProjectLayer, table_layers, within
 from cfgeo._predict import grid_exports
+from cfgeo._predict.areas.units import default_rows
 from cfgeo._predict.framing import in_frames, results_in_frames
 from cfgeo._predict.grid_values import GridValues
+from cfgeo._predict.hurdle import predictor_of
 from cfgeo._predict.layer_names import Layers
-from cfgeo._predict.provenance import described_columns
+from cfgeo._predict.provenance import describe, described_columns
 from cfgeo._predict.rows import predict_rows
 from cfgeo._report.tables import output_metadata, result_tables
-from cfgeo.errors import InputError
+from cfgeo.errors import InputError, some, warn
 
 PREDICTIONS = "predictions"
 ZONES = "zones"
 CHANGE = "change"
+UNITS = "units"
 ZONE_FILES = (f"{ZONES}.gpkg", PROJECT)
 
 
@@ -44,7 +47,7 @@ def export_model(
     breaks: Sequence[float] | None = None,
     exceed: float | None = None,
 ) -> Path:
-    """See `Model.export`. The map opens with the first there is of the zones, the change, the grid and the rows."""
+    """See `Model.export`. The map opens with the first there is of zones, change, fine units or grid, and rows."""
     if zones is not None and not (isinstance(zones, GeoDataFrame) and "rows" in described_columns(zones)):
         raise InputError("zones must be what aggregate() returned, as in export(folder, zones=model.aggregate(wards)).")
     if change is not None and not (isinstance(change, GeoDataFrame) and CHANGE in described_columns(change)):
@@ -53,12 +56,17 @@ def export_model(
     results = pd.DataFrame(predicted.drop(columns=predicted.active_geometry_name))
     results = results.assign(**observed_columns(fitted), residual=residual_table(fitted, "quantile").to_numpy())
     tables = result_tables(fitted)
+    units = None
+    if grid is None and fitted.zones is not None:
+        units = _unit_results(
+            fitted, list(predicted.columns.drop(predicted.active_geometry_name)), level, breaks, exceed
+        )
 
     def write(folder: Path) -> tuple[Project, list[str]]:
         parts = {}
         old = []
         played = []
-        for name, table in {ZONES: zones, CHANGE: change}.items():
+        for name, table in {ZONES: zones, CHANGE: change, UNITS: units}.items():
             if table is not None:
                 parts[name.title()], frames = _write_results(folder, name, table)
                 played.append(frames)
@@ -92,6 +100,32 @@ def export_zones(fitted: Fitted, folder: PathLike, zones: GeoDataFrame) -> Path:
         return Project(fitted.formula.parsed.text, layers, zones.crs, (west, south, east, north), frames), []
 
     return export.write_folder(folder, write)
+
+
+def _unit_results(
+    fitted: Fitted, names: list[str], level: float, breaks: Sequence[float] | None, exceed: float | None
+) -> GeoDataFrame | None:
+    """The predictions for the fine units, which are the map that such a model is for."""
+    assert fitted.zones is not None
+    cutter = fitted.zones.cutter
+    if len(cutter.support.units.xy) * (1 if fitted.time is None else len(fitted.times)) > export.MAX_EXPORTED_CELLS:
+        warn(
+            f"The project leaves out the fine units, as they make over {export.MAX_EXPORTED_CELLS:,} rows. Add a grid."
+        )
+        return None
+    rows = default_rows(fitted)
+    if lacking := [name for name in fitted.formula.parsed.required_variables if name not in rows.columns]:
+        warn(f"The project leaves out the fine units, as {some(lacking)} has several values in one zone.")
+        return None
+    predicted = predictor_of(fitted).frame(
+        rows, columns=names, unseen="nodata", level=level, breaks=breaks, exceed=exceed
+    )
+    metadata = output_metadata(fitted, level, breaks, exceed)
+    if fitted.time is not None:
+        metadata["time_column"] = fitted.time.column
+        predicted.insert(0, fitted.time.column, rows[fitted.time.column].array)
+    describe(predicted, names, metadata)
+    return predicted
 
 
 def _write_results(folder: Path, layer: str, table: GeoDataFrame) -> tuple[list[ProjectLayer], Frames | None]:

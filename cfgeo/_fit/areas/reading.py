@@ -102,10 +102,9 @@ def _grid(support: Any, places: GeoSeries, crs: CRS) -> Grid | None:
     if is_raster(support):
         return grid_of_raster(support, SUPPORT)
     if not isinstance(support, GeoDataFrame | GeoSeries):
-        raise InputError(
-            SUPPORT + " must be a GeoDataFrame or a file of polygons or points, a raster, or a cell size in metres; "
-            f"not a {type(support).__name__}."
-        )
+        layer = either("a GeoDataFrame or a file", "a file")
+        kinds = layer + " of polygons or points, a raster, or a cell size in metres"
+        raise InputError(SUPPORT + " must be " + kinds + f"; not a {type(support).__name__}.")
     return None
 
 

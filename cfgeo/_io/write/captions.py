@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 
 SCALE_LAYERS = ("large_scale", "medium_scale", "small_scale")
 SLOPE_PREFIX = "coef_"
+DOWNSCALED = "downscaled"  # the key of the metadata that marks responses shared out from zones
 
 ESTIMATES = "Estimates"
 UNCERTAINTY = "Uncertainty"
@@ -57,6 +58,7 @@ _CAPTIONS = {
     "exposure": ("Exposure", "{exposure}", DATA),
     "rows": ("Rows in the zone", "rows", DATA),
 }
+_OF_DOWNSCALED = {"pred": "Downscaled{response}", "obs": "True{response}", "rate": "Downscaled rate{per}"}
 _WITH_LIMITS = ("pred", "obs", "rate", "relative_risk", "change")
 LAYERS = frozenset(_CAPTIONS) - {"obs"} | {f"{name}_{limit}" for name in _WITH_LIMITS for limit in _LIMITS}
 
@@ -93,6 +95,8 @@ def _caption(name: str, metadata: Mapping[str, str]) -> Caption:
     if name not in LAYERS:
         return Caption(name, name, OTHER)
     title, unit, group = _CAPTIONS[estimate_of(name)]
+    if DOWNSCALED in metadata:
+        title = _OF_DOWNSCALED.get(estimate_of(name), title)
     if name != estimate_of(name):
         title += f", {name.rpartition('_')[2]} {{level}}limit"
         group = CHANGE if group == CHANGE else UNCERTAINTY

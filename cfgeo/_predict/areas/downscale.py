@@ -15,51 +15,72 @@ from cfgeo._core.glm import quadratic_form
 from cfgeo._fit.fitted import Fitted
 from cfgeo._fit.support.cutting import Cut
 from cfgeo._fit.support.state import Areas
-from cfgeo._geo.alignment import aligned_grid
-from cfgeo._geo.coordinates import has_geometry, site_coordinates
-from cfgeo._geo.grid import Grid
-from cfgeo._geo.spans import to_pixels
+from cfgeo._io.write.captions import DOWNSCALED
+from cfgeo._predict.areas.units import unit_grid
+from cfgeo._predict.grid_times import with_times
 from cfgeo._predict.grid_values import GridValues
 from cfgeo._predict.memory import require_memory
 from cfgeo._predict.predictor import Predictor
-from cfgeo._predict.times import asked_times
+from cfgeo._predict.provenance import describe
+from cfgeo._predict.times import asked_times, is_one_time
 from cfgeo._report.tables import output_metadata, result_tables
+from cfgeo._time.timeline import Timeline
 from cfgeo.errors import InputError, either, name_rows, option, warn
 
+MAX_VALUES = 50_000_000  # units times times: a table of them takes about 3 GB
+
 _BOUNDS = ("pred", "obs_lower", "obs_upper")
+
+# The count of an inhabited unit whose zone has no cases. No sum can tell it from 0, yet the deviance and the log score
+# of the result stay defined, as they are for any other prediction under a log link.
+_LEAST_COUNT = np.finfo(float).tiny
 
 
 def downscale_units(fitted: Fitted, level: float, time: Any) -> GeoDataFrame:
     """See `Model.downscale`."""
     areas = _areas_of(fitted)
-    units = areas.support.units
-    if fitted.time is None and time is None:
-        return units.frame(_columns(fitted, areas, level, None))
-    tables = []
-    for when in _fitted_times(fitted, "all" if time is None else time):
-        assert fitted.time is not None
-        table = units.frame(_columns(fitted, areas, level, when))
-        table.insert(0, fitted.time.column, fitted.time.values([when]).repeat(len(table)).array)
-        tables.append(table)
-    return pd.concat(tables)
+    timeline = _timeline(fitted, time)
+    maps = _maps(fitted, areas, level, timeline, _LEAST_COUNT)
+    tables = [areas.support.units.frame(columns) for columns in maps]
+    metadata = _metadata(fitted, level)
+    if timeline is not None:
+        metadata["time_column"] = column = timeline.axis.column
+        for step, table in enumerate(tables):
+            table.insert(0, column, timeline.values[[step]].repeat(len(table)).array)
+    result = pd.concat(tables)
+    describe(result, maps[0], metadata)
+    return result
 
 
 def downscale_grid(fitted: Fitted, level: float, time: Any) -> GridValues:
     """See `Model.downscale_grid`."""
     areas = _areas_of(fitted)
-    grid, cells = _cells(fitted, areas)
-    times = [None] if fitted.time is None and time is None else _fitted_times(fitted, [] if time is None else time)
-    if len(times) != 1:
-        raise InputError("A downscaled grid is of one time. Give it as " + option("time") + ".")
-    columns = _columns(fitted, areas, level, times[0])
-    require_memory(grid, len(columns))
-    arrays = {name: np.full(grid.shape, np.nan) for name in columns}
-    for name, values in columns.items():
-        arrays[name].ravel()[cells[cells >= 0]] = values[cells >= 0]
-    metadata = output_metadata(fitted, level, None, None) | {
-        "note": "Each zone's observed response is shared among its cells."
-    }
-    return GridValues(grid, list(arrays), metadata, arrays, tables=result_tables(fitted))
+    if (layout := unit_grid(fitted, areas)) is None:
+        raise InputError(
+            "The units are not the cells of one regular grid. "
+            + either("Use downscale(), or fit", "Write them to a .gpkg file, or fit")
+            + " with a cell size or a raster as "
+            + option("support")
+            + "."
+        )
+    grid, cells = layout
+    timeline = _timeline(fitted, time)
+    require_memory(grid, len(_BOUNDS) + 1, 1 if timeline is None else len(timeline))
+    maps = _maps(fitted, areas, level, timeline, 0.0)
+    is_series = timeline is not None and (time is None or not is_one_time(time))
+    arrays = {}
+    for name in maps[0]:
+        layer = np.full((len(maps), grid.size), np.nan)
+        layer[:, cells[cells >= 0]] = [columns[name][cells >= 0] for columns in maps]
+        arrays[name] = layer.reshape(-1, *grid.shape) if is_series else layer.reshape(grid.shape)
+    metadata = with_times(_metadata(fitted, level), timeline, is_series)
+    series = timeline if is_series else None
+    return GridValues(grid, list(arrays), metadata, arrays, tables=result_tables(fitted), timeline=series)
+
+
+def _metadata(fitted: Fitted, level: float) -> dict[str, str]:
+    note = "Each zone's observed response is shared among its units."
+    return output_metadata(fitted, level, None, None) | {DOWNSCALED: "yes", "note": note}
 
 
 def _areas_of(fitted: Fitted) -> Areas:
@@ -68,44 +89,40 @@ def _areas_of(fitted: Fitted) -> Areas:
     return fitted.areas
 
 
-def _fitted_times(fitted: Fitted, time: Any) -> list[Any]:
-    times = np.empty(0) if isinstance(time, list) and not time else asked_times(fitted, time)
-    if fitted.time is not None and not (seen := np.isin(times, fitted.times)).all():
+def _timeline(fitted: Fitted, time: Any) -> Timeline | None:
+    """By default, every fitted time."""
+    if fitted.time is None and time is None:
+        return None
+    times = asked_times(fitted, "all" if time is None else time)
+    assert fitted.time is not None
+    if not (seen := np.isin(times, fitted.times)).all():
         raise InputError(
             f"No zone was observed at {fitted.time.labels(times[~seen])[0]}, so there is nothing to share out. The "
             f"fitted times run from {fitted.time.span}; other times can be predicted."
         )
-    return times.tolist()
+    return Timeline(fitted.time, times)
 
 
-def _cells(fitted: Fitted, areas: Areas) -> tuple[Grid, Ints]:
-    """The grid that the units make, and each one's flat index in it, or -1."""
-    units = areas.support.units
-    if units.grid is not None and units.cells is not None:
-        return units.grid, units.cells
-    geometry = units.geometry
-    located = has_geometry(np.asarray(geometry.array))
-    if (lines := aligned_grid(np.asarray(geometry.array)[located], geometry.crs, fitted.crs, None, None)) is not None:
-        xy = site_coordinates(geometry[located], lines.crs)
-        half = np.array([lines.dx, lines.dy]) / 4
-        grid = lines.covering([*(xy.min(axis=0) - half), *(xy.max(axis=0) + half)])
-        column, row = np.floor(to_pixels(~grid.transform, xy)).astype(np.int64)
-        cells = np.full(len(located), -1)
-        cells[located] = row * grid.width + column
-        if len(np.unique(cells[located])) == located.sum():
-            return grid, cells
-    raise InputError(
-        "The units are not the cells of one regular grid. "
-        + either("Use downscale(), or fit", "Write them as features, or fit")
-        + " with a cell size or a raster as "
-        + option("support")
-        + "."
-    )
-
-
-def _columns(fitted: Fitted, areas: Areas, level: float, time: float | None) -> dict[str, Array]:
-    """For every unit, at one `time` if the model has such."""
+def _maps(
+    fitted: Fitted, areas: Areas, level: float, timeline: Timeline | None, least: float
+) -> list[dict[str, Array]]:
+    """The columns at each time. No inhabited unit's count is below the `least`."""
     level = check_level(level)
+    times = [None] if timeline is None else timeline.floats.tolist()
+    if (values := len(times) * len(areas.support.units.xy)) > MAX_VALUES:
+        raise InputError(
+            f"The units at {len(times):,} times make {values:,} rows; the limit is {MAX_VALUES:,}. Give fewer as "
+            + option("time")
+            + "."
+        )
+    predictor = Predictor.of(fitted)  # one for all, so that it gives each warning once
+    return [_columns(fitted, areas, predictor, level, time, least) for time in times]
+
+
+def _columns(
+    fitted: Fitted, areas: Areas, predictor: Predictor, level: float, time: float | None, least: float
+) -> dict[str, Array]:
+    """For every unit, at one `time` if the model has such."""
     cutter = areas.cutter
     support = areas.support
     is_count = fitted.family.is_count
@@ -124,7 +141,6 @@ def _columns(fitted: Fitted, areas: Areas, level: float, time: float | None) -> 
     table = cutter.unit_table(np.flatnonzero(given))
     if fitted.time is not None and time is not None:
         table = fitted.time.at(table, time)
-    predictor = Predictor.of(fitted)
     weights = cutter.unit_weights(table, cut, areas.problem.weights[chosen])
     names = [*_BOUNDS, "link_sd"]
     xy = support.units.xy
@@ -136,14 +152,19 @@ def _columns(fitted: Fitted, areas: Areas, level: float, time: float | None) -> 
         expected = Expected(columns["pred"][held], own["link_sd"][held], (weights * extent)[held])
         for name, values in zip(_BOUNDS, _share_out(fitted, areas, cut, chosen, unit, expected, level), strict=True):
             columns[name][held] = values
-    if (unknown := np.isnan(columns["pred"]) & (extent > 0)).any():
+    if (unknown := np.isnan(columns["pred"]) & (extent > 0)).any() and predictor.notices.claim("empty units"):
         warn(
             f"{unknown.sum():,} units outside the fitted zones lack a geometry or a value that the model needs, and "
             f"are left empty: {name_rows(table.index, unknown, 'the units')}."
         )
+    per = fitted.rate_unit.per
     if is_count and fitted.formula.has_offset:
         exposure = np.exp(predictor.inputs(predictor.typed(table), "nodata")[1]) * extent  # type: ignore[arg-type]
-        columns["rate"] = columns["pred"] / np.where(exposure > 0, exposure, np.nan)
+        columns["rate"] = (per or 1.0) * columns["pred"] / np.where(exposure > 0, exposure, np.nan)
+    elif per is not None:
+        columns["rate"] = per * columns["pred"]
+    if is_count:
+        columns["pred"] = np.where(own["pred"] > 0, np.maximum(columns["pred"], least), columns["pred"])
     return columns
 
 

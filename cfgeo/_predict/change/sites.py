@@ -7,6 +7,7 @@ import pandas as pd
 from geopandas import GeoDataFrame
 
 from cfgeo._geo.coordinates import site_coordinates
+from cfgeo._predict.areas.units import default_rows
 from cfgeo._predict.beside import Keep, with_kept
 from cfgeo._predict.change.contrast import COLUMNS, Contrast
 from cfgeo._predict.dated_rows import DatedRows, dated_rows
@@ -19,7 +20,7 @@ from cfgeo._progress import bar
 def change_at_sites(contrast: Contrast, data: Any, covariates: Any, keep: Keep, progress: bool | None) -> GeoDataFrame:
     """See `Model.change`."""
     fitted = contrast.fitted
-    table = rows_to_predict(fitted, data, None)
+    table = default_rows(fitted) if data is None else rows_to_predict(fitted, data, None)
     exposures = [name for name in fitted.formula.offset_variables if name in contrast.cancelling]
     rows = dated_rows(fitted, table, contrast.timeline, covariates, unused=exposures)
     start, end = _pairs(rows, [*fitted.formula.variables, contrast.timeline.axis.column])
