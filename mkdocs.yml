@@ -30,31 +30,35 @@ plugins:
             docstring_section_style: list
 
 nav:
-  - Quick start: index.md
-  - Reading the layers: layers.md
-  - Coming from R: from-r.md
-  - Guides:
+  - Start:
+      - index.md
+      - cli.md
+      - from-r.md
+      - survey.md
+  - Get data in:
+      - files.md
+      - data.md
+  - Build and check a model:
       - fitting.md
       - terms.md
-      - shape.md
-      - survey.md
       - zeros.md
-      - files.md
+      - shape.md
+      - sklearn.md
+      - diagnostics.md
+  - Get results:
+      - layers.md
       - grids.md
+      - large-grids.md
+      - zones.md
+  - Hand them on:
+      - findings.md
       - qgis.md
       - plots.md
-      - diagnostics.md
-      - zones.md
-      - sklearn.md
       - saving.md
-      - large-grids.md
-      - cli.md
-      - data.md
-  - Evidence:
+  - Look up:
       - method.md
       - accuracy.md
       - performance.md
-  - Reference:
       - api.md
       - limits.md
       - architecture.md

@@ -26,9 +26,9 @@ ABOUT = "Add a saved model's predictions up over zones, with intervals and the o
 USAGE = "MODEL [INPUT] [--by COLUMN] [--out PATH] [options]"
 EXAMPLES = """examples:
   cfgeo aggregate results/model.cfgeo
-  cfgeo aggregate results/model.cfgeo wards.shp --per 100000 --out wards.gpkg
-  cfgeo aggregate results/model.cfgeo --by district --relative --exceed 1.2 --out districts
-  cfgeo aggregate weekly/model.cfgeo wards.shp --time all --out wards.csv"""
+  cfgeo aggregate results/model.cfgeo wards.shp --per 100000 --out totals.gpkg
+  cfgeo aggregate results/model.cfgeo --by district --relative --exceed 1.2 --out totals
+  cfgeo aggregate weekly/model.cfgeo wards.shp --time all --out totals.csv"""
 
 _PRINTED_ROWS = 40  # about a screen
 _PRINTED = ("rows", "observed", "pred", "rate", "relative_risk", "p_exceed")  # each with its limits

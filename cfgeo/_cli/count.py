@@ -12,8 +12,8 @@ from cfgeo.errors import InputError
 ABOUT = "Count point events into square cells, and by period if they are dated; zeros included."
 USAGE = "INPUT --area FILE --cell-size METRES [--time COLUMN --period PERIOD] --out PATH [options]"
 EXAMPLES = """examples:
-  cfgeo count crashes.csv --area city.gpkg --cell-size 250 --out cells.gpkg
-  cfgeo count cases.csv --area city.gpkg --cell-size 1000 --time date --period W --out weeks.gpkg
+  cfgeo count crashes.csv --area border.gpkg --cell-size 250 --out cells.gpkg
+  cfgeo count cases.csv --area border.gpkg --cell-size 1000 --time date --period W --out weeks.gpkg
   cfgeo fit weeks.gpkg "count ~ offset(log(coverage))" --family poisson --time date --cell-size 1000 --out results"""
 
 

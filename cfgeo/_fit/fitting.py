@@ -90,7 +90,7 @@ def _run(problem: Problem, names: Sequence[str], options: Options, progress: boo
 def reporting(options: Options, progress: bool | None) -> Iterator[Progress]:
     """The progress bar of a fit."""
     if progress is not False and sys.stderr is not None and engine.needs_compiling(options.method):
-        print("cfgeo: compiling its kernels for this machine. Later runs start at once.", file=sys.stderr, flush=True)
+        print("cfgeo: compiling its code for this machine. Later runs start at once.", file=sys.stderr, flush=True)
     with bar(1.0, "Fitting", progress) as advance:
         done = 0.0
 

@@ -13,7 +13,7 @@ import tempfile
 from pathlib import Path
 
 PICTURE = Path(__file__).with_name("qgis-city.png")
-PANEL, MAP, HEIGHT = 420, 760, 600  # pixels
+PANEL, MAP, HEIGHT = 470, 760, 600  # pixels
 
 
 def export_and_draw() -> None:
