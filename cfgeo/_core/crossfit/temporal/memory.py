@@ -21,7 +21,8 @@ from cfgeo._core.crossfit.variances import Prior, Variances
 
 _SHORTEST = 0.1  # of the usual step: periods are then independent
 _LONGEST = 4.0  # spans of the data: a longer memory is a random walk, and its level is the persistent field's
-_MOST_STEPS = 100.0  # in the span, for the first guess: where each row has its own time, their step means nothing
+_MOST_STEPS = 100.0  # in the span, for the prior: where each row has its own time, their step means nothing
+_START = 1 / 16  # of the longest: the search leaves a memory that is too long far sooner than one that is too short
 _SPREAD = 2.0  # of the prior of the bands' mean log memory: a factor of 7
 _STEP = 0.5  # of the log memory from one band to the next, a priori
 
@@ -51,6 +52,7 @@ class MemoryVariances(Variances):
         self._range = memories
         self.is_doubted = bands.is_doubted
         self.caution = bands.caution
+        self.set(bands.values, np.full(len(bands.names), max(memories.likely, _START * memories.longest)))
 
     @property
     def variance(self) -> Array:
