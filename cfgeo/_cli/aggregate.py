@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import argparse
-from contextlib import nullcontext
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -12,7 +11,7 @@ from cfgeo._cli import tables
 from cfgeo._cli.printout import Printout, strict, with_files
 from cfgeo._cli.reading import (
     add_reading,
-    opened_input,
+    numbered_input,
     read_other,
     refuse_input_options,
     refuse_unknown_files,
@@ -72,9 +71,11 @@ def run(options: argparse.Namespace) -> Printout:
     model = load(options.model)
     data = None if options.data is None else read_other(options, *(vector_file(options.data) or (options.data, None)))
     names = ("by", "statistic", "level", "exceed", "per", "relative", "draws", "seed", "progress")
-    with nullcontext() if options.input is None else opened_input(options, [options.by] * bool(options.by)) as zones:
-        time = shared.times_of(options.time) if options.time else None
-        result = model.aggregate(zones, data, time=time, **{name: getattr(options, name) for name in names})
+    zones = None if options.input is None else numbered_input(options, [options.by] * bool(options.by))
+    time = shared.times_of(options.time) if options.time else None
+    result = model.aggregate(zones, data, time=time, **{name: getattr(options, name) for name in names})
+    if not any(result.index.names):
+        result = result.reset_index(drop=True)
     columns = described_columns(result)
     if is_folder:
         folder.export_zones(fitted_of(model), out, result)

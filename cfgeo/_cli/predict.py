@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 ABOUT = "Predict from a saved model, at the rows of a file or on a grid."
 USAGE = "MODEL [INPUT] --out PATH [--cell-size METRES] [options]"
 EXAMPLES = """examples:
-  cfgeo predict results/model.cfgeo sites.csv --out sites.gpkg
+  cfgeo predict results/model.cfgeo sites.csv --out predicted.gpkg
   cfgeo predict results/model.cfgeo --cell-size 100 --layers pred pred_cv --out risk.tif
   cfgeo predict results/model.cfgeo --cell-size 500 --time 2024-07-01 2024-07-08 --out forecast
   cfgeo predict results/model.cfgeo --cell-size 500 --change 2015 2020 --out rising

@@ -56,14 +56,28 @@ def add_reading(parser: argparse.ArgumentParser) -> None:
 @contextmanager
 def opened_input(options: argparse.Namespace, wanted: Sequence[str]) -> Iterator[GeoDataFrame]:
     """INPUT, with any boundaries. Messages in the block give its rows their numbers in the file."""
-    from cfgeo._io.read.files import match_columns, read_numbered
+    from cfgeo._io.read.files import match_columns
 
-    if any(getattr(options, name) is not None for name in _JOINING):
-        file = _joined(options)
-    else:
-        file = read_numbered(options.input, keys=wanted, **{name: getattr(options, name) for name in _READING})
+    file = _read_input(options, wanted)
     with file.naming_rows():
         yield match_columns(file.table, wanted)
+
+
+def numbered_input(options: argparse.Namespace, wanted: Sequence[str]) -> GeoDataFrame:
+    """INPUT for work whose messages name the rows of another table too. Its row numbers stand in for a plain index."""
+    from cfgeo._io.read.files import match_columns
+
+    file = _read_input(options, wanted)
+    table = match_columns(file.table, wanted)
+    return table if any(table.index.names) else table.set_axis(file.numbers)
+
+
+def _read_input(options: argparse.Namespace, wanted: Sequence[str]) -> Numbered:
+    from cfgeo._io.read.files import read_numbered
+
+    if any(getattr(options, name) is not None for name in _JOINING):
+        return _joined(options)
+    return read_numbered(options.input, keys=wanted, **{name: getattr(options, name) for name in _READING})
 
 
 def refuse_input_options(options: argparse.Namespace) -> None:

@@ -60,6 +60,14 @@ def test_aggregate_by_a_column_and_over_other_rows(folder):
     assert total["pred"] == pytest.approx(cell_model().predict(points())["pred"].sum())
 
 
+def test_aggregate_tells_the_rows_of_the_zones_from_those_of_the_model(folder):
+    west = cfgeo.read("sides.gpkg").tail(1)
+    pd.concat([west, west.set_geometry(west.translate(50_000))]).to_file("west.gpkg")
+    status, _, err = folder("aggregate cells.cfgeo west.gpkg --draws 100 --out z.csv")
+    assert status == 0 and "whole rows (rows 10, 11," in err and "left empty: row 2." in err
+    assert "index" not in pd.read_csv("z.csv")
+
+
 def test_validate_scores_one_model_and_ranks_several(folder):
     facts = json.loads(folder("validate cells.cfgeo --folds 2 --blocks --out held.gpkg --json")[1])
     expected = cfgeo.cross_validate(cell_model(), folds=2, blocks=True)
