@@ -27,6 +27,10 @@ np.testing.assert_allclose(pixels.sum(), city["cases"].sum(), rtol=0.1)
 city.head().to_wkt().to_excel("city.xlsx", index=False)
 assert len(cfgeo.read("city.xlsx", crs=city.crs)) == 5
 
-subprocess.run([Path(sys.executable).with_name("cfgeo"), "demo"], check=True, stdout=subprocess.DEVNULL)
+assert "font-variant-numeric" in model.report("report.html").read_text("utf-8")
+
+for command in (["demo"], ["qgis-plugin", "--folder", "plugins"]):
+    subprocess.run([Path(sys.executable).with_name("cfgeo"), *command], check=True, stdout=subprocess.DEVNULL)
 assert Path("out/overview.png").stat().st_size > 50_000
+assert all(Path("plugins/cfgeo_qgis", name).exists() for name in ("metadata.txt", "icon.svg", "tools.py"))
 print(f"cfgeo {cfgeo.__version__} works from {Path(cfgeo.__file__).parent}")

@@ -9,7 +9,7 @@ import warnings
 from collections.abc import Sequence
 from typing import Any, NoReturn
 
-from cfgeo._cli import aggregate, check, count, demo, fit, predict, report, summary, validate
+from cfgeo._cli import aggregate, check, count, demo, downscale, fit, predict, qgis_plugin, report, summary, validate
 from cfgeo._cli.wording import shell_line
 from cfgeo._io.atomic import expanded
 from cfgeo._version import __version__
@@ -22,15 +22,17 @@ _VERBS = {
     "validate": validate,
     "predict": predict,
     "aggregate": aggregate,
+    "downscale": downscale,
     "report": report,
     "count": count,
+    "qgis-plugin": qgis_plugin,
     "demo": demo,
 }
 _EXAMPLES = """examples:
   cfgeo demo
-  cfgeo fit cells.gpkg "cases ~ pop + com" --family poisson --cell-size 500 --out results
-  cfgeo predict results/model.cfgeo sites.csv --out sites.gpkg
-  cfgeo aggregate results/model.cfgeo wards.shp --out wards
+  cfgeo fit city.gpkg "cases ~ pop + com" --family poisson --cell-size 500 --out results
+  cfgeo predict results/model.cfgeo sites.csv --out predicted.gpkg
+  cfgeo aggregate results/model.cfgeo wards.shp --out totals
   cfgeo report results/model.cfgeo --out report.html
 
 `cfgeo COMMAND --help` lists the options of a command."""
