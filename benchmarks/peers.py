@@ -51,7 +51,7 @@ def available(names: list[str]) -> list[str]:
     missing = {
         "gpboost": importlib.util.find_spec("gpboost") is None,
         "bam": "bam" in names
-        and (not shutil.which("Rscript") or _rscript("library(mgcv)", check=False).returncode != 0),
+        and (not shutil.which("Rscript") or rscript("library(mgcv)", check=False).returncode != 0),
     }
     for name in names:
         if missing.get(name):
@@ -135,10 +135,10 @@ def _bam(train, test, family, threads):
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder) / "table.csv"
         table.to_csv(path, index=False)
-        _rscript(_BAM, str(path), family, str(threads))
+        rscript(_BAM, str(path), family, str(threads))
         out = pd.read_csv(path)
     return Result(out.link.to_numpy(), out.sd.to_numpy(), *out.loc[0, ["beta", "se", "scale", "seconds"]])
 
 
-def _rscript(code: str, *arguments: str, check: bool = True) -> subprocess.CompletedProcess:
+def rscript(code: str, *arguments: str, check: bool = True) -> subprocess.CompletedProcess:
     return subprocess.run(["Rscript", "-e", code, *arguments], capture_output=True, check=check)
