@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from cfgeo._core import engine
+from cfgeo._core.crossfit import solver
 from cfgeo._core.families import get_family
 from cfgeo._core.predict import predict
 from cfgeo._core.types import Options, Problem, Request, slope_input, take_rows
@@ -160,3 +161,20 @@ def test_the_terms_come_back_from_their_state(names):
 def test_the_published_method_refuses_other_terms():
     with pytest.raises(InputError, match="term groups is not part.*crossfit"):
         engine.fit(case("groups")[1], Options("holdout"))
+
+
+@pytest.mark.parametrize("term", ["groups", "slope"])
+def test_the_solver_needs_few_steps_where_crossed_terms_dwarf_the_noise(term, monkeypatch):
+    """Unless the terms' stages take turns, many small groups or a smooth covariate need twice as many."""
+    monkeypatch.setattr(solver, "MAX_STEPS", 40)
+    rng = np.random.default_rng(0)
+    xy = rng.uniform(0, 10_000, (3000, 2))
+    x = np.cos(xy.sum(axis=1) / 1700)
+    codes = rng.permutation(3000) % 750
+    effect = rng.normal(size=750)[codes] if term == "groups" else x * np.sin(xy[:, 1] / 1500)
+    y = 2 * np.sin(xy[:, 0] / 900) * np.cos(xy[:, 1] / 1300) + effect + rng.normal(0, 0.2, 3000)
+    request, values = (Request(term, term), codes) if term == "groups" else (Request(term, term, (1,), "x"), x)
+    arrays = (xy, np.vander(x, 2, increasing=True), y, np.zeros(3000), np.ones(3000))
+    assert engine.fit(
+        Problem(*arrays, get_family("gaussian"), (request,), {term: values}), Options(threads=1)
+    ).converged

@@ -7,15 +7,19 @@ A stage also takes a little of a crossed term's signal, and spreads it where tha
 crossed term is whitened by halves, before the other terms and after them. That keeps the condition number in the tens,
 where one pass leaves it in the thousands.
 
+A mean of many rows takes least of what is not its own. So where every stage is made of steps, the terms take turns,
+from the means of the most rows to those of the fewest. That saves a third of the solver's steps, and often far more.
+
 Terms in time whiten only the departures from each knot's mean over time, so they and the others leave each other be.
 """
 
 from collections.abc import Sequence
+from itertools import groupby
 
 import numpy as np
 
 from cfgeo._core.arrays import Floats
-from cfgeo._core.crossfit.protocol import Term, Whitener
+from cfgeo._core.crossfit.protocol import Graded, Term, Whitener
 from cfgeo._core.crossfit.rows import Rows
 from cfgeo._core.crossfit.simd import algebra
 from cfgeo._core.crossfit.simd.lanes import Lanes
@@ -43,7 +47,11 @@ class Preconditioner:
             weight = whiteners[0].weight_left
         crossed = [whitener for term, whitener in zip(terms, whiteners, strict=True) if term.crossed]
         nested = [whitener for term, whitener in zip(terms, whiteners, strict=True) if not term.crossed]
-        self._stages = [*crossed, *in_time, *nested, *reversed(crossed)]
+        self._whole = self._stages = [*crossed, *in_time, *nested, *reversed(crossed)]
+        graded = [whitener for whitener in (*nested, *crossed) if isinstance(whitener, Graded)]
+        if crossed and len(graded) == len(whiteners) and not in_time:
+            halves = [whitener for whitener in graded if whitener.is_half]
+            self._stages = [*_by_turns(graded), *reversed(halves)]
 
     def apply(self, values: Lanes) -> None:
         """Replace `values` with T' W T `values`."""
@@ -60,5 +68,16 @@ class Preconditioner:
         in the fitted values. With `keep`, the terms add their shares to their coefficients.
         """
         for _ in range(times):
-            for stage in self._stages:
+            for stage in self._whole if keep else self._stages:
                 stage.down(residual, keep)
+
+
+def _by_turns(whiteners: Sequence[Graded]) -> list[Whitener]:
+    """The steps of them all, the most crowded first. Those of one term that follow each other stay together."""
+    steps = sorted(
+        (-crowding, term, step)
+        for term, whitener in enumerate(whiteners)
+        for step, crowding in enumerate(whitener.crowding)
+    )
+    runs = [(term, [step for *_, step in run]) for term, run in groupby(steps, lambda step: step[1])]
+    return [whiteners[term].steps(run[0], run[-1] + 1) for term, run in runs]

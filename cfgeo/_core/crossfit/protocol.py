@@ -6,7 +6,7 @@ The solver never sees Z or G. Arrays of rows have sixteen lanes, and so does the
 """
 
 from dataclasses import dataclass, replace
-from typing import Any, Generic, Protocol, Self, TypeVar
+from typing import Any, Generic, Protocol, Self, TypeVar, runtime_checkable
 
 import numpy as np
 
@@ -44,6 +44,22 @@ class Whitener(Protocol):
 
     def up(self, values: Lanes) -> None:
         """Apply the transpose of T."""
+
+
+@runtime_checkable
+class Graded(Whitener, Protocol):
+    """A stage made of steps that can take turns with those of other terms."""
+
+    @property
+    def is_half(self) -> bool:
+        """Whether the steps have half the strength, so that the whole stage must follow them."""
+
+    @property
+    def crowding(self) -> list[float]:
+        """For each step, about how many rows share one of its means. The most come first."""
+
+    def steps(self, first: int, stop: int) -> Whitener:
+        """Those steps alone. They keep nothing."""
 
 
 @dataclass(frozen=True)

@@ -6,6 +6,7 @@ weight S and the signal-to-noise ratio s takes the share 1 - (1 + s)^-1/2 of its
 
 from dataclasses import dataclass
 from functools import partial
+from itertools import accumulate
 
 import numpy as np
 
@@ -30,7 +31,40 @@ class Stage:
     plain: Move
 
 
-class Sweep:
+class Stages:
+    """Local means on some of the `levels`, from coarse to fine."""
+
+    is_half = False
+
+    def __init__(self, levels: Levels, stages: list[Stage], weight_left: Floats) -> None:
+        self.levels = levels
+        self.stages = stages
+        self.weight_left = weight_left
+        self.kept: dict[int, Floats] = {}  # by level: what its knots have taken out of the first lane
+
+    @property
+    def crowding(self) -> list[float]:
+        """A level that covers only the towns can be more crowded than the one before, but must still follow it."""
+        return list(accumulate((self.levels.levels[stage.level].crowding for stage in self.stages), min))
+
+    def steps(self, first: int, stop: int) -> "Stages":
+        return Stages(self.levels, self.stages[first:stop], self.weight_left)
+
+    def down(self, values: Lanes, keep: bool = False) -> None:
+        if keep and not self.kept:
+            self.kept = {stage.level: np.zeros(len(stage.gain), np.float32) for stage in self.stages}
+        run_stages(
+            self.levels,
+            values,
+            [(stage, stage.weighted, stage.plain) for stage in self.stages],
+            self.kept if keep else None,
+        )
+
+    def up(self, values: Lanes) -> None:
+        run_stages(self.levels, values, [(stage, stage.plain, stage.weighted) for stage in reversed(self.stages)])
+
+
+class Sweep(Stages):
     """The sweep for levels with the given `variance`, over rows with the given `weight`.
 
     Where a level has a `multiplier` the means are local regressions on it. A `crossed` term's are at half strength.
@@ -46,32 +80,17 @@ class Sweep:
         multiplier: LevelWeight,
         crossed: bool,
     ) -> None:
-        self.levels = levels
+        super().__init__(levels, [], weight)
         self.multiplier = multiplier
-        self.crossed = crossed
-        given = weight
+        self.is_half = crossed
         self.mask = mask
-        self.stages: list[Stage] = []
-        self.kept: dict[int, Floats] = {}  # by level: what its knots have taken out of the first lane
         # Finer scales are noise to coarser ones, so the weights are worked out from fine to coarse.
         levels.rows.fill(1, work)
         for index, knot_variance in reversed(stage_variances(levels.ladder, variance)):
             if knot_variance * levels.levels[index].crowding * weight.mean() > WEAK:
                 weight = self._prepend(index, knot_variance, weight, work)
-        self.weight_left = given if crossed else weight
-
-    def down(self, values: Lanes, keep: bool = False) -> None:
-        if keep and not self.kept:
-            self.kept = {stage.level: np.zeros(len(stage.gain), np.float32) for stage in self.stages}
-        run_stages(
-            self.levels,
-            values,
-            [(stage, stage.weighted, stage.plain) for stage in self.stages],
-            self.kept if keep else None,
-        )
-
-    def up(self, values: Lanes) -> None:
-        run_stages(self.levels, values, [(stage, stage.plain, stage.weighted) for stage in reversed(self.stages)])
+        if not crossed:
+            self.weight_left = weight
 
     def _prepend(self, index: int, knot_variance: float, weight: Floats, ones: Lanes) -> Floats:
         """Put a level at the front of the sweep, and return the weights for coarser ones."""
@@ -86,7 +105,7 @@ class Sweep:
         levels.transfer(ones, gather=Move([index], sloped if slope is None else sloped * slope, self.mask))
 
         def damp(piece: Piece) -> None:
-            algebra.shrinkage(piece.knots[index], knot_variance, self.crossed, gain[piece.slots[index]])
+            algebra.shrinkage(piece.knots[index], knot_variance, self.is_half, gain[piece.slots[index]])
             piece.transfer(ones, blend=Move([index]))
             np.divide(weight[piece.rows], ones[piece.rows, 0], out=damped[piece.rows])
             ones[piece.rows].fill(1)

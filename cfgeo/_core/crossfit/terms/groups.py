@@ -23,6 +23,7 @@ from cfgeo._core.types import Effect, Inputs, Problem, Request, State, slope_inp
 # The field's stage takes out most of a district's mean too. So the groups' own stage stops at this signal-to-noise
 # ratio: a solver gets over what is whitened too little, but loses sight of what is whitened twice.
 _MOST_SHARED = 10.0
+_LEAST_SCATTER = 0.01  # 1 less the compactness, which is 0 where each group is at one place
 _START = 0.1  # the variance before any fit, as a share of the residual's or on the link scale
 
 
@@ -122,6 +123,9 @@ class GroupTerm:
         self._groups = Grouping(codes, rows, slope)
         self.crossed = crossed
         self._compactness = _compactness(codes, xy) if crossed and slope is None and xy is not None else 0.0
+        # The field's coarse stages would take much of a district's effect, so compact groups count as larger.
+        crowding = float(np.bincount(codes)[codes].mean()) / max(1 - self._compactness, _LEAST_SCATTER)
+        self._crowding = crowding if crossed else 0.0  # the sites' own effects come after all the rest
         self._slope_size = slope_size
         self._signs = algebra.random_signs(rng, self._groups.count)
         self._ones = np.ones(self._groups.count, np.float32)
@@ -169,7 +173,7 @@ class GroupTerm:
         left = weight if self.crossed else weight * np.exp(-log_ratio[groups.codes, 0])
         shares = (total / total.sum(axis=0, dtype=float)).astype(np.float32) if self.crossed else None
         self._kept = np.zeros(groups.count, np.float32)
-        return _ShrunkenMeans(groups, gain, shares, weight, mask, left, self._kept)
+        return _ShrunkenMeans(groups, gain, shares, weight, mask, left, self._kept, [self._crowding])
 
     def add_errors(self, errors: Errors, work: Lanes) -> None:
         groups = self._groups
@@ -222,6 +226,14 @@ class _ShrunkenMeans:
     mask: Lanes
     weight_left: Floats
     kept: Floats
+    crowding: list[float]
+
+    @property
+    def is_half(self) -> bool:
+        return self.shares is not None
+
+    def steps(self, first: int, stop: int) -> Self:
+        return self
 
     def down(self, values: Lanes, keep: bool = False) -> None:
         self.groups.gather(values, self.weight, self.mask)

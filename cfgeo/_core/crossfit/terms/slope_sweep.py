@@ -6,31 +6,28 @@ is smooth, and where a few rows have most of the weight.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import replace
 from functools import cache
 
 import numpy as np
 
 from cfgeo._core.arrays import Array, Floats
 from cfgeo._core.crossfit.lattice.levels import Levels, Move
-from cfgeo._core.crossfit.lattice.sweep import WEAK, Stage, run_stages, stage_variances
+from cfgeo._core.crossfit.lattice.sweep import WEAK, Stage, Stages, stage_variances
 from cfgeo._core.crossfit.protocol import Whitener
-from cfgeo._core.crossfit.simd import algebra
-from cfgeo._core.crossfit.simd.lanes import Lanes
+from cfgeo._core.crossfit.simd.lanes import LANES, Lanes
+
+# The field's finer stages take out the covariate's smooth part as well. So that part counts towards a knot's
+# signal-to-noise ratio only up to this, as a district does in `groups`.
+_MOST_SHARED = 3.0
+_TINY = np.float32(1e-20)  # a weight that single precision can still divide by
 
 
-@dataclass(frozen=True)
-class SlopeSweep:
+class SlopeSweep(Stages):
     """Its basis is not the term's own. What is to be kept goes through the sweep that `plain` makes."""
 
-    levels: Levels
-    stages: list[Stage]
-    weight_left: Floats
-    plain: Callable[[], Whitener]
-
-    @classmethod
-    def of(
-        cls,
+    def __init__(
+        self,
         levels: Levels,
         variance: Array,
         x: Floats,
@@ -38,36 +35,50 @@ class SlopeSweep:
         mask: Lanes,
         work: Lanes,
         plain: Callable[[], Whitener],
-    ) -> "SlopeSweep":
+    ) -> None:
         rows = levels.rows
         stages: list[Stage] = []
+        self._full: list[Stage] = []  # the same at full strength
+        rough = np.dot(weight, np.square(_centred(levels, len(levels.levels) - 1, x, weight, work), dtype=float))
         damped = weight
         for index, knot_variance in reversed(stage_variances(levels.ladder, variance)):
             if knot_variance * levels.levels[index].crowding * np.mean(damped * x * x) <= WEAK:
                 continue
-            rows.fill(1, work)
-            work[:, 1] = x
-            levels.transfer(work, gather=Move([index], weight))
-            knots = levels.level_knots[index]
-            knots[:, 1] /= np.maximum(knots[:, 0], np.finfo(np.float32).tiny)
-            rows.fill(0, work)
-            levels.transfer(work, Move([index]))
-            centred = x - work[:, 1]
-
+            centred = _centred(levels, index, x, weight, work)
+            own = np.float32(min(rough / (np.dot(weight, np.square(centred, dtype=float)) + _TINY), 1))
             rows.fill(1, work)
             sloped = damped * centred
             levels.transfer(work, gather=Move([index], sloped * centred, mask))
-            gain = np.empty((len(knots), knots.shape[1] if (mask != mask[:, :1]).any() else 1), np.float32)
-            algebra.shrinkage(knots, knot_variance, True, gain)
+            knots = levels.level_knots[index]
+            total = np.maximum(knots[:, : LANES if (mask != mask[:, :1]).any() else 1], _TINY)
+            knots *= np.float32(knot_variance)
+            shared = (1 - own) * np.float32(knot_variance) * total
+            log_ratio = np.log1p(own * np.float32(knot_variance) * total + shared / (1 + shared / _MOST_SHARED))
+            stage = Stage(index, np.expm1(-log_ratio / 4) / total, Move([index], sloped, mask), Move([index], centred))
+            stages.insert(0, stage)
+            self._full.insert(0, replace(stage, gain=np.expm1(-log_ratio / 2) / total))
             levels.transfer(work, Move([index]))
-            stages.insert(0, Stage(index, gain, Move([index], sloped, mask), Move([index], centred)))
             damped = damped / work[:, 0]
-        return cls(levels, stages, weight, cache(plain))
+        super().__init__(levels, stages, weight)
+        self._plain = cache(plain)
+
+    def steps(self, first: int, stop: int) -> Stages:
+        return Stages(self.levels, self._full[first:stop], self.weight_left)
 
     def down(self, values: Lanes, keep: bool = False) -> None:
         if keep:
-            return self.plain().down(values, keep)
-        return run_stages(self.levels, values, [(stage, stage.weighted, stage.plain) for stage in self.stages])
+            self._plain().down(values, keep)
+        else:
+            super().down(values)
 
-    def up(self, values: Lanes) -> None:
-        run_stages(self.levels, values, [(stage, stage.plain, stage.weighted) for stage in reversed(self.stages)])
+
+def _centred(levels: Levels, index: int, x: Floats, weight: Floats, work: Lanes) -> Floats:
+    """`x` less its weighted local mean on that level."""
+    levels.rows.fill(1, work)
+    work[:, 1] = x
+    levels.transfer(work, gather=Move([index], weight))
+    knots = levels.level_knots[index]
+    knots[:, 1] /= np.maximum(knots[:, 0], _TINY)
+    levels.rows.fill(0, work)
+    levels.transfer(work, Move([index]))
+    return x - work[:, 1]

@@ -124,7 +124,7 @@ class _SlopeTerm(FieldTerm):
         assert self._slope is not None
         self._sweep = None
         plain = partial(super().whitener, weight, mask, work)
-        return SlopeSweep.of(self.levels, self._solved, self._slope, weight, mask, work, plain)
+        return SlopeSweep(self.levels, self._solved, self._slope, weight, mask, work, plain)
 
     def finish(self, solution: Lanes, unit: float, work: Lanes) -> Finished[Any]:
         finished: Finished[Any] = super().finish(solution, unit, work)
