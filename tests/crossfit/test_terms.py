@@ -165,8 +165,8 @@ def test_the_published_method_refuses_other_terms():
 
 @pytest.mark.parametrize("term", ["groups", "slope"])
 def test_the_solver_needs_few_steps_where_crossed_terms_dwarf_the_noise(term, monkeypatch):
-    """Unless the terms' stages take turns, many small groups or a smooth covariate need twice as many."""
-    monkeypatch.setattr(solver, "MAX_STEPS", 40)
+    """Unless the terms' stages take turns, many small groups or a smooth covariate need far more."""
+    monkeypatch.setattr(solver, "MAX_STEPS", 80)
     rng = np.random.default_rng(0)
     xy = rng.uniform(0, 10_000, (3000, 2))
     x = np.cos(xy.sum(axis=1) / 1700)

@@ -28,6 +28,7 @@ MAX_STEPS = 200  # two to six are usual, and ten to thirty with crossed terms
 MAX_NOISE = 1e8  # the variance of a row that holds no information
 
 _CROSSED_TOLERANCE = 0.3  # with crossed terms convergence is slower, so a step's gain says less of what is left
+_FEW_CROSSED = 2  # terms; each one beyond slows it further
 _MAX_REBALANCES = 3  # of the covariates' basis; each gains as many digits as single precision has
 _SOLVED = 1e-25  # a product this small belongs to a lane that is empty or already solved
 
@@ -88,8 +89,10 @@ class Solver:
         `beta` as it is.
         """
         space = self.space
-        crossed = any(term.crossed for term in self.terms)
-        tolerance = space.slack * (_CROSSED_TOLERANCE if crossed else 1.0) * tolerance
+        crossed = sum(term.crossed for term in self.terms)
+        tolerance = space.slack * tolerance
+        if crossed:
+            tolerance = _CROSSED_TOLERANCE * min(_FEW_CROSSED / crossed, 1) * tolerance
         beta = self.project(space.residual, free)
         last_size = np.full(LANES, np.inf)
         for self.steps in range(1, MAX_STEPS + 1):
@@ -100,7 +103,7 @@ class Solver:
             self._advance(step, shift, space.solution, space.residual)
             beta -= step * shift
             last_size = size
-            gain = np.maximum(step, crossed) * size  # a short step is no sign of the end
+            gain = np.maximum(step, crossed > 0) * size  # a short step is no sign of the end
             if self.steps >= least and (gain <= tolerance).all():
                 break
         else:

@@ -7,6 +7,7 @@ from cfgeo._core.crossfit.variances import Prior, Variances
 
 _STEEPEST_FALL = 64.0  # from one band to the next: a smoother field would stall the solver
 _MAX_BAND = 25.0  # under a curved link, a larger variance is separation
+_MAX_LINEAR_BAND = 1e4  # times the variance that the covariates leave: only a solver that has failed asks for more
 
 # The coarsest bands rest once they hold next to none of the variance and of the degrees of freedom.
 _RESTING_VARIANCE = 0.01
@@ -21,7 +22,7 @@ class ScaleVariances(Variances):
 
     def __init__(self, term: str, count: int, curved_link: bool, start: float) -> None:
         super().__init__({f"{term}, band {band + 1}": start / count for band in range(count)})
-        self._largest = _MAX_BAND if curved_link else np.inf
+        self._largest = _MAX_BAND if curved_link else _MAX_LINEAR_BAND
 
     def priors(self) -> list[Prior]:
         names = self.names
