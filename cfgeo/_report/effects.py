@@ -44,7 +44,10 @@ def effect_table(fitted: Fitted, name: str, at: Any = None, level: float = 0.95)
     if math.prod(map(len, choices)) > MAX_COLUMNS:
         raise InputError(f"{name} interacts with too many others ({some(others)}) to list its effects. Use predict.")
     estimate = fitted.fit.estimate
-    widening = estimate.se / np.sqrt(np.diag(estimate.cov))  # so that a straight line agrees with its coefficient
+    # A straight line agrees with its coefficient's t interval. A curve's bends keep their posterior variance.
+    fixed = fitted.problem.fixed
+    widening = np.ones(len(estimate.beta))
+    widening[fixed] = (estimate.se / np.sqrt(np.diag(estimate.cov)))[fixed]
     tables = []
     with Notices().kept():
         for values in itertools.product(*choices):

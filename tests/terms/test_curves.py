@@ -57,7 +57,6 @@ def test_the_bands_are_wide_enough(coverage):
     assert coverage > 0.92
 
 
-@pytest.mark.xfail(reason="They cover 98.1 % on these 25 samples, and 97.6 % on 150.")
 def test_the_bands_are_not_too_wide(coverage):
     assert coverage < 0.98
 
