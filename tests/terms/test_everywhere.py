@@ -49,9 +49,18 @@ def test_a_constant_slope_is_recovered(constant_slopes):
         assert np.mean(np.abs(out.coef_z - 1) < 1.96 * out.coef_z_sd) > 0.9
 
 
-@pytest.mark.xfail(reason="One of these maps has an SD of 0.055. Over 60 samples the median is 0.010.")
+@pytest.mark.xfail(reason="One sample's noise looks like a varying slope: its exact likelihood ratio is 17 to 1.")
 def test_a_constant_slope_stays_flat(constant_slopes):
     assert max(out.coef_z.std() for out in constant_slopes) < 0.03
+
+
+def test_a_constant_slope_is_as_flat_as_chance_allows(scatter, constant_slopes):
+    """The standard error of the slope itself is 0.02."""
+    samples = [scatter(seed, 600) for seed in range(4, 20)]
+    more = [cfgeo.fit(data.assign(y=data.z + data.field + data.noise), "y ~ svc(z)").predict() for data in samples]
+    spread = [out.coef_z.std() for out in constant_slopes + more]
+    assert np.median(spread) < 0.007
+    assert np.quantile(spread, 0.9) < 0.03
 
 
 def test_the_tables_hide_the_basis_and_list_the_terms(model):

@@ -107,3 +107,15 @@ def test_cross_validation_holds_out_whole_groups(survey):
 def test_a_model_without_groups_says_so(survey):
     with pytest.raises(InputError, match="no groups"):
         cfgeo.fit(survey.head(50), "y ~ 1").groups()
+
+
+def test_a_doubtful_field_is_reported_by_its_probability(scatter):
+    """Groups that are the sites look much like a field of fine scales, and here there is no field."""
+    sizes = []
+    for seed in range(5):
+        data = scatter(seed, 600)
+        plots = data.set_geometry(data.geometry.values[data.g]).assign(y=data.of_group + data.noise)
+        sizes.append(cfgeo.fit(plots, "y ~ (1 | g)").variances.sd)
+    field, group = np.median(sizes, axis=0)
+    assert field < 0.45
+    assert group == pytest.approx(0.7, abs=0.15)

@@ -68,7 +68,7 @@ def estimate(problem: Problem, sites: Sites, glm: Glm, options: Options, pool: P
         oof_sd=_in_input_order(np.sqrt(fitted.variance), order),
         working_weight=_in_input_order(weight, order),
         terms=terms,
-        sizes=term_sizes(outer, score, spatial, terms),
+        sizes=term_sizes(outer, score, fitted, spatial, terms),
         df=fitted.df,
         plug_in=False,
         unfinished=outer.unfinished + fitted.unfinished,
@@ -122,9 +122,12 @@ def _other_terms(
 
 
 def term_sizes(
-    outer: OuterIterations, score: Score, field: LatticeField, terms: Sequence[FittedTerm]
+    outer: OuterIterations, score: Score, fitted: CrossFit, field: LatticeField, terms: Sequence[FittedTerm]
 ) -> tuple[TermSize, ...]:
-    """Of the field, the formula's terms in their order, and any site effects."""
+    """Of the field, the formula's terms in their order, and any site effects.
+
+    A term that may be absent counts by its probability, as it does in the predictions.
+    """
     components = outer.components
     edf = dict(zip(components.names, score.expected.tolist(), strict=True))
     edf |= {
@@ -133,6 +136,9 @@ def term_sizes(
     variance = dict(zip(components.names, outer.unit**2 * components.values, strict=True))
     variance |= {term.name: term.variance for term in terms}
     variance[outer.field.name] = field.total_variance - np.sum(field.scales.lasting)
+    for term, finished in zip(outer.terms, fitted.terms, strict=True):
+        variance[term.name] = finished.chance * variance[term.name]
+        edf[term.name] *= finished.chance
     names = [outer.field.name, *(request.name for request in outer.problem.terms)]
     if SITE in variance:
         names.append(SITE)

@@ -81,6 +81,7 @@ class Finished(Generic[Fitted]):
     held_out: Floats  # (parts, rows): each part's value at each row, from the other folds
     mean: Array  # of each part over the rows, in the fit on all of them
     sd: Array
+    chance: float = 1.0  # that the term is there at all; the values have been shrunk by it
 
     def mixed(self, other: Self | None, share: float) -> Self:
         """That share of these values and the rest of the `other` fit's, where None is 0. The variances stay."""

@@ -1,8 +1,8 @@
 """Selection, term by term, without a switch: the fit is averaged with the fit that lacks the term.
 
-The weight of each is its probability, from even odds (Hoeting, Madigan, Raftery and Volinsky 1999). So a weak term
-shrinks smoothly, and stays in the standard errors. With V and V0 the covariance with and without the term, the
-evidence is twice the log of the restricted likelihood ratio,
+The weight of each is its probability, as a rule from even odds (Hoeting, Madigan, Raftery and Volinsky 1999). So a
+weak term shrinks smoothly, and stays in the standard errors. With V and V0 the covariance with and without the
+term, the evidence is twice the log of the restricted likelihood ratio,
 
     z' (P0 - P) z - log(|V| / |V0|).
 
@@ -90,14 +90,16 @@ def select(outer: OuterIterations, score: Score, fitted: CrossFit, index: int) -
             return fitted, evidence
 
     without = _finish_without(outer, fitted, solver, shift)
-    chance = _chance(evidence)
+    chance = _chance(evidence - outer.terms[index].variances.even_odds)
+    terms = [term.mixed(other, chance) for term, other in zip(fitted.terms, without.terms, strict=True)]
+    terms[index] = replace(terms[index], chance=chance)
     gap = fitted.beta - without.beta
     cov = chance * fitted.cov + (1 - chance) * inflation * without.cov + chance * (1 - chance) * np.outer(gap, gap)
     share = chance * np.diag(fitted.cov) / np.diag(cov)
     dropped = fitted.terms[index].held_out.sum(axis=0) + np.einsum("ij,j->i", outer.problem.design, gap)
     averaged = replace(
         fitted,
-        terms=[term.mixed(other, chance) for term, other in zip(fitted.terms, without.terms, strict=True)],
+        terms=terms,
         beta=fitted.beta - (1 - chance) * gap,
         cov=cov,
         df=1 / (share**2 / fitted.df + (1 - share**2) / np.maximum(sites, fitted.df)),

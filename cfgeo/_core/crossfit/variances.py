@@ -51,6 +51,7 @@ class Variances:
     """The named variances of one term. A subclass adds priors or limits."""
 
     is_doubted = False  # whether the term may be absent altogether; see `selection`
+    even_odds = 0.0  # the evidence at which a doubted term is as likely there as not
     caution = 0.0
     """The power of the term's overall variance in its prior: 1/2 keeps it about a standard error away from 0."""
 

@@ -83,7 +83,7 @@ def estimate(
         oof_sd=np.sqrt(fitted.variance),
         working_weight=fitted.weight,
         terms=terms,
-        sizes=(*term_sizes(outer, score, replace(field, unresolved=0.0), terms), of_fine),
+        sizes=(*term_sizes(outer, score, fitted, replace(field, unresolved=0.0), terms), of_fine),
         df=fitted.df,
         plug_in=False,
         unfinished=outer.unfinished + fitted.unfinished,

@@ -25,7 +25,7 @@ def with_chance_of_change(fitted: CrossFit, index: int, chance: float) -> CrossF
     changes = terms[index].fitted
     persistent = terms[0].fitted
     tracks = tuple(replace(own, variance=max(chance, _LEAST_CHANCE) * own.variance) for own in changes.tracks)
-    terms[index] = replace(terms[index], fitted=replace(changes, tracks=tracks))
+    terms[index] = replace(terms[index], fitted=replace(changes, tracks=tracks), chance=1.0)  # it is counted here
     terms[0] = replace(terms[0], fitted=replace(persistent, lasting=chance * persistent.lasting))
     variance = np.maximum(fitted.variance - (1 - chance) * changes.prior, chance * fitted.variance)
     return replace(fitted, terms=terms, variance=variance)

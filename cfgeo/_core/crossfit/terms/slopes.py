@@ -22,6 +22,7 @@ from cfgeo._core.state import number_in
 from cfgeo._core.types import Effect, Inputs, Problem, Request, State
 
 _LEAST_ROWS = 3.0  # in a cell of the finest lattice: a slope takes several rows to show, and fine lattices cost most
+_EVEN_ODDS = 3.0  # a constant slope is the plainer account, so it holds until the evidence is what noise seldom gives
 _START = 0.15  # the variance before any fit, as a share of the residual's or on the link scale
 
 
@@ -118,6 +119,7 @@ class _SlopeTerm(FieldTerm):
     ) -> None:
         standard = ((x - fields["mean"]) / fields["sd"]).astype(np.float32)
         super().__init__(levels, curved_link, rng, fields["name"], standard, _START)
+        self.variances.even_odds = _EVEN_ODDS
         self._fields = fields
 
     def whitener(self, weight: Floats, mask: Lanes, work: Lanes) -> Any:
