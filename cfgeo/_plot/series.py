@@ -1,6 +1,7 @@
 """Each zone's series in time, with its band."""
 
 import math
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -46,8 +47,7 @@ def series(table: Any, column: str | None, label: str | None, ax: Any) -> Any:
     caption = caption_of(column, metadata)
     level = f", with its {100 * float(metadata['level']):g} % interval" if "level" in metadata else ""
     x = _positions(timeline)
-    last = metadata_of(table).get("last_time")
-    forecasts = x[timeline.floats >= timeline.axis.of_argument(last)[0]] if last else x[:0]
+    forecasts = _forecasts(timeline, metadata_of(table).get("last_time", timeline.labels[-1]))
 
     axes = [chart_axes(ax, "")] if ax is not None else _panels(len(zones), shares_scale=column != "pred")
     if ax is not None and len(zones) > len(COLOURS):
@@ -95,6 +95,12 @@ def _zones(table: GeoDataFrame, label: str | None, steps: Any) -> dict[str, Any]
 def _positions(timeline: Timeline) -> pd.Index:
     """Numbers, or dates on the local clock."""
     return timeline.values if timeline.axis.kind == PlainNumbers() else timeline.edges()[:-1]
+
+
+def _forecasts(timeline: Timeline, last_fitted: str) -> pd.Index:
+    """The positions of the times after the last fitted one, and of that one if the series begins before it."""
+    last = timeline.axis.of_argument(last_fitted)[0]
+    return _positions(replace(timeline, floats=np.unique(np.maximum(timeline.floats, last))))
 
 
 def _observed(rows: pd.DataFrame, column: str) -> pd.Series | None:

@@ -1,5 +1,7 @@
 """Cross-validation by sites and by the last times, and the test for correlation in time."""
 
+import geopandas as gpd
+import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
@@ -70,3 +72,15 @@ def test_sites_seen_once_are_not_tested(panel):
         == "skipped"
     )
     assert "temporal_correlation" not in cfgeo.fit(once, "cases ~ x", "poisson", threads=1).check().to_dict()
+
+
+@pytest.mark.parametrize(("drifts", "status"), [(False, "ok"), (True, "warning")])
+def test_sites_that_drift_on_their_own_are_found(drifts, status):
+    """Pairs of sites lie too close for any scale of the field to tell apart."""
+    rng = np.random.default_rng(0)
+    x, y = np.tile(rng.uniform(400_000, 410_000, (2, 30)).repeat(2, axis=1) + rng.normal(size=(2, 60)), 12)
+    noise = rng.normal(size=(12, 60))
+    rows = {"step": np.arange(12).repeat(60), "level": (noise.cumsum(axis=0) if drifts else noise).ravel()}
+    data = gpd.GeoDataFrame(rows, geometry=gpd.points_from_xy(x, y), crs=27700)
+    verdict = cfgeo.fit(data, "level ~ 1", time="step", threads=1).check()["temporal_correlation"]
+    assert verdict.status == status and ("(1 | site:year)" in verdict.remedy) == drifts
