@@ -41,6 +41,7 @@ nav:
   - Build and check a model:
       - fitting.md
       - terms.md
+      - time.md
       - zeros.md
       - shape.md
       - sklearn.md
