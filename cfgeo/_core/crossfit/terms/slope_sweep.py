@@ -39,24 +39,23 @@ class SlopeSweep(Stages):
         rows = levels.rows
         stages: list[Stage] = []
         self._full: list[Stage] = []  # the same at full strength
-        rough = np.dot(weight, np.square(_centred(levels, len(levels.levels) - 1, x, weight, work), dtype=float))
+        rough = _sum_of_squares(_centred(levels, len(levels.levels) - 1, x, weight, work), weight)
+        used = LANES if (mask != mask[:, :1]).any() else 1
         damped = weight
         for index, knot_variance in reversed(stage_variances(levels.ladder, variance)):
             if knot_variance * levels.levels[index].crowding * np.mean(damped * x * x) <= WEAK:
                 continue
             centred = _centred(levels, index, x, weight, work)
-            own = np.float32(min(rough / (np.dot(weight, np.square(centred, dtype=float)) + _TINY), 1))
             rows.fill(1, work)
             sloped = damped * centred
             levels.transfer(work, gather=Move([index], sloped * centred, mask))
             knots = levels.level_knots[index]
-            total = np.maximum(knots[:, : LANES if (mask != mask[:, :1]).any() else 1], _TINY)
+            smooth = max(1 - rough / _sum_of_squares(centred, weight), 0.0)
+            half, full = _gains(knots[:, :used], knot_variance, smooth)
+            stages.insert(0, Stage(index, half, Move([index], sloped, mask), Move([index], centred)))
+            self._full.insert(0, replace(stages[0], gain=full))
+
             knots *= np.float32(knot_variance)
-            shared = (1 - own) * np.float32(knot_variance) * total
-            log_ratio = np.log1p(own * np.float32(knot_variance) * total + shared / (1 + shared / _MOST_SHARED))
-            stage = Stage(index, np.expm1(-log_ratio / 4) / total, Move([index], sloped, mask), Move([index], centred))
-            stages.insert(0, stage)
-            self._full.insert(0, replace(stage, gain=np.expm1(-log_ratio / 2) / total))
             levels.transfer(work, Move([index]))
             damped = damped / work[:, 0]
         super().__init__(levels, stages, weight)
@@ -82,3 +81,17 @@ def _centred(levels: Levels, index: int, x: Floats, weight: Floats, work: Lanes)
     levels.rows.fill(0, work)
     levels.transfer(work, Move([index]))
     return x - work[:, 1]
+
+
+def _sum_of_squares(x: Floats, weight: Floats) -> float:
+    return float(np.einsum("i,i,i", weight, x, x, dtype=float) + _TINY)
+
+
+def _gains(total: Floats, variance: float, smooth: float) -> tuple[Floats, Floats]:
+    """At half and at full strength, for knots of that `total` weight, of which the share `smooth` is smooth."""
+    total = np.maximum(total, _TINY)
+    ratio = variance * total
+    shared = smooth * ratio
+    log_ratio = np.log1p((1 - smooth) * ratio + shared / (1 + shared / _MOST_SHARED))
+    half, full = ((np.expm1(-power * log_ratio) / total).astype(np.float32) for power in (1 / 4, 1 / 2))
+    return half, full
