@@ -33,6 +33,7 @@ def following_time(fitted: Fitted, names: Sequence[str]) -> list[str]:
     """Those of the columns that change in time and are the same in all places, as a season or a holiday is."""
     if fitted.time is None or len(fitted.times) * _ROWS_PER_TIME > len(fitted.problem.y):
         return []
+    names = [name for name in names if fitted.zones is None or name in fitted.zones.cutter.of_zones]
     rows = fitted.data.loc[fitted.used, [*names, fitted.time.column]]
     times = fitted.time.of_rows(rows)
     return [name for name in names if follows(rows[name], times) and rows[name].nunique() > 1]

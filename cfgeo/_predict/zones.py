@@ -75,7 +75,8 @@ def aggregate(
     source = slice(None) if dated is None else dated.source
     shares, coverage = (shares, shares.sum(axis=0)) if areas is None else within_extent(areas, shares, table.index)
     if draws is None:  # each draw costs about as much as a pass of the fit
-        work = len(fitted.problem.y) + (0 if data is None and dated is None else len(table))
+        work = len(fitted.problem.y if fitted.zones is None else fitted.zones.cut.row)
+        work += 0 if data is None and dated is None else len(table)
         draws = max(_DEFAULT_DRAWS[0], min(_DEFAULT_DRAWS[1], _ROW_DRAWS // work, MAX_VALUES // len(frame)))
     if not isinstance(draws, Integral) or not _MIN_DRAWS <= draws <= MAX_VALUES // len(frame):
         raise InputError(

@@ -85,7 +85,7 @@ def summarise(fitted: Fitted) -> Summary:
         for glm, ours in zip(plain.itertuples(), coefficient_table(fitted).itertuples(), strict=True)
     ]
     measures = [
-        (_MEASURES[name], *(f"{value:.3f}" if name.endswith("r2") else _number(value) for value in pair))
+        (_MEASURES[name], *(f"{value:z.3f}" if name.endswith("r2") else _number(value) for value in pair))
         for name, pair in measures_of_fit(fitted).items()
     ]
     legend = _LEGEND

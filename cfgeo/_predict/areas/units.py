@@ -18,6 +18,7 @@ from cfgeo._geo.coordinates import has_geometry, site_coordinates
 from cfgeo._geo.grid import Grid
 from cfgeo._geo.spans import to_pixels
 
+_SPACING_DIGITS = 8  # of the distance between gridded points; the rest is rounding
 _SAME_BORDER = 1e-3  # of a cell: two measures of one polygon's share differ by less
 
 
@@ -67,6 +68,10 @@ def on_units(fitted: Fitted) -> tuple[Fitted, dict[str, Source]]:
         return fitted, {}
     table = unit_rows(fitted, areas)
     extent = areas.support.extent
+    if not is_areal(np.asarray(table.geometry.array)) and (layout := unit_grid(fitted, areas)):
+        grid, cells = layout  # the points are the centres of cells
+        boxes = np.where(cells < 0, None, grid.boxes(*np.divmod(cells, grid.width)))  # type: ignore[call-overload]
+        table = GeoDataFrame(table.drop(columns=table.active_geometry_name), geometry=boxes, crs=grid.crs)
     xy = areas.support.units.xy[extent > 0]
     located = ~np.isnan(xy[:, 0])
     names = [name for name in fitted.formula.variables if name in table.columns]
@@ -100,7 +105,9 @@ def unit_grid(fitted: Fitted, areas: Areas) -> tuple[Grid, Ints] | None:
         return units.grid, units.cells
     geometry = units.geometry
     located = has_geometry(np.asarray(geometry.array))
-    lines = aligned_grid(np.asarray(geometry.array)[located], geometry.crs, fitted.crs, None, None)
+    shapes = np.asarray(geometry.array)[located]
+    spacing = None if is_areal(shapes) else float(f"{units.size:.{_SPACING_DIGITS}g}")
+    lines = aligned_grid(shapes, geometry.crs, fitted.crs, None, spacing)
     if lines is None:
         return None
     xy = site_coordinates(geometry[located], lines.crs)

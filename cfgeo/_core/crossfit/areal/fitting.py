@@ -57,7 +57,9 @@ def estimate(
         _allow_for_departures(outer, rng)
         score = outer.run(lambda share: progress(_VARIANCES_DONE + (_REFIT_DONE - _VARIANCES_DONE) * share))
     misses = Misses.of(outer, rng, lambda share: progress(_REFIT_DONE + (_ERRORS_DONE - _REFIT_DONE) * share))
-    fitted = replace(cross_fit(outer, score), variance=misses.left_out)
+    fitted = cross_fit(outer, score)
+    if outer.site_count == len(zones.y):  # else a fold lacks all the rows of a zone, and not one row as was simulated
+        fitted = replace(fitted, variance=misses.left_out)
     # The fit is not averaged with the one that lacks the field: that would hand what the zones show to the fine
     # variation, which no map holds.
     evidence = selection.select(outer, score, fitted, 0)[1]
