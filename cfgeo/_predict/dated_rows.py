@@ -20,7 +20,7 @@ from cfgeo._time.axis import TimeAxis, with_column
 from cfgeo._time.timeline import Timeline
 from cfgeo.errors import InputError, name_rows, option, some, warn
 
-MAX_ROWS = 10_000_000  # at all the times together: joint draws then take about 10 GB
+MAX_ROWS = 5_000_000  # at all the times together: joint draws take about 2 kB for each
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,5 +1,6 @@
 """Zones at several times: each zone and time is a zone of its own, which holds that time's rows."""
 
+from collections.abc import Collection
 from typing import Any
 
 import numpy as np
@@ -37,7 +38,11 @@ def by_time(zones: GeoDataFrame, shares: sparse.csr_array, rows: DatedRows) -> t
     return beside(zones.iloc[zone], {column: timeline.values[step].array}, "The zones"), spread
 
 
-def time_metadata(fitted: Fitted) -> dict[str, str]:
-    """What a plot or a project needs to know of such results."""
+def time_metadata(fitted: Fitted, results: Collection[str]) -> dict[str, str]:
+    """What a plot or a project needs to know of such `results`. One of them may have taken the time's name."""
     assert fitted.time is not None
-    return {"time_column": fitted.time.column, "last_time": fitted.time.labels([fitted.time.last])[0]}
+    column = fitted.time.column
+    return {
+        "time_column": f"{column}_input" if column in results else column,
+        "last_time": fitted.time.labels([fitted.time.last])[0],
+    }

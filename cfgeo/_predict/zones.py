@@ -106,7 +106,7 @@ def aggregate(
     metadata = output_metadata(fitted, level, None, exceed) | {"statistic": statistic}
     if exceed is not None and "rate" in columns:
         metadata.setdefault("exceed_of", "rate")
-    describe(result, columns, metadata if dated is None else metadata | time_metadata(fitted))
+    describe(result, columns, metadata if dated is None else metadata | time_metadata(fitted, columns))
     return result
 
 

@@ -131,6 +131,13 @@ def test_each_zone_has_a_panel_with_its_band_and_its_observations(totals):
     assert len(panel.lines) == 1 and not panel.patches and not (panel.get_xticks() % 1).any()
 
 
+def test_a_time_with_the_name_of_a_result_is_still_drawn(panel):
+    model = cfgeo.fit(panel[:200].rename(columns={"step": "rows"}), "cases ~ x", "poisson", time="rows", threads=1)
+    with pytest.warns(CfgeoWarning, match="kept as rows_input"):
+        result = model.aggregate(time="all", draws=100)
+    assert_array_equal(cfgeo.plot.series(result).axes[0].lines[0].get_xdata(), [0, 1])
+
+
 def test_series_that_cannot_be_drawn_are_refused(totals):
     many = pd.concat([totals.assign(name=totals.name + str(k)) for k in range(25)])
     for table, keywords, message in [
