@@ -32,6 +32,7 @@ plugins:
 nav:
   - Start:
       - index.md
+      - plugin.md
       - cli.md
       - from-r.md
       - survey.md

@@ -23,6 +23,12 @@ from . import command, inputs, results
 PROJECT = "project.qgs"
 
 
+def _for_the_log(printed: str) -> str:
+    """Without the list of files, which would push the summary out of sight, and with spaces that keep its columns."""
+    lines = [line for line in printed.splitlines() if not line.startswith(("Wrote ", "Open "))]
+    return "\n".join(lines).strip().replace(" ", "\N{NO-BREAK SPACE}")
+
+
 class Values:
     """What the user chose in one run."""
 
@@ -163,7 +169,7 @@ class Tool(QgsProcessingAlgorithm):
         out = values.destination("OUTPUT")
         arguments = [*self.arguments(values), *self._plain_flags(values), f"--out={out}"]
         for one in filter(None, (arguments, self.afterwards(values, out))):
-            feedback.pushConsoleInfo(command.run(one, feedback, self.labels))
+            feedback.pushConsoleInfo(_for_the_log(command.run(one, feedback, self.labels)))
         self.written = self.outputs(out, values)
         self.loads = values.is_on("LOAD")
         return self.written

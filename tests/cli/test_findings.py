@@ -78,12 +78,16 @@ def test_validate_scores_one_model_and_ranks_several(folder):
     assert out.startswith("3 given folds") and out.index("cells.cfgeo") < out.index("bare.cfgeo")
 
 
-def test_report_and_fit_write_the_page(folder):
+def test_report_and_fit_write_the_page(folder, monkeypatch):
+    # Rendering takes most of the time, and tests/plot/test_report.py looks at the pictures.
+    monkeypatch.setattr("matplotlib.figure.Figure.savefig", lambda _, to, **more: isinstance(to, Path) and to.touch())
     assert folder('report cells.cfgeo --per 1000 --title "A & B" --out r.html')[0] == 0
     assert "<h1>A &amp; B</h1>" in Path("r.html").read_text("utf-8")
     line = f"fit p.gpkg {RATES} --cell-size 500 --covariates x=0 --layers relative_risk --relative --report --out o"
     status, out, _ = folder(line)
     assert status == 0 and "report.html" in out and "On the grid" in Path("o/report.html").read_text("utf-8")
+    monkeypatch.setattr("cfgeo._cli.folder._MOST_DRAWN", 10)
+    assert "The report leaves out the grid" in folder(f"{line} --overwrite")[2]
 
 
 @pytest.mark.parametrize(

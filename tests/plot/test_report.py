@@ -11,9 +11,11 @@ from matplotlib.image import imread
 
 import cfgeo
 from cfgeo._io.write.styles import RISK
+from cfgeo._model import fitted_of
 from cfgeo._publish import report
+from cfgeo._publish.methods import methods_paragraph
 from tests.areas.districts import town, units_of
-from tests.geo.helpers import cell_model, cells, points, with_response
+from tests.geo.helpers import cell_model, cells, point_model, points, with_response
 from tests.plot.browser import open_page
 
 ODD = '<b>R&D</b> "新宿" </title><script>$x$'
@@ -91,9 +93,19 @@ def test_warnings_and_simulated_data_come_first(read):
     assert "no covariates" in text and "as in the published algorithm" in text
 
 
+def test_the_methods_say_when_there_is_no_field():
+    model = cfgeo.fit(points().assign(y=np.random.default_rng(0).normal(size=300)), "y ~ 1")
+    assert "no clear evidence of a spatial field, which was shrunk" in methods_paragraph(fitted_of(model))
+
+
 def test_too_many_effects_are_cut_short(read, monkeypatch):
     monkeypatch.setattr(report, "_MAX_EFFECTS", 1)
-    assert "the first 1 of 2" in read(cfgeo.fit(points(), "y ~ x + pop")).text
+    assert "the first 1 of 2" in read(point_model("y ~ x + pop")).text
+
+
+def test_effects_that_cannot_be_drawn_leave_the_rest_of_the_page(read, monkeypatch):
+    monkeypatch.setattr("cfgeo._report.effects.MAX_COLUMNS", 1)
+    assert "The effects are not drawn" in read(point_model("y ~ x * pop")).text
 
 
 @pytest.mark.parametrize(("keywords", "message"), [({"exceed": "high"}, "exceed must"), ({"grid": 5}, "a Surface")])

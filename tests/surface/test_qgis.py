@@ -1,8 +1,6 @@
 """Open the output in real, headless QGIS."""
 
 import json
-import os
-import subprocess
 import warnings
 from pathlib import Path
 
@@ -13,18 +11,11 @@ from matplotlib.image import imread
 
 import cfgeo
 from tests.geo.helpers import WEST, cell_model, cells, point_model, points, scatter, with_response
+from tests.surface.real_qgis import require_qgis, run_in_qgis
 
-PYTHON = os.environ.get("CFGEO_QGIS_PYTHON", "/usr/bin/python3")
 ODD = "危険 <b>& \"risk\" 'x'</b> ]]>"
 RATE = "Rate per unit of pop"
 ZOOM = 20  # screen pixels per cell
-
-
-def require_qgis():
-    find = "import importlib.util, sys; sys.exit(importlib.util.find_spec('qgis') is None)"
-    if not Path(PYTHON).exists() or subprocess.run([PYTHON, "-c", find], check=False).returncode:
-        reason = f"QGIS is not installed for {PYTHON} (apt-get install python3-qgis, or set CFGEO_QGIS_PYTHON)"
-        (pytest.fail if os.environ.get("CFGEO_REQUIRE_TOOLS") == "1" else pytest.skip)(reason)
 
 
 @pytest.fixture(scope="module")
@@ -83,10 +74,7 @@ def qgis(tmp_path_factory, surface):
         for name, request in sources.items()
     ]
     (root / "requests.json").write_text(json.dumps(requests))
-    command = [PYTHON, Path(__file__).with_name("qgis_probe.py"), root / "requests.json", root / "reports.json"]
-    environment = {"QT_QPA_PLATFORM": "offscreen", "HOME": str(root), "XDG_RUNTIME_DIR": str(root), "LANG": "C.UTF-8"}
-    environment["PATH"] = os.pathsep.join([str(Path(PYTHON).parent), os.environ["PATH"]])
-    subprocess.run(command, env=os.environ | environment, check=True, timeout=600)
+    run_in_qgis(Path(__file__).with_name("qgis_probe.py"), ["requests.json", "reports.json"], root)
     reports = json.loads((root / "reports.json").read_text())
     return {
         name: report | {"image": imread(root / f"{name}.png")[..., :3], "folder": folder}

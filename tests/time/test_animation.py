@@ -1,8 +1,6 @@
 """Play the projects of series in real, headless QGIS, through its own temporal controller."""
 
 import json
-import os
-import subprocess
 from pathlib import Path
 
 import numpy as np
@@ -12,7 +10,7 @@ from matplotlib.colors import to_rgb
 from matplotlib.image import imread
 
 import cfgeo
-from tests.surface.test_qgis import PYTHON, require_qgis
+from tests.surface.real_qgis import require_qgis, run_in_qgis
 
 ZOOM = 8  # screen pixels per cell
 SERIES = {
@@ -48,13 +46,12 @@ def played(tmp_path_factory, monthly, surface):
         "layer": f"{root}/months/cells.gpkg|layername=cells",
     }
     (root / "request.json").write_text(json.dumps(request, default=str))
-    command = [PYTHON, Path(__file__).with_name("qgis_player.py"), root / "request.json", root / "report.json"]
-    environment = {"QT_QPA_PLATFORM": "offscreen", "HOME": str(root), "XDG_RUNTIME_DIR": str(root), "LANG": "C.UTF-8"}
-    environment |= {
-        "TZ": "America/Los_Angeles",
-        "PATH": os.pathsep.join([str(Path(PYTHON).parent), os.environ["PATH"]]),
-    }
-    subprocess.run(command, env=os.environ | environment, check=True, timeout=600)
+    run_in_qgis(
+        Path(__file__).with_name("qgis_player.py"),
+        [root / "request.json", root / "report.json"],
+        root,
+        TZ="America/Los_Angeles",
+    )
     report = json.loads((root / "report.json").read_text())
     return dict(zip(projects, report.pop("projects"), strict=True)) | report
 
