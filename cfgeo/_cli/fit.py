@@ -23,7 +23,7 @@ if TYPE_CHECKING:
 ABOUT = "Fit a model to a file; write the model, its predictions and a QGIS project."
 USAGE = "INPUT FORMULA [--family FAMILY] [--cell-size METRES] [--out DIR] [options]"
 EXAMPLES = """examples:
-  cfgeo fit cells.gpkg "cases ~ pop + com" --family poisson --cell-size 500 --out results
+  cfgeo fit city.gpkg "cases ~ pop + com" --family poisson --cell-size 500 --out results
   cfgeo fit wards.zip "deaths ~ income + offset(log(pop))" --family negbin --out results
   cfgeo fit soil.csv "log(zinc) ~ dist" --crs EPSG:28992 --covariates dist=river.tif --like river.tif --out results
   cfgeo fit weeks.gpkg "cases ~ offset(log(pop))" --family poisson --time week --cell-size 1000 --out results
