@@ -2,9 +2,14 @@
 
 import geopandas as gpd
 import numpy as np
+import pandas as pd
 import shapely
+from affine import Affine
 from scipy import ndimage, spatial, special
 
+import cfgeo
+
+COUNTS = "cases ~ x + offset(log(pop))"
 CRS = 32654
 WEST = 500_000
 SOUTH = 3_950_000
@@ -39,3 +44,25 @@ def town(seed=0, side=20, count=40, field=0.6):
 
 def units_of(cells):
     return cells[["x", "pop", "geometry"]]
+
+
+def fit(zones, formula=COUNTS, family="poisson", **keywords):
+    return cfgeo.fit(zones, formula, family, threads=1, progress=False, **keywords)
+
+
+def yearly(cells, zones, years=(2020, 2021, 2022, 2023), seed=0):
+    """The districts in each year, with a risk that grows by a fifth a year and shifts from place to place."""
+    rng = np.random.default_rng(seed)
+    tables = []
+    for step, year in enumerate(years):
+        eta = cells["eta"] + 0.2 * step + 0.15 * smooth(rng, int(len(cells) ** 0.5), 3)
+        cases = cells.assign(cases=rng.poisson(cells["pop"] * np.exp(eta))).groupby("zone")["cases"].sum()
+        tables.append(zones.assign(year=year, cases=cases, people=zones["people"] + step, holiday=step % 2))
+    return pd.concat(tables).reset_index()
+
+
+def raster_of(cells, path, names=("x", "pop")):
+    """A GeoTIFF with a band for each column."""
+    side = int(len(cells) ** 0.5)
+    layers = {name: cells[name].to_numpy(float).reshape(side, side)[::-1] for name in names}
+    return cfgeo.Surface(layers, Affine(SIZE, 0, WEST, 0, -SIZE, SOUTH + side * SIZE), CRS).to_geotiff(path)
