@@ -43,6 +43,7 @@ nav:
       - fitting.md
       - terms.md
       - time.md
+      - areas.md
       - zeros.md
       - shape.md
       - sklearn.md

@@ -1,9 +1,10 @@
-"""Fits to the totals of zones, on simulated data: the accuracy and coverage of fine maps, and the time of large fits.
+"""Fits to the totals of zones: the accuracy and coverage of fine maps, and the time of large fits.
 
     python benchmarks/areas.py accuracy     # about five minutes
+    python benchmarks/areas.py real         # real counties, merged into larger zones and taken apart again
     python benchmarks/areas.py speed        # 3,000 zones over a million cells, beside a plain fit of the cells
 
-The truths are Matern fields, which the model does not contain exactly. Each timed case runs in a new process, once
+The simulated truths are Matern fields, which the model does not contain exactly. Each timed case runs in a new process, once
 compiled, on one thread. Its time is CPU time, and its memory the peak resident size, data included.
 """
 
@@ -100,14 +101,34 @@ def score(family: str, truth: str, count: int, seed: int) -> dict[str, float]:
         "responses covered": observed.between(shared["obs_lower"] - 1e-9, shared["obs_upper"] + 1e-9).mean(),
     }
     if family == "poisson":
-        sums = cells.groupby("zone")[["y", "pop"]].transform("sum")
-        by_population = sums["y"] * cells["pop"] / sums["pop"]
-        scores["deviance / by population"] = deviance(cells["y"], shared["pred"]) / deviance(cells["y"], by_population)
+        scores["deviance / by population"] = against_population(cells, shared["pred"])
     return scores
 
 
-def deviance(y: pd.Series, mean: pd.Series) -> float:
-    return 2 * special.kl_div(y, mean).mean()
+def against_population(units: pd.DataFrame, mean: pd.Series) -> float:
+    """The Poisson deviance of the `mean`, over that of sharing each zone's total by population."""
+    sums = units.groupby("zone")[["y", "pop"]].transform("sum")
+    by_population = sums["y"] * units["pop"] / sums["pop"]
+    return special.kl_div(units["y"], mean).sum() / special.kl_div(units["y"], by_population).sum()
+
+
+def real(seeds: int) -> None:
+    """North Carolina's 100 counties, each merged with the nearest of 25 that are drawn at random."""
+    counties = cfgeo.datasets.load("nc_sids").to_crs(32119)
+    counties = counties.assign(y=counties["sids74"], pop=counties["births74"], x=counties.eval("nonwhite74 / births74"))
+    xy = counties.centroid.get_coordinates().to_numpy()
+    rows = []
+    for seed in range(seeds):
+        counties["zone"] = spatial.KDTree(np.random.default_rng(seed).choice(xy, 25, replace=False)).query(xy)[1]
+        zones = counties.dissolve("zone", {"y": "sum"})
+        shared = cfgeo.fit(
+            zones, FORMULAS["poisson"], "poisson", support=counties[["x", "pop", "geometry"]]
+        ).downscale()
+        covered = counties["y"].between(shared["obs_lower"], shared["obs_upper"]).mean()
+        rows.append(
+            {"responses covered": covered, "deviance / by population": against_population(counties, shared["pred"])}
+        )
+    print(pd.DataFrame(rows).mean().round(3).to_string())
 
 
 def accuracy(seeds: int) -> None:
@@ -152,14 +173,16 @@ def speed(side: int, zones: int) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("study", choices=["accuracy", "speed"])
-    parser.add_argument("--seeds", type=int, default=20, help="data sets for each design of the study of accuracy")
+    parser.add_argument("study", choices=["accuracy", "real", "speed"])
+    parser.add_argument("--seeds", type=int, default=16, help="data sets for each design, but for speed")
     parser.add_argument("--side", type=int, default=1000, help="cells along each side, in the study of speed")
     parser.add_argument("--zones", type=int, default=3000, help="likewise")
     parser.add_argument("--case", help=argparse.SUPPRESS)
     arguments = parser.parse_args()
     if arguments.study == "accuracy":
         accuracy(arguments.seeds)
+    elif arguments.study == "real":
+        real(arguments.seeds)
     elif arguments.case is None:
         speed(arguments.side, arguments.zones)
     else:
