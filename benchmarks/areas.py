@@ -4,8 +4,8 @@
     python benchmarks/areas.py real         # real counties, merged into larger zones and taken apart again
     python benchmarks/areas.py speed        # 3,000 zones over a million cells, beside a plain fit of the cells
 
-The simulated truths are Matern fields, which the model does not contain exactly. Each timed case runs in a new process, once
-compiled, on one thread. Its time is CPU time, and its memory the peak resident size, data included.
+The simulated truths are Matern fields, which the model does not contain exactly. Each timed case runs in a new
+process, once compiled, on one thread. Its time is CPU time, and its memory the peak resident size, data included.
 """
 
 import argparse
