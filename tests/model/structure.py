@@ -3,24 +3,30 @@
 import ast
 import sys
 from collections import defaultdict
+from functools import cache
 from graphlib import CycleError, TopologicalSorter
 
 
 def modules(package):
-    """The syntax tree of each module, by its path as a tuple: `("_fit", "saving")`, `("_fit", "__init__")`."""
+    """The source of each module, by its path as a tuple: `("_fit", "saving")`, `("_fit", "__init__")`."""
     paths = sorted(package.rglob("*.py"))
-    return {path.relative_to(package).with_suffix("").parts: ast.parse(path.read_text("utf-8")) for path in paths}
+    return {path.relative_to(package).with_suffix("").parts: path.read_text("utf-8") for path in paths}
 
 
 def imports(package):
     """Each (module, full name) that is imported: at the top, inside a function or under `TYPE_CHECKING`."""
-    for module, tree in modules(package).items():
-        for node in ast.walk(tree):
+    for module, source in modules(package).items():
+        for node in _import_statements(source):
             if isinstance(node, ast.Import):
                 yield from ((module, tuple(alias.name.split("."))) for alias in node.names)
-            elif isinstance(node, ast.ImportFrom):
+            else:
                 assert not node.level, f"{_dotted(module)} has a relative import"
                 yield from ((module, (*node.module.split("."), alias.name)) for alias in node.names)
+
+
+@cache  # most checks read every module, and parsing is nearly all of their time
+def _import_statements(source):
+    return [node for node in ast.walk(ast.parse(source)) if isinstance(node, ast.Import | ast.ImportFrom)]
 
 
 def own_imports(package):
@@ -70,8 +76,8 @@ def foreign_private_attributes(package):
     It is a class's own on `self`, `cls` or `super()`, and on anything inside a class that defines that name.
     """
     found = set()
-    for module, tree in modules(package).items():
-        for definition in tree.body:
+    for module, source in modules(package).items():
+        for definition in ast.parse(source).body:
             own = _defined_by(definition) if isinstance(definition, ast.ClassDef) else set()
             for receiver, name in _attributes(definition):
                 private = name.startswith("_") and not name.endswith("__")
