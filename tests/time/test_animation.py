@@ -37,6 +37,8 @@ def played(tmp_path_factory, monthly, surface):
     projects = {"months": {"project": surface.export(root / "months")}}
     projects["cells"] = projects["months"] | {"show": "cells as polygons"}
     projects["rows"] = {"project": monthly.export(root / "rows", layers="rate")}
+    zones = monthly.aggregate(surface.at("last").to_geodataframe()[["geometry"]], time="all", draws=100)
+    projects["zones"] = {"project": monthly.export(root / "zones", layers="field", zones=zones)}
     for name, (times, _) in SERIES.items():
         series = cfgeo.Surface({"rate": surface["rate"][::3]}, surface.transform, surface.crs, times=times)
         projects[name] = {"project": series.export(root / name)}
@@ -89,7 +91,7 @@ def test_every_kind_of_time_plays(played, surface, name):
     assert ("holds no dates" in played[name]["abstract"]) == (name == "steps")
 
 
-@pytest.mark.parametrize("name", ["cells", "rows"])
+@pytest.mark.parametrize("name", ["cells", "rows", "zones"])
 def test_polygons_play_too(played, surface, name):
     """Over all frames together, a darker class never holds a lower rate."""
     lightness = np.array([colours(frame).sum(axis=2) for frame in played[name]["frames"]])
