@@ -15,7 +15,7 @@ from cfgeo._core.methods import get_method, needs_compiling, only_by_default
 from cfgeo._core.result import Fit
 from cfgeo._core.sites import Sites, distinct_sites
 from cfgeo._core.threads import Pool
-from cfgeo._core.types import Estimate, Glm, Inputs, Options, Problem, Progress
+from cfgeo._core.types import SITE, Estimate, Glm, Inputs, Options, Problem, Progress
 from cfgeo._core.weights import reweigh
 from cfgeo.errors import InputError, either, warn
 
@@ -178,8 +178,16 @@ def check_threads(threads: int | None) -> int | None:
 
 def _terms_by_row(problem: Problem, estimate: Estimate, sites: Sites, pool: Pool) -> Array:
     parts = pool.blocks(lambda part: estimate.field.evaluate(sites.xy[part], ())[0][0], len(sites.xy), _SITES_PER_BLOCK)
-    others = sum(term.evaluate(problem.xy, problem.inputs).value for term in estimate.terms)
-    return np.concatenate(parts)[sites.of_row] + others
+    by_site = np.concatenate(parts) + sum(
+        term.evaluate(sites.xy, {}).value for term in estimate.terms if term.name == SITE
+    )
+    others = [term for term in estimate.terms if term.name != SITE]
+
+    def block(rows: slice) -> Array:
+        part = problem.take(rows)
+        return by_site[sites.of_row[rows]] + sum(term.evaluate(part.xy, part.inputs).value for term in others)
+
+    return np.concatenate(pool.blocks(block, len(problem.y)))
 
 
 def _deviance(problem: Problem, model: Estimate | Glm, terms: Array | None, pool: Pool) -> float:

@@ -7,6 +7,7 @@ import numpy as np
 
 from cfgeo._core.weights import MEANINGS
 from cfgeo._fit.fitted import Fitted
+from cfgeo._report.changes import time_facts
 from cfgeo._report.measures import measures_of_fit
 from cfgeo._report.shape import shape_facts
 from cfgeo._report.tables import coefficient_table, glm_coefficient_table, scale_table
@@ -158,6 +159,7 @@ def _facts(fitted: Fitted) -> list[tuple[str, str]]:
         *weights,
         ("Method", f"{options.method}, {options.kernel} kernel, decay {options.decay:g}, seed {options.seed}"),
         *shape_facts(fitted),
+        *time_facts(fitted),
         ("Rows", rows),
         *_support_facts(fitted),
         *unfinished,

@@ -210,7 +210,7 @@ def test_data_with_no_change_give_the_static_model(design):
     static = predicted(whole, engine.fit(replace(problem, terms=(), inputs={}), Options(threads=1)))
     out = predicted(whole, model)
     assert np.sqrt(np.mean(((out["link"] - static["link"]) / static["link_sd"]) ** 2)) < 0.3
-    assert 0.9 < np.median(out["link_sd"] / static["link_sd"]) < 1.15
+    assert 0.9 < np.median(out["link_sd"] / static["link_sd"]) < 1.2  # a doubted change stays in the intervals
 
 
 def test_forecasts_fade_to_the_persistent_field_with_growing_intervals():
@@ -268,7 +268,8 @@ def test_an_effect_for_each_period_leaves_the_trend_bounded():
     design = np.column_stack([problem.design, np.equal.outer(problem.inputs[TIME], np.arange(1, 10))])
     model = engine.fit(replace(problem, design=design), Options(threads=1))
     assert model.converged
-    assert term(model, TREND.name).variance < 1
+    coarsest = term(model, CHANGING.name).tracks[0].variance
+    assert term(model, TREND.name).variance < 1.5 * np.exp(2) * coarsest  # the mode of its prior, with some room
 
 
 def test_thousands_of_periods_and_any_number_of_threads():

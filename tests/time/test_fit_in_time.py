@@ -1,5 +1,7 @@
 """The time on its way through fits, predictions, draws, refits and model files."""
 
+import re
+
 import dask_geopandas
 import numpy as np
 import pandas as pd
@@ -8,6 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from pandas.testing import assert_frame_equal
 
 import cfgeo
+from cfgeo._core.crossfit.terms import changing
 from cfgeo._core.types import CHANGING, TIME, TREND
 from cfgeo._fit.fitting import refit
 from cfgeo._io.modelfile import read_state, write_state
@@ -123,3 +126,18 @@ def test_a_damaged_time_is_refused(monthly, change, tmp_path):
     write_state(tmp_path / "bad.cfgeo", state | {"time": state["time"] | change})
     with pytest.raises(InputError, match="damaged"):
         cfgeo.load(tmp_path / "bad.cfgeo")
+
+
+def test_the_summary_gives_the_times_and_the_memories(monthly):
+    text = repr(monthly.summary())
+    assert "date: 8 times, from 2020-01-01 to 2020-08-01" in text
+    assert re.search(r"Memory +in days: trend [\d,.]+; changing field [\d,.]+ at [\d,]+ m", text)
+    assert "Steps" not in text
+    assert list(monthly.variances.index[:3]) == ["field", "trend", "changing field"]
+
+
+def test_the_summary_says_where_times_are_rounded(panel, monkeypatch):
+    monkeypatch.setattr(changing, "_FREE_SLOTS", 0)
+    monkeypatch.setattr(changing, "_SLOTS_PER_ROW", 1)
+    model = cfgeo.fit(panel, "cases ~ offset(log(pop))", "poisson", time="step", threads=1)
+    assert "in units of step: the changing field rounds the times to 2 at" in repr(model.summary())

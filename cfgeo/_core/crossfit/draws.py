@@ -9,7 +9,7 @@ from typing import cast
 
 import numpy as np
 
-from cfgeo._core.arrays import Array
+from cfgeo._core.arrays import Array, Floats
 from cfgeo._core.crossfit.covariates import Covariates
 from cfgeo._core.crossfit.curves import Curves
 from cfgeo._core.crossfit.lattice.field import LatticeField
@@ -18,9 +18,12 @@ from cfgeo._core.crossfit.protocol import Kind, Term
 from cfgeo._core.crossfit.rows import Rows
 from cfgeo._core.crossfit.simd.lanes import LANES
 from cfgeo._core.crossfit.solver import MAX_NOISE, Solver, Workspace
+from cfgeo._core.crossfit.temporal.periods import Periods
+from cfgeo._core.crossfit.terms.changing import FittedChanges
 from cfgeo._core.crossfit.terms.field import FieldTerm
+from cfgeo._core.sites import distinct_sites
 from cfgeo._core.threads import Pool
-from cfgeo._core.types import Estimate, Inputs, Problem, take_rows
+from cfgeo._core.types import TIME, Estimate, Inputs, Problem, take_rows
 
 _OBSERVED = np.repeat(np.array([[1], [0]], np.float32), LANES, axis=1)
 """The mask that counts fold 0, the training rows, and leaves out fold 1, the new sites."""
@@ -73,7 +76,7 @@ def link_draws(
     )
     noise_sd = np.sqrt(solver.noise * (order < count))[:, None]
     edf = 1 + np.minimum(field.evaluate(problem.xy, ())[1] * estimate.working_weight, 1).sum()
-    unresolved_sd = np.sqrt(field.unresolved_at(field.scales.multiplier(xy))).reshape(-1, 1)
+    detail = _Detail(estimate, xy, inputs)
     rng = np.random.default_rng(seed)
     for _ in range(batches or int(np.clip(_BATCH_ROWS // len(order), *_BATCHES))):
         rows.fill(0, space.solution, space.residual)
@@ -86,7 +89,25 @@ def link_draws(
         solver.solve(_TOLERANCE * edf, least=_LEAST_STEPS)
         solver.preconditioner.absorb(space.residual, _LEAST_STEPS)
         miss = (space.residual + solver.noise[:, None] * space.solution - drawn_noise)[wanted]
-        yield unit * miss + unresolved_sd * rng.standard_normal(miss.shape)
+        yield unit * miss + detail.draw(rng)
+
+
+class _Detail:
+    """The scales too fine to fit: the persistent field's at each site, and a changing field's at each site and time."""
+
+    def __init__(self, estimate: Estimate, xy: Array, inputs: Inputs) -> None:
+        field = cast(LatticeField, estimate.field)
+        site = distinct_sites(xy).of_row
+        self._parts = [(site, np.sqrt(field.unresolved_at(field.scales.multiplier(xy))).reshape(-1, 1))]
+        for term in estimate.terms:
+            if isinstance(term, FittedChanges):
+                periods = Periods.of(inputs[TIME])
+                occasion = np.unique(site * len(periods.times) + periods.of_row, return_inverse=True)[1]
+                self._parts.append((occasion, np.full((1, 1), np.sqrt(term.unresolved))))
+
+    def draw(self, rng: np.random.Generator) -> Floats | float:
+        parts = ((codes, sd) for codes, sd in self._parts if sd.any())
+        return sum((sd * rng.standard_normal((codes.max() + 1, LANES), np.float32)[codes] for codes, sd in parts), 0.0)
 
 
 def resumed_terms(estimate: Estimate, xy: Array, inputs: Inputs, rows: Rows, unit: float) -> list[Term]:

@@ -13,10 +13,10 @@ from cfgeo._core.crossfit.lattice.field import LatticeField
 from cfgeo._core.crossfit.losses import add_up, validated_losses
 from cfgeo._core.crossfit.outer import OuterIterations
 from cfgeo._core.crossfit.settling import Settler
-from cfgeo._core.crossfit.shape.search import with_direction, with_regions
-from cfgeo._core.crossfit.temporal.whole_field import whole_field, with_observed
+from cfgeo._core.crossfit.shape.search import settle_and_shape
 from cfgeo._core.crossfit.terms import sites as site_effects
 from cfgeo._core.crossfit.variances import Score
+from cfgeo._core.crossfit.whole_field import completed, whole_field
 from cfgeo._core.crossfit.working import QuasiLikelihood
 from cfgeo._core.families import Family, Noise
 from cfgeo._core.glm import cross_product, inverse, linear_predictor
@@ -35,11 +35,7 @@ LEAST_ALPHA = 1e-6  # of a negative binomial, whose likelihood needs 1 / alpha
 def estimate(problem: Problem, sites: Sites, glm: Glm, options: Options, pool: Pool, progress: Progress) -> Estimate:
     """Fit the default method."""
     settler = Settler(problem, sites, glm, options, pool, lambda share: progress(_VARIANCES_DONE * share))
-    settled = settler.settle()
-    if options.anisotropy:
-        settled = with_direction(settler, settled)
-    if options.regional:
-        settled = with_regions(settler, settled)
+    settled = settle_and_shape(settler)
     outer = settled.outer
     score = settled.score
     order = settled.order
@@ -98,7 +94,7 @@ def fitted_field(outer: OuterIterations, fitted: CrossFit, sites: Sites) -> Latt
     return LatticeField(
         scales=fitted.terms[0].fitted,
         centre=fitted.terms[0].mean * outer.covariates.constant.any(),
-        unresolved=outer.unresolved * outer.unit**2,
+        unresolved=(outer.unresolved - outer.passing_detail) * outer.unit**2,
         design_mean=np.einsum("i,ij->j", fitted.weight, design) / fitted.weight.sum(),
         local_cov=inverse(cross_product(design, fitted.weight, outer.rows.pool) + penalty.T @ penalty),
         spread=float(np.sqrt(without_strays(sites.xy[:: len(sites.xy) // _SAMPLE + 1]).var(axis=0).mean())),
@@ -109,7 +105,7 @@ def _other_terms(
     outer: OuterIterations, fitted: CrossFit, sites: Sites, site: Ints, family: Family, noise: Noise
 ) -> tuple[tuple[Any, ...], Array]:
     """The fitted terms after the field, site effects last, and each row's precision given them all."""
-    terms = [with_observed(term.fitted, outer.problem, fitted, sites, site) for term in fitted.terms[1:]]
+    terms = [completed(term.fitted, outer, fitted, sites, site) for term in fitted.terms[1:]]
     variance = terms.pop().variance if terms and terms[-1].name == SITE else outer.noise.site_variance
     if not variance:
         return tuple(terms), fitted.weight

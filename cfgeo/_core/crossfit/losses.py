@@ -4,7 +4,7 @@ import numpy as np
 
 from cfgeo._core.arrays import Array
 from cfgeo._core.crossfit.folds import CrossFit
-from cfgeo._core.crossfit.temporal.whole_field import whole_field
+from cfgeo._core.crossfit.whole_field import whole_field
 from cfgeo._core.families import Noise
 from cfgeo._core.glm import MAX_LEVERAGE, linear_predictor, quadratic_form
 from cfgeo._core.moments import response_moments

@@ -63,6 +63,15 @@ class NoiseVariances(Variances):
             return min(finer_scales, self.noise.dispersion / self._weight / 2)
         return min(finer_scales, self.noise.nugget)
 
+    def passing_detail(self, finest: float, finer_scales: float) -> float:
+        """The part of a nugget that belongs to a changing field whose finest band has the variance `finest`.
+
+        The finer bands of an exponential covariance add up to as much. The persistent field has taken its share.
+        """
+        if self._is_site_effect or not self.fits_nugget:
+            return 0.0
+        return min(finest, self.noise.nugget - self.unresolved(finer_scales))
+
     def without(self, unresolved: float) -> Noise:
         """The noise without the unresolved scales and the site effects."""
         noise = self.noise

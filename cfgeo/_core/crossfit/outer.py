@@ -20,6 +20,7 @@ from cfgeo._core.crossfit.protocol import Term
 from cfgeo._core.crossfit.rows import Rows
 from cfgeo._core.crossfit.simd.lanes import LANES
 from cfgeo._core.crossfit.solver import MAX_NOISE, Solver, Workspace
+from cfgeo._core.crossfit.terms.changing import ChangingTerm
 from cfgeo._core.crossfit.terms.field import FieldTerm
 from cfgeo._core.crossfit.variances import Score, VarianceComponents
 from cfgeo._core.crossfit.working import Posterior, QuasiLikelihood
@@ -33,6 +34,10 @@ _SOLVED = 0.03  # a step of the solver
 _SETTLED = 0.03  # the move of the fitted values in one iteration
 _AGREED = 0.01  # the move of the variances...
 _ALWAYS_AGREED = 0.25  # ...plus this much log likelihood
+
+# After a pilot, one iteration is enough unless it moves further than this.
+_NEAR = 0.7  # the fitted values, on the link scale: each row's own Newton step and the last solve do the rest
+_SHORT_STEP = 0.25  # the log variances: Newton's method is all but exact so near
 
 # On hard data the iterations can go round in a circle. So after some time each working model is averaged with the last,
 # and the variances' steps shrink like 1 / iterations, which still reaches any fixed point (Robbins and Monro 1951).
@@ -94,6 +99,7 @@ class OuterIterations:
         self.working_noise = rows.ones  # the variance of each row's noise in the last solve
         self._damped: tuple[Array, Floats] | None = None  # the last working response and its noise, on hard data
         self.unfinished: tuple[str, ...] = ()
+        self.is_led = False  # whether the next run starts where a pilot fit ended
         self._is_binary = problem.support == "binary"
         self._binary_steps = BinarySteps(self.family, self.components) if self._is_binary else None
         if not self.family.is_linear:
@@ -111,11 +117,22 @@ class OuterIterations:
     @property
     def unresolved(self) -> float:
         """The part of the noise that counts as field."""
-        return self.noise.unresolved(self.field.finer_scales)
+        return self.noise.unresolved(self.field.finer_scales) + self.passing_detail
+
+    @property
+    def passing_detail(self) -> float:
+        """Of that, the part that belongs to a changing field."""
+        finest = sum(float(term.variances.variance[-1]) for term in self.terms if isinstance(term, ChangingTerm))
+        return self.noise.passing_detail(finest, self.field.finer_scales)
 
     @property
     def likelihood(self) -> QuasiLikelihood:
         return QuasiLikelihood(self.family, self.noise.noise, self.unresolved + self.noise.site_variance)
+
+    def start_at(self, link: Array, variance: Array) -> None:
+        """Begin with what another fit says of each row's linear predictor."""
+        self.link = link
+        self.posterior = Posterior(link, variance, link, variance)
 
     def run(self, progress: Progress, most: int | None = None) -> Score:
         """Alternate between fitting and revising the variances, until neither changes much or at `most` that often.
@@ -127,7 +144,7 @@ class OuterIterations:
         self.components.top_pace = 1.0
         score = None
         for count in range(most or MAX_ITERATIONS):
-            data, noise = self.linearise(1 if count else _FIRST_NEWTON_STEPS)
+            data, noise = self.linearise(1 if count or self.is_led else _FIRST_NEWTON_STEPS)
             if count >= _PATIENCE:
                 self.components.top_pace = _PATIENCE / (_PATIENCE + _SLOWING * (count + 1 - _PATIENCE))
                 self._damped = (self.fixed + self.unit * data, noise)
@@ -137,15 +154,28 @@ class OuterIterations:
             scored = self.components.values
             change = self._revise(score)
             progress(1 - _PROGRESS_LEFT ** (count + 1))
-            settled = count + 1 >= _LEAST_LINEAR_ITERATIONS if self.family.is_linear else moved < _SETTLED * self.edf
-            if settled and change < _ALWAYS_AGREED + _AGREED * self.edf:
+            if self._is_settled(count + 1, moved) and change < self._agreed(score):
                 break
         else:
             self.unfinished = (f"the variances were still changing after {MAX_ITERATIONS} iterations",)
         if not self.family.is_linear and abs(total_variance(self.terms) - before) > _LATE_CHANGE:
             self.posterior = replace(self.posterior, variance=error_variance(self.terms, noise, self.space.work))
+        self.is_led = False
         assert score is not None
         return score.moved(self.components.values / scored)
+
+    def _is_settled(self, iterations: int, moved: float) -> bool:
+        """Whether the fitted values are near enough for the last solve to finish the work."""
+        if self.family.is_linear:
+            return self.is_led or iterations >= _LEAST_LINEAR_ITERATIONS
+        if self.is_led:
+            return moved < _NEAR**2 * float(np.sum(1 / self.working_noise))
+        return moved < _SETTLED * self.edf
+
+    def _agreed(self, score: Score) -> float:
+        """The largest move of the variances that can be the last, in units of log likelihood."""
+        agreed = _ALWAYS_AGREED + _AGREED * self.edf
+        return max(agreed, _SHORT_STEP**2 / 2 * np.trace(score.information)) if self.is_led else agreed
 
     def linearise(self, steps: int) -> tuple[Floats, Floats]:
         """Renew the working response. Returns what the terms must explain, and the variance of its noise."""

@@ -30,6 +30,8 @@ class Places:
 
     def find(self, xy: Array) -> Ints:
         """Each place's site; the number of sites, where there is none."""
+        if xy is self.xy:
+            return np.arange(len(self))
         codes = np.full(len(xy), len(self))
         known = np.isfinite(xy[:, 0] + xy[:, 1])
         codes[known] = self._tree.query(xy[known], distance_upper_bound=self.tolerance)[1]

@@ -22,7 +22,6 @@ from cfgeo._core.crossfit.outer import OuterIterations
 from cfgeo._core.crossfit.protocol import Finished
 from cfgeo._core.crossfit.simd.lanes import LANES
 from cfgeo._core.crossfit.solver import Solver
-from cfgeo._core.crossfit.temporal.whole_field import with_chance_of_change
 from cfgeo._core.crossfit.variances import Score
 from cfgeo._core.crossfit.working import LONGEST_STEP
 from cfgeo._core.glm import cross_product, inverse, linear_predictor
@@ -59,7 +58,6 @@ def select_terms(outer: OuterIterations, score: Score, fitted: CrossFit) -> tupl
         index = next(index for index in doubted if outer.terms[index].name == CHANGING.name)
         doubted.remove(index)
         fitted, of_field = select(outer, score, fitted, index)
-        fitted = with_chance_of_change(fitted, index, _chance(of_field))
     if of_field > _CERTAIN:  # the data cannot tell the persistent field from the mean of the changing one
         doubted.remove(0)
     for index in doubted:
@@ -90,7 +88,7 @@ def select(outer: OuterIterations, score: Score, fitted: CrossFit, index: int) -
             return fitted, evidence
 
     without = _finish_without(outer, fitted, solver, shift)
-    chance = _chance(evidence - outer.terms[index].variances.even_odds)
+    chance = float(special.expit((evidence - outer.terms[index].variances.even_odds) / 2))
     terms = [term.mixed(other, chance) for term, other in zip(fitted.terms, without.terms, strict=True)]
     terms[index] = replace(terms[index], chance=chance)
     gap = fitted.beta - without.beta
@@ -106,10 +104,6 @@ def select(outer: OuterIterations, score: Score, fitted: CrossFit, index: int) -
         link=fitted.link - (1 - chance) * dropped,
     )
     return averaged, evidence
-
-
-def _chance(evidence: float) -> float:
-    return float(special.expit(evidence / 2))
 
 
 def _standard_errors_from_zero(score: Score, own: slice) -> float:

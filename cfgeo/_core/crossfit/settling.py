@@ -1,6 +1,7 @@
 """Lay the rows on a ladder, build the terms, and settle their variances: afresh, or from those of an earlier fit."""
 
 from dataclasses import dataclass, replace
+from typing import Protocol
 
 import numpy as np
 
@@ -29,18 +30,28 @@ ROUGH_ITERATIONS = 3  # from good variances, enough to tell which way the field'
 _LEAST_START = 0.01  # of the mean band: a band that had vanished may be needed on the new ladder
 
 
+class Start(Protocol):
+    def apply(self, outer: OuterIterations, order: Ints) -> None:
+        """Set where the iterations begin. Their rows are the problem's in that `order`."""
+
+
 @dataclass(frozen=True)
 class WarmStart:
-    """The variances of an earlier fit."""
+    """An earlier fit of the same rows, on another ladder."""
 
     log_spacing: Array  # of the field's bands, coarsest first
     bands: Array
-    noise: Array
+    others: dict[str, float]  # the other variances
+    is_led: bool
+    link: Array | None  # (2, rows): its mean and variance, in the problem's order, if that saves iterations
 
-    def apply(self, outer: OuterIterations) -> None:
+    def apply(self, outer: OuterIterations, order: Ints) -> None:
+        outer.components.take(self.others)
         bands = np.maximum(self.bands, _LEAST_START * self.bands.mean())
         outer.field.variances.values = np.interp(-_log_spacing(outer.field.ladder), -self.log_spacing, bands)
-        outer.noise.values = self.noise
+        outer.is_led = self.is_led
+        if self.link is not None:
+            outer.start_at(*self.link[:, order])
 
 
 @dataclass
@@ -50,13 +61,18 @@ class Settled:
     outer: OuterIterations
     score: Score
     order: Ints
+    is_led: bool = False  # by a pilot fit
 
     def release(self) -> WarmStart:
         """Give up the solver's arrays, so that two fits are never in memory at once."""
-        field = self.outer.field
-        start = WarmStart(_log_spacing(field.ladder), field.variances.values, self.outer.noise.values)
+        outer = self.outer
         del self.outer
-        return start
+        link = None
+        if self.is_led and not outer.family.is_linear:
+            link = np.empty((2, len(self.order)))
+            link[:, self.order] = outer.posterior.cavity_mean, outer.posterior.cavity_variance
+        others = dict(zip(outer.components.names, outer.components.values.tolist(), strict=True))
+        return WarmStart(_log_spacing(outer.field.ladder), outer.field.variances.values, others, self.is_led, link)
 
 
 @dataclass(frozen=True)
@@ -69,12 +85,14 @@ class Settler:
     options: Options
     pool: Pool
     progress: Progress
+    whole: "Settler | None" = None  # of which these rows are a pilot
 
-    def settle(self, stretch: Stretch | None = None, start: WarmStart | None = None, roughly: bool = False) -> Settled:
+    def settle(self, stretch: Stretch | None = None, start: Start | None = None, roughly: bool = False) -> Settled:
         rng = np.random.default_rng(self.options.seed)
         sites = self.sites
-        repeated = site_effects.are_repeated(self.problem, sites)
-        order, levels = _arrange(self._ladder(stretch, repeated), sites, rng, self.pool)
+        whole = self.whole or self
+        repeated = site_effects.are_repeated(whole.problem, whole.sites)
+        order, levels = _arrange(whole._ladder(stretch, repeated), sites, rng, self.pool)
         problem = self.problem.take(order)
 
         field = FieldTerm(levels, not problem.family.is_linear, rng)
@@ -83,10 +101,11 @@ class Settler:
         if repeated and all(term.crossed for term in others):  # or else a term of the formula is the sites' own
             others.append(site_effects.site_term(sites.of_row[order], field.variances.names[-1], rows, rng))
         outer = OuterIterations(problem, self.glm, rows, field, others, len(sites.xy), rng)
-        if start is None:
-            return Settled(outer, outer.run(self.progress), order)
-        start.apply(outer)
-        return Settled(outer, outer.run(self.nearly_done, ROUGH_ITERATIONS if roughly else None), order)
+        if start:
+            start.apply(outer, order)
+        is_led = outer.is_led
+        progress = self.nearly_done if isinstance(start, WarmStart) else self.progress
+        return Settled(outer, outer.run(progress, ROUGH_ITERATIONS if roughly else None), order, is_led)
 
     def nearly_done(self, share: float) -> None:
         """The progress of any run but the first: nobody knows how many will follow."""

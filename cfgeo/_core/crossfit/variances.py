@@ -120,6 +120,11 @@ class VarianceComponents:
     def total(self) -> float:
         return sum(block.total for block in self.blocks)
 
+    def take(self, known: Mapping[str, float]) -> None:
+        """Start from these variances, as far as they are named."""
+        for block in self.blocks:
+            block.values = np.array([known.get(*own) for own in zip(block.names, block.values, strict=True)], float)
+
     def revise(self, score: Score) -> float:
         """Move towards the posterior mode. Returns the size of the move, in units of log likelihood."""
         before = self.values

@@ -7,6 +7,7 @@ that a small change in the data never makes a large one in the map.
 import numpy as np
 
 from cfgeo._core.crossfit.lattice.stretch import Stretch
+from cfgeo._core.crossfit.pilot import Lead, pilot_settler
 from cfgeo._core.crossfit.settling import ROUGH_ITERATIONS, Settled, Settler
 from cfgeo._core.crossfit.shape import roughness
 from cfgeo._core.crossfit.shape.direction import DirectionScore, direction_score
@@ -15,6 +16,7 @@ from cfgeo._core.crossfit.shape.energies import flat_regions, regional_score
 # Each pair is where the share starts to rise, and where it reaches 1.
 _DIRECTION_EVIDENCE = (14.0, 28.0)  # a plain field passes the first in under one data set in 100
 _LOG_RATIO = (0.15, 0.3)  # large data prove ratios too small to change a map, which are not worth more fits
+_LOG_RATIO_AFTER_PILOT = (0.25, 0.4)  # that found none: each further fit is then of very many rows
 _REGIONAL_EVIDENCE = (2.5, 4.0)  # in standard errors; the first is about as rare
 
 _WORTH_A_LOOK = 2.0  # the rough regional evidence at which the exact is worked out
@@ -25,13 +27,35 @@ _SHORT_MOVE = 0.15  # of the regional log variances, as a root mean square
 _NO_EVIDENCE = 1.0  # a step of one standard error
 
 
+def settle_and_shape(settler: Settler) -> Settled:
+    """Settle the variances, on a pilot first if the rows are many, and give the field any shape that is allowed."""
+    options = settler.options
+    stretch = lead = None
+    if pilot := pilot_settler(settler):
+        settled = pilot.settle()
+        if options.anisotropy:
+            settled = with_direction(pilot, settled)
+        stretch = settled.outer.field.ladder.stretch
+        lead = Lead.of(settled)
+        del settled
+    settled = settler.settle(stretch, lead)
+    if options.anisotropy:
+        settled = with_direction(settler, settled)
+    return with_regions(settler, settled) if options.regional else settled
+
+
 def with_direction(settler: Settler, settled: Settled) -> Settled:
-    """The fit with the field stretched as far as the data ask. `settled` is the plain one, and is spent."""
+    """The fit with the field stretched as the data ask. `settled` has no stretch or a pilot's, and is spent."""
     score = _direction_score(settled)
-    share = _share(score.evidence, _DIRECTION_EVIDENCE) * _share(float(np.hypot(*score.step)), _LOG_RATIO)
+    stretch = settled.outer.field.ladder.stretch
+    worthwhile = _LOG_RATIO_AFTER_PILOT if settled.is_led and stretch is None else _LOG_RATIO
+    share = _share(score.evidence, _DIRECTION_EVIDENCE) * _share(float(np.hypot(*score.step)), worthwhile)
     if not share:
         return settled
-    stretch = Stretch(np.median(settler.sites.xy, axis=0), np.zeros(2))
+    if stretch is None:
+        stretch = Stretch(np.median(settler.sites.xy, axis=0), np.zeros(2))
+    else:
+        share = 1.0  # that there is a direction is no longer in doubt
     step = np.zeros(2)
     longest = _LONGEST_STEP
     for _ in range(_MAX_ROUNDS):

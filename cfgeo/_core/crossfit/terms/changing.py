@@ -26,7 +26,7 @@ from cfgeo._core.crossfit.temporal.periods import Periods, Rounding
 from cfgeo._core.crossfit.temporal.strata import OnLattice, Plan, Stratum
 from cfgeo._core.crossfit.temporal.tracks import Tracks
 from cfgeo._core.crossfit.terms.field import FieldTerm
-from cfgeo._core.state import array_in
+from cfgeo._core.state import array_in, number_in
 from cfgeo._core.types import CHANGING, TIME, Effect, Inputs, State
 
 _START = 0.3  # the variance before any fit, as a share of the residual's or on the link scale
@@ -49,6 +49,7 @@ class FittedChanges:
     tracks: tuple[Tracks, ...]
     sd: Array  # of each level over the fitted rows
     observed: Observed | None = None
+    unresolved: float = 0.0  # the variance of changes too fine to fit, which are taken to pass at once
 
     def resume(self, xy: Array, inputs: Inputs, rows: Rows, unit: float) -> "ChangingTerm":
         periods = Periods.of(inputs[TIME])
@@ -93,19 +94,21 @@ class FittedChanges:
         variance = sums[1] + sums[2]
         if self.observed:
             variance = capped(variance, self.observed.weight_at(xy, time))
-        return components + unknown, variance + unknown
+        return components + unknown, variance + self.unresolved + unknown
 
     @property
     def prior(self) -> float:
         """The variance of the departure from the mean over time, before any data."""
-        return float(self._departures.sum())
+        return float(self._departures.sum()) + self.unresolved
 
     def split(self, variance: Array, breaks: Sequence[float]) -> Array:
         """The error variance of each component, at rows where their sum has that `variance`."""
         component = (self.ladder.bandwidth[:, None] < np.array(breaks)).sum(axis=1)
         out = np.zeros((len(breaks) + 1, len(variance)))
-        parts = component_variances(self.ladder, self._departures, component, np.inf, np.nan_to_num(variance))
+        resolved = np.maximum(np.nan_to_num(variance) - self.unresolved, 0)
+        parts = component_variances(self.ladder, self._departures, component, np.inf, resolved)
         out[: len(parts)] = parts
+        out[len(parts) - 1] += self.unresolved
         return out
 
     @property
@@ -119,7 +122,7 @@ class FittedChanges:
             state["stretch"] = ladder.stretch.to_state()
         if self.observed:
             state["observed"] = self.observed.to_state()
-        return state | {"tracks": [own.to_state() for own in self.tracks]}
+        return state | {"unresolved": self.unresolved, "tracks": [own.to_state() for own in self.tracks]}
 
     @classmethod
     def from_state(cls, state: State) -> Self:
@@ -128,7 +131,7 @@ class FittedChanges:
         stretch = Stretch.from_state(state["stretch"]) if "stretch" in state else None
         ladder = Ladder(array_in(state, "origin", (2,)), spacing, bool(state["sharp"]), None, stretch)
         observed = Observed.from_state(state["observed"]) if "observed" in state else None
-        return cls(ladder, tracks, array_in(state, "sd", spacing.shape), observed)
+        return cls(ladder, tracks, array_in(state, "sd", spacing.shape), observed, number_in(state, "unresolved"))
 
 
 def changing_term(

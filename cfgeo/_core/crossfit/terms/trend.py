@@ -66,11 +66,13 @@ class FittedTrend:
 class _TrendVariance(Variances):
     """Loosely like the next finer one. With few periods, or with `factor(year)`, that is all there is to go by."""
 
+    caution = 0.5  # few periods would else often show no trend, and every forecast would share the error
+
     def __init__(self) -> None:
         super().__init__({TREND.name: _START})
 
     def priors(self) -> list[Prior]:
-        return [Prior({TREND.name: 1.0, f"{CHANGING.name}, band 1": -1.0}, centre=0.0, scale=_LIKENESS, df=4)]
+        return [Prior({TREND.name: 1.0, f"{CHANGING.name}, band 1": -1.0}, centre=0.0, scale=_LIKENESS, df=30)]
 
 
 class TrendTerm(SeriesTerm):

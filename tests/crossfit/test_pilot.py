@@ -1,0 +1,89 @@
+"""A fit that starts from a pilot ends where one without would."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from scipy import special
+
+from cfgeo._core import engine
+from cfgeo._core.crossfit import pilot
+from cfgeo._core.families import get_family
+from cfgeo._core.predict import predict
+from cfgeo._core.types import CHANGING, TIME, TREND, Options, Problem, Request
+
+N = 12_000
+
+
+def simulated(family, stretch=1.0, extra=""):
+    rng = np.random.default_rng(0)
+    xy = rng.uniform(0, 10_000, (N, 2))
+    terms, inputs = (), {}
+    phase = rng.uniform(0, 2 * np.pi, 200)
+    if extra == "time":
+        xy = np.tile(xy[: N // 4], (4, 1))
+        terms, inputs = (TREND, CHANGING), {TIME: np.repeat(np.arange(4.0), N // 4)}
+        phase = phase + np.outer(inputs[TIME], rng.normal(0, 0.5, 200))
+    link = 0.1 * np.cos(xy / [stretch, 1] @ rng.normal(0, 1 / 600, (2, 200)) + phase).sum(axis=1)
+    if extra == "groups":
+        terms, inputs = (Request("g", "groups"),), {"g": rng.permutation(N) % 3000}
+        link += rng.normal(0, 0.5, 3000)[inputs["g"]]
+    design = np.column_stack([np.ones(N), rng.normal(size=N)])
+    link += design @ [0.2, 0.5]
+    weights = rng.uniform(0.5, 5, N) if family == "gaussian" else np.ones(N)
+    y = {
+        "gaussian": rng.normal(link, weights**-0.5),
+        "poisson": rng.poisson(np.exp(link)),
+        "binomial": rng.random(N) < special.expit(link),
+    }[family]
+    return Problem(xy, design, y.astype(float), np.zeros(N), weights, get_family(family), terms, inputs), link
+
+
+@pytest.fixture
+def leads(monkeypatch):
+    """Lets small fits have a pilot, and lists the pilots that they had."""
+    found = []
+    of = pilot.Lead.of
+    monkeypatch.setattr(pilot, "LEAST_ROWS", 0)
+    monkeypatch.setattr(pilot, "_SHARE", 0.25)  # still a third of the smallest real pilot
+    monkeypatch.setattr(pilot.Lead, "of", lambda settled: found.append(of(settled)) or found[-1])
+    return found
+
+
+@pytest.mark.parametrize(
+    "case",
+    [
+        ("gaussian",),
+        ("poisson",),
+        ("binomial",),
+        ("poisson", 4.0),
+        ("poisson", 1.0, "time"),
+        ("poisson", 1.0, "groups"),
+    ],
+    ids=str,
+)
+def test_the_result_is_that_of_a_fit_without_one(case, leads, monkeypatch):
+    problem, link = simulated(*case)
+    led = engine.fit(problem, Options(threads=1))
+    monkeypatch.setattr(pilot, "LEAST_ROWS", N + 1)
+    alone = engine.fit(problem, Options(threads=1))
+    assert len(leads) == 1
+    ours, theirs = (predict(fit, problem.xy, problem.design, None, inputs=problem.inputs) for fit in (led, alone))
+    assert np.std(ours["link"] - link) < 1.02 * np.std(theirs["link"] - link)
+    z, other_z = (np.std((out["link"] - link) / out["link_sd"]) for out in (ours, theirs))
+    assert abs(z - 1) < abs(other_z - 1) + 0.05
+    assert led.estimate.beta[1] == pytest.approx(alone.estimate.beta[1], abs=0.25 * alone.estimate.se[1])
+
+
+def test_there_is_none_if_it_could_miss_a_category_or_the_events(leads):
+    problem, _ = simulated("poisson")
+    rare = np.arange(N)[:, None] == np.flatnonzero(problem.y)[:5]
+    engine.fit(replace(problem, design=np.column_stack([problem.design, rare])), Options(threads=1))
+    engine.fit(replace(problem, y=problem.y * (np.arange(N) < 500)), Options(threads=1))
+    assert not leads
+
+
+def test_its_sites_are_half_scattered_and_half_in_patches():
+    chosen = pilot._chosen_sites(100_000, 0.1, np.random.default_rng(0))
+    assert chosen.mean() == pytest.approx(0.1, rel=0.05)
+    assert (chosen[:-2] & chosen[1:-1] & chosen[2:]).mean() == pytest.approx(0.05, rel=0.05)
