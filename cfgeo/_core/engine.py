@@ -49,7 +49,8 @@ def fit(problem: Problem, options: Options, progress: Progress | None = None, na
         raise InputError(f"The {problem.family.name} family is two models in one." + cure)
     degenerate.check_rows(problem)
     if stand_in := problem.family.stand_in(problem.y):
-        return _as_own(fit(replace(problem, family=stand_in[0], y=stand_in[1]), options, progress, names), problem)
+        of_stand_in = fit(replace(problem, family=stand_in[0], y=stand_in[1]), options, progress, names)
+        return as_own(of_stand_in, problem.family, problem.weights)
     with Pool(options.threads) as pool:
         sites = distinct_sites(problem.xy, pool)
         degenerate.check_sites(sites)
@@ -85,10 +86,10 @@ def check_family(family: Family, options: Options) -> None:
         raise only_by_default(f"The {family.name} family{estimated}")
 
 
-def _as_own(fit: Fit, problem: Problem) -> Fit:
+def as_own(fit: Fit, family: Family, weights: Array) -> Fit:
     """The fit of the family's stand-in, as the family's own."""
-    ours = problem.family.given_stand_in(fit.estimate.noise, problem.weights)
-    plain = problem.family.given_stand_in(Noise(fit.glm.dispersion), problem.weights)
+    ours = family.given_stand_in(fit.estimate.noise, weights)
+    plain = family.given_stand_in(Noise(fit.glm.dispersion), weights)
     return replace(fit, estimate=replace(fit.estimate, family=ours), glm=replace(fit.glm, family=plain))
 
 

@@ -1,23 +1,29 @@
 """The GLM step: iteratively reweighted least squares."""
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 from scipy import linalg
 
 from cfgeo._core.arrays import Array
+from cfgeo._core.families import Family
 from cfgeo._core.threads import SERIAL, Pool
 from cfgeo._core.types import Glm, Problem
 
+Equations = tuple[Array, Array, float, float]
+"""`X'WX`, `X'Wr`, the deviance and Pearson's statistic."""
+
 MAX_LEVERAGE = 0.8  # a row that alone fixes a coefficient has 1, and no leave-one-out prediction
 
+_TOLERANCE = 1e-10  # of the deviance
 _MAX_STEPS = 100  # ten are usual; a coefficient on its way to infinity takes about thirty
 _MAX_HALVINGS = 30  # of a step that raises the deviance
 _MAX_TURNS = 25  # between the coefficients and the family's own parameters, which are nearly orthogonal
 _SHAPE_TOLERANCE = 1e-5  # relative, and far below any standard error
 
 
-def fit_glm(problem: Problem, start: Array | None = None, pool: Pool = SERIAL, tolerance: float = 1e-10) -> Glm:
+def fit_glm(problem: Problem, start: Array | None = None, pool: Pool = SERIAL, tolerance: float = _TOLERANCE) -> Glm:
     """Fit the GLM without a field, keeping the family's own parameters as they are.
 
     Penalised columns are left out: their coefficients are 0.
@@ -27,18 +33,25 @@ def fit_glm(problem: Problem, start: Array | None = None, pool: Pool = SERIAL, t
         glm = fit_glm(plain, None if start is None else start[fixed], pool, tolerance)
         spread = np.eye(len(fixed))[:, fixed]
         return replace(glm, beta=spread @ glm.beta, cov=spread @ glm.cov @ spread.T)
-    n, p = problem.design.shape
-    beta = start
-    if beta is None:
-        first = _normal_equations(problem, None, pool)
-        beta = inverse(first[0]) @ first[1]
-    information, score, deviance, pearson = _normal_equations(problem, beta, pool)
+    if start is None:
+        first = normal_equations(problem, None, pool)
+        start = inverse(first[0]) @ first[1]
+    return maximise(
+        lambda beta: normal_equations(problem, beta, pool), start, problem.family, len(problem.y), tolerance
+    )
+
+
+def maximise(
+    equations: Callable[[Array], Equations], beta: Array, family: Family, rows: int, tolerance: float = _TOLERANCE
+) -> Glm:
+    """Fisher scoring from `beta`, given the `equations` of all the rows at any coefficients."""
+    information, score, deviance, pearson = equations(beta)
     converged = True
     for _ in range(_MAX_STEPS):
         step = inverse(information) @ score
         settled = step @ score <= tolerance * deviance
         for _ in range(_MAX_HALVINGS):
-            trial = _normal_equations(problem, beta + step, pool)
+            trial = equations(beta + step)
             if settled or trial[2] <= deviance:
                 break
             step = step / 2
@@ -50,8 +63,8 @@ def fit_glm(problem: Problem, start: Array | None = None, pool: Pool = SERIAL, t
             break
     else:
         converged = False
-    dispersion = pearson / max(n - p, 1) if problem.family.has_dispersion else 1.0
-    return Glm(problem.family, beta, dispersion * inverse(information), deviance, dispersion, converged)
+    dispersion = pearson / max(rows - len(beta), 1) if family.has_dispersion else 1.0
+    return Glm(family, beta, dispersion * inverse(information), deviance, dispersion, converged)
 
 
 def fit_plain(problem: Problem, pool: Pool = SERIAL) -> Glm:
@@ -99,12 +112,12 @@ def inverse(information: Array) -> Array:
     return (vectors / np.maximum(values, 1e-15)) @ vectors.T
 
 
-def _normal_equations(problem: Problem, beta: Array | None, pool: Pool) -> tuple[Array, Array, float, float]:
-    """`X'WX`, `X'Wr`, the deviance and Pearson's statistic; from the responses themselves without `beta`."""
+def normal_equations(problem: Problem, beta: Array | None, pool: Pool) -> Equations:
+    """At `beta`; without it, at the responses themselves."""
     family = problem.family
     mean = float(np.average(problem.y, weights=problem.weights)) if beta is None else 0.0
 
-    def block(rows: slice) -> tuple[Array, Array, float, float]:
+    def block(rows: slice) -> Equations:
         design = problem.design[rows]
         y = problem.y[rows]
         prior = problem.weights[rows]

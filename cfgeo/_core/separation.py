@@ -21,7 +21,7 @@ from cfgeo._core.types import Glm, Problem
 from cfgeo.errors import InputError, some, warn
 
 _NOTHING_LEFT = 1e-6  # of the null deviance
-_UNBOUNDED = 50.0  # an SD on the link scale: a finite fit has a few units at most, and an infinite one thousands
+UNBOUNDED = 50.0  # an SD on the link scale: a finite fit has a few units at most, and an infinite one thousands
 _HALF_VARIANCE = 1.0
 _MAX_ROUNDS = 5  # one is enough for classes; a threshold in a number can take another
 
@@ -38,7 +38,7 @@ def check(problem: Problem, glm: Glm, null_deviance: float, names: Sequence[str]
     if rows.any():
         least = problem.family.mean_range[0]
         always = "the same" if problem.family.is_proportion else f"{least:g}" if least else "zero"
-        unbounded = np.sqrt(np.diag(glm.cov)) * np.ptp(problem.design, axis=0) > _UNBOUNDED
+        unbounded = np.sqrt(np.diag(glm.cov)) * np.ptp(problem.design, axis=0) > UNBOUNDED
         warn(
             f"Partial separation: the covariates pick out {rows.sum():,} rows whose response is always "
             f"{always}, so on one side the data put no bound on "
@@ -107,11 +107,9 @@ def separated_rows(problem: Problem, glm: Glm) -> Bools:
     """The rows whose fit is wholly uncertain. Near collinearity also inflates SEs, but not those of any row."""
     design = problem.design
     largest_se = np.sqrt(np.diag(glm.cov)).max(initial=0)
-    if not problem.family.has_zeros or not design.size or largest_se * np.ptp(design) <= _UNBOUNDED:
+    if not problem.family.has_zeros or not design.size or largest_se * np.ptp(design) <= UNBOUNDED:
         return np.zeros(len(design), bool)
-    return (
-        np.concatenate(SERIAL.blocks(lambda rows: quadratic_form(design[rows], glm.cov), len(design))) > _UNBOUNDED**2
-    )
+    return np.concatenate(SERIAL.blocks(lambda rows: quadratic_form(design[rows], glm.cov), len(design))) > UNBOUNDED**2
 
 
 def _culprits(problem: Problem, names: Sequence[str]) -> str:

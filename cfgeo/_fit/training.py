@@ -116,7 +116,7 @@ def prepare(
     rows.leave_out_incomplete(table, parsed, time, times, weights, weights_column, quiet)
     outcomes = response.outcome_levels(parsed, table) if family.is_proportion else None
     y, trials = checked_response(parsed, table, family, outcomes, rows)
-    offset = _offset(parsed, table, family, y, rows)
+    offset = checked_offset(parsed, table, family, y, rows)
     rows.require_enough()
     used = rows.take(table)
     if time is not None:
@@ -190,7 +190,7 @@ def check_response(y: Array, name: str, family: Family, index: pd.Index) -> None
         raise InputError(f"The {family.name} response {name} {fault} in {name_rows(index, wrong)}. " + cure)
 
 
-def _offset(parsed: Formula, table: pd.DataFrame, family: Family, y: Array, rows: Selection) -> Array:
+def checked_offset(parsed: Formula, table: pd.DataFrame, family: Family, y: Array, rows: Selection) -> Array:
     offset = total_offset(parsed, table)
     name = " + ".join(expression.text for expression in parsed.offsets)
     if not family.is_linear:

@@ -10,7 +10,7 @@ from cfgeo._core.arrays import Array, Ints
 from cfgeo._core.crossfit import selection
 from cfgeo._core.crossfit.folds import CrossFit, cross_fit
 from cfgeo._core.crossfit.lattice.field import LatticeField
-from cfgeo._core.crossfit.losses import add_up, validated_losses
+from cfgeo._core.crossfit.losses import count_sums, total_shift, validated_losses
 from cfgeo._core.crossfit.outer import OuterIterations
 from cfgeo._core.crossfit.settling import Settler
 from cfgeo._core.crossfit.shape.search import settle_and_shape
@@ -46,7 +46,7 @@ def estimate(problem: Problem, sites: Sites, glm: Glm, options: Options, pool: P
     fitted = _with_right_total(outer, fitted)
     progress(_FOLDS_DONE)
 
-    family, noise = _observation_model(outer)
+    family, noise = observation_model(outer)
     glm_loss, losses = validated_losses(replace(problem, family=family), glm, fitted, pool)
     spatial = fitted_field(outer, fitted, sites)
     sd = whole_field(fitted).sd
@@ -75,11 +75,11 @@ def _with_right_total(outer: OuterIterations, fitted: CrossFit) -> CrossFit:
     constant = outer.covariates.constant
     if not (outer.family.is_count and constant.any()):
         return fitted
-    shift = add_up(outer.problem, fitted, outer.noise.noise)
+    shift = total_shift(count_sums(outer.problem, fitted), outer.noise.noise)
     return replace(fitted, beta=fitted.beta + shift * constant, link=fitted.link + shift)
 
 
-def _observation_model(outer: OuterIterations) -> tuple[Family, Noise]:
+def observation_model(outer: OuterIterations) -> tuple[Family, Noise]:
     """The family and the noise of an observation about its site's mean."""
     family = outer.problem.family
     noise = outer.noise.without(outer.unresolved)

@@ -39,17 +39,23 @@ def validated_losses(problem: Problem, glm: Glm, fitted: CrossFit, pool: Pool) -
     return float(losses[0]), losses[1:]
 
 
-def add_up(problem: Problem, fitted: CrossFit, noise: Noise) -> float:
+def count_sums(problem: Problem, fitted: CrossFit) -> Array:
+    """Of the observed counts o and the out-of-fold ones p: the sums of o, p, o^2, o p and p^2."""
+    observed = problem.weights * problem.y
+    predicted = problem.weights * response_moments(problem.family.link, fitted.link, np.sqrt(fitted.variance))[0]
+    return np.array([part.sum() for part in (observed, predicted, observed**2, observed * predicted, predicted**2)])
+
+
+def total_shift(sums: Array, noise: Noise) -> float:
     """The shift of the intercept that makes out-of-fold counts sum to the observed total, shrunk by its own doubt.
 
     Overdispersion takes weight from the large counts that make up a total, so a misfit there would otherwise stay.
     The shift is at most what the overdispersion can account for, which is nothing for pure Poisson data.
     """
-    observed = problem.weights * problem.y
-    predicted = problem.weights * response_moments(problem.family.link, fitted.link, np.sqrt(fitted.variance))[0]
-    miss = np.log(observed.sum() / predicted.sum())
-    doubt = ((observed / observed.sum() - predicted / predicted.sum()) ** 2).sum()
-    limit = (noise.nugget + max(noise.dispersion - 1, 0) * observed.sum() / (observed**2).sum()) / 2
+    observed, predicted, observed_square, product, predicted_square = sums
+    miss = np.log(observed / predicted)
+    doubt = observed_square / observed**2 - 2 * product / (observed * predicted) + predicted_square / predicted**2
+    limit = (noise.nugget + max(noise.dispersion - 1, 0) * observed / observed_square) / 2
     return float(np.clip(miss**3 / (miss**2 + doubt), -limit, limit))
 
 

@@ -102,13 +102,22 @@ def build_ladder(sites: Sites, decay: float, sharp: bool, repeated: bool = False
     least = sites.side / (ROW // 8)
     finest = max(finest, least)
     extent = max(float(np.ptp(without_strays(sites.xy[:: count // _EXTENT_SAMPLE + 1]), axis=0).max()), finest)
-    towns = Towns.find(sites.xy, sites.origin - usual * _ODD, max(usual, least), most=int(np.log2(finest / least)))
-    finest /= 2 ** len(towns.squares)
+    towns = Towns.find(sites.xy, towns_corner(sites.origin, usual), max(usual, least), int(np.log2(finest / least)))
+    ladder = hang_ladder(sites.origin, finest / 2 ** len(towns.squares), extent, decay, sharp)
+    return replace(ladder, towns=towns) if towns.squares and count > _FEW and not repeated else ladder
+
+
+def hang_ladder(corner: Array, finest: float, extent: float, decay: float, sharp: bool) -> Ladder:
+    """From the `finest` spacing up to the `extent` of sites whose south-west corner is given."""
     levels = max(2, 1 + int(np.log(finest / extent) / np.log(decay)))
     spacing = finest / decay ** np.arange(levels - 1.0, -1, -1)
     # The corner is far enough away to leave keys for knots and new sites on every side.
-    ladder = Ladder(sites.origin - finest * (ROW // 2 + _ODD), spacing, sharp)
-    return replace(ladder, towns=towns) if towns.squares and count > _FEW and not repeated else ladder
+    return Ladder(corner - finest * (ROW // 2 + _ODD), spacing, sharp)
+
+
+def towns_corner(corner: Array, spacing: float) -> Array:
+    """The origin of the towns' squares, for sites with that `corner` and usual `spacing`."""
+    return corner - spacing * _ODD
 
 
 def _hats(centres: Array, levels: int) -> Array:
