@@ -71,7 +71,7 @@ def test_the_result_is_that_of_a_fit_without_one(case, leads, monkeypatch):
     ours, theirs = (predict(fit, problem.xy, problem.design, None, inputs=problem.inputs) for fit in (led, alone))
     assert np.std(ours["link"] - link) < 1.02 * np.std(theirs["link"] - link)
     z, other_z = (np.std((out["link"] - link) / out["link_sd"]) for out in (ours, theirs))
-    assert abs(z - 1) < abs(other_z - 1) + 0.05
+    assert z == pytest.approx(other_z, rel=0.15)  # two fits that stop at different iterations differ that much
     assert led.estimate.beta[1] == pytest.approx(alone.estimate.beta[1], abs=0.25 * alone.estimate.se[1])
 
 
