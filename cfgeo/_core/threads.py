@@ -4,11 +4,14 @@ numba's own `parallel=True` can abort the process when two threads enter it, as 
 Work is cut into pieces that do not depend on the number of threads, so neither do the results.
 """
 
+import math
 import os
 from collections import deque
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, Self, TypeVar
+
+from cfgeo._core.control_groups import processor_quotas
 
 T = TypeVar("T")
 R = TypeVar("R")
@@ -17,8 +20,9 @@ BLOCK = 32_768  # rows: long enough to be worth waking a thread for, and short e
 
 
 def available() -> int:
-    """The number of cores that this process may use."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    """The number of cores that this process may use. A container sees all the host's, but may have time on fewer."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return min([cores, *map(math.ceil, processor_quotas())])
 
 
 class Pool:

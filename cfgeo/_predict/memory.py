@@ -2,17 +2,16 @@
 
 from collections.abc import Iterator
 from contextlib import suppress
-from pathlib import Path, PurePosixPath
+from pathlib import Path
 from typing import Any
 
+from cfgeo._core import control_groups
 from cfgeo._geo.grid import CELL_SIZE, Grid
 from cfgeo.errors import InputError, either
 
 _MEMORY_SHARE = 0.8  # of what is free; the rest is for the tiles in flight
 _BYTES_PER_VALUE = 8  # float64
 
-_OWN_GROUPS = Path("/proc/self/cgroup")
-_GROUPS = Path("/sys/fs/cgroup")
 # By controller, which is "" in version 2: the files of the limit and the use, and the statistics of the file cache.
 _GROUP_FILES = {
     "": ("memory.max", "memory.current", ("inactive_file", "active_file")),
@@ -60,17 +59,11 @@ def _under_ulimit(used: Any) -> Iterator[int]:
 
 
 def _in_groups(own: int) -> Iterator[int]:
-    """The room in the process's control group and in each above it, any of which may set a limit."""
-    paths = dict.fromkeys(_GROUP_FILES, "/")
-    with suppress(OSError, ValueError):
-        for line in _OWN_GROUPS.read_text().splitlines():
-            _, controllers, path = line.split(":", 2)
-            paths |= {name: path for name in controllers.split(",") if name in paths}
-    for controller, path in paths.items():
-        group = PurePosixPath(path.lstrip("/"))
-        for level in (group, *group.parents):
+    """The room in each of the process's control groups."""
+    for controller, files in _GROUP_FILES.items():
+        for folder in control_groups.folders(controller):
             with suppress(OSError, ValueError):  # no such group here, or the limit is "max"
-                yield _room(_GROUPS / controller / level, *_GROUP_FILES[controller], own)
+                yield _room(folder, *files, own)
 
 
 def _room(folder: Path, limit_file: str, usage_file: str, cache_keys: tuple[str, ...], own: int) -> int:

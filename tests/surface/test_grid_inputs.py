@@ -12,6 +12,7 @@ from affine import Affine
 
 import cfgeo
 from cfgeo import CfgeoWarning, InputError
+from cfgeo._core import control_groups
 from cfgeo._predict import memory, notes
 from tests.geo.helpers import SOUTH, WEST, cells, centres, point_model, points, scatter, with_response, write_raster
 
@@ -137,8 +138,8 @@ def test_the_guard_heeds_a_container_and_its_other_processes(tmp_path, monkeypat
     for name, text in (files | {"own": own}).items():
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_text(f"{text}")
-    monkeypatch.setattr(memory, "_GROUPS", tmp_path)
-    monkeypatch.setattr(memory, "_OWN_GROUPS", tmp_path / "own")
+    monkeypatch.setattr(control_groups, "_GROUPS", tmp_path)
+    monkeypatch.setattr(control_groups, "_OWN_GROUPS", tmp_path / "own")
     assert memory.free_memory() == 300
 
 
