@@ -1,7 +1,7 @@
 """Time and peak memory of `cfgeo.fit` with standard errors plus `predict` at 2,000 sites, on simulated counts.
 
     python benchmarks/speed.py                    # everything, in about half an hour
-    python benchmarks/speed.py threads layouts    # some of: peers, threads, sizes, layouts, paper, startup
+    python benchmarks/speed.py threads layouts    # some of: peers, threads, sizes, layouts, zones, paper, startup
 
 Each case runs in a new process, once compiled. Cases that are compared take turns, and each one's best time counts,
 because a shared machine's speed drifts. Memory is the peak resident size of the whole process, data included.
@@ -21,6 +21,7 @@ import geopandas as gpd
 import numpy as np
 import pandas as pd
 import psutil
+import shapely
 from peers import available, print_table, run
 
 import cfgeo
@@ -135,6 +136,22 @@ def layouts(cases: Cases) -> None:
     print_table(table[["seconds", "MB"]].assign(ratio=table.seconds / table.seconds["uniform"]), 2)
 
 
+def zones(cases: Cases) -> None:
+    """CPU time on one thread, in this process, to add the training rows up in 100 squares."""
+    rows = {}
+    for n in (500, 3000, 200_000):  # the first loads the compiled kernels
+        data = cfgeo.simulate("fine", n)
+        west, south, east, north = data.total_bounds + np.array([-1, -1, 1, 1])
+        x, y = np.meshgrid(np.linspace(west, east, 11), np.linspace(south, north, 11))
+        squares = gpd.GeoSeries(shapely.box(x[:-1, :-1], y[:-1, :-1], x[1:, 1:], y[1:, 1:]).ravel(), crs=data.crs)
+        start = time.process_time()
+        model = cfgeo.fit(data, "y ~ x1 + x2", "poisson", threads=1, progress=False)
+        fitted = time.process_time()
+        model.aggregate(squares.to_frame("geometry"), progress=False)
+        rows[n] = {"fit": fitted - start, "aggregate": time.process_time() - fitted}
+    print_table(pd.DataFrame(rows).T.iloc[1:].rename_axis("case"), 2)
+
+
 def paper(cases: Cases) -> None:
     table = cases.best({n: (n, 1) for n in PAPER}, turns=1)[["seconds", "MB"]]
     print_table(table.join(pd.DataFrame(PAPER, index=["paper seconds", "paper MB"]).T), 2)
@@ -159,7 +176,7 @@ def startup(cases: Cases) -> None:
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (peers, threads, sizes, layouts, paper, startup)}
+    parts = {part.__name__: part for part in (peers, threads, sizes, layouts, zones, paper, startup)}
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("parts", nargs="*", help=f"any of: {', '.join(parts)}")
     parser.add_argument("--case", nargs=3, help=argparse.SUPPRESS)

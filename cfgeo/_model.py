@@ -362,9 +362,9 @@ class Model:
             covariates: Where to sample columns from, as in `cfgeo.fit`.
             layer: The layer to read, if `zones` is a file that has several.
             site_effect: As in `predict`.
-            draws: The number of simulated error fields behind the intervals: by default 1,000, falling to 128 as
-                the rows grow from 64,000 to 500,000.
-            seed: Fixes those draws.
+            draws: Take the intervals from this many simulated error fields. By default they are solved for where that
+                is as precise, and else come from 1,000 fields, falling to 128 as the rows grow from 64,000 to 500,000.
+            seed: Fixes the intervals, either way.
             progress: Whether to show a progress bar; by default, only on long work.
 
         Returns:

@@ -47,7 +47,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--statistic", choices=["total", "mean"], default="total", help="of each zone's rows (default: total)")
     shared.add_level(add)
     shared.add_rates(add)
-    add("--draws", type=int, metavar="N", help="the simulations behind the intervals (default: up to 1000)")
+    add("--draws", type=int, metavar="N", help="simulate the intervals N times (default: solve if possible)")
     add("--seed", type=int, default=0, metavar="N", help="the same seed gives the same intervals (default: 0)")
     add_reading(parser)
     shared.add_running(parser, threads=False)

@@ -13,13 +13,14 @@ from cfgeo._core import engine
 from cfgeo._core.arrays import Array, Bools
 from cfgeo._core.moments import bounded_sd
 from cfgeo._core.predict import predict
+from cfgeo._core.sites import distinct_sites
 from cfgeo._core.types import Inputs, take_rows
 from cfgeo._fit.fitted import Fitted
 from cfgeo._formula.notices import Notices
 from cfgeo._predict.predictor import Predictor, Unseen
 
 _TINY = 1e-300  # keeps 0 / 0 at 0
-_COLUMNS = ("pred", "link", "link_sd", "field_sd")
+_COLUMNS = ("pred", "pred_sd", "link", "link_sd", "field_sd")
 
 _Offsets = Callable[[Fitted, Array | None], Array | None]
 
@@ -82,8 +83,7 @@ class Product:
             design, offset = predictor.inputs(table, unseen)
             offset = offset if offsets is None else offsets(part, offset)
             inputs = predictor.term_inputs(table)
-            columns = predict(part.fit, xy, design, offset, inputs=inputs, columns=_COLUMNS)
-            factors.append(Factor(part, xy, design, offset, inputs, columns))
+            factors.append(Factor(part, xy, design, offset, inputs, _columns(part, xy, design, offset, inputs)))
         return cls(factors)
 
     @property
@@ -121,3 +121,13 @@ class Product:
         for other in others:
             first *= other
         return first
+
+
+def _columns(fitted: Fitted, xy: Array, design: Array, offset: Array | None, inputs: Inputs) -> dict[str, Array]:
+    """Predicted along a curve through the sites, which is twice as fast: neighbours find their knots in the cache."""
+    order = distinct_sites(np.nan_to_num(xy)).order if len(xy) else np.arange(0)
+    along = (None if values is None else values.take(order, axis=0) for values in (design, offset))
+    columns = predict(fitted.fit, xy.take(order, axis=0), *along, inputs=take_rows(inputs, order), columns=_COLUMNS)
+    for values in columns.values():
+        values[order] = values.copy()
+    return columns

@@ -11,7 +11,7 @@ from cfgeo._core.arrays import Array
 from cfgeo._core.threads import Pool
 from cfgeo._fit.fitted import Fitted
 from cfgeo._predict.factors import Product
-from cfgeo._progress import bar
+from cfgeo._progress import Advance
 
 _BLOCK = 8_192  # rows that one thread adds up at a time; fixed, so that sums do not depend on the threads
 _TINY = 1e-300  # keeps 0 / 0 at 0
@@ -29,18 +29,17 @@ class ZoneRows:
     shares: sparse.csr_array  # (zones, rows)
 
 
-def draw_sums(
-    fitted: Fitted, rows: ZoneRows, sums: sparse.csr_array, centre: Array, draws: int, seed: int, progress: bool | None
-) -> Array:
-    """Draws of each weighted sum of the rows' true means, `(sums, draws)`, with the mean `centre`."""
+def draw_sums(fitted: Fitted, rows: ZoneRows, sums: sparse.csr_array, draws: int, seed: int, advance: Advance) -> Array:
+    """Draws of each weighted sum of the rows' true means, `(sums, draws)`, centred on the sum of their `pred`."""
     family = fitted.family
     product = rows.product
+    centre = sums @ product.pred
     by_row = sums.tocsc()
     blocks = [_block(by_row, slice(start, start + _BLOCK)) for start in range(0, sums.shape[1], _BLOCK)]
     samples = np.zeros((len(centre), draws))
     done = 0
     source = product.errors(seed, draws)
-    with closing(source), Pool(fitted.fit.options.threads) as pool, bar(draws, "Zone intervals", progress) as advance:
+    with closing(source), Pool(fitted.fit.options.threads) as pool:
         for errors in source:
             width = min(2 * errors[0].shape[1], draws - done)
 

@@ -1,5 +1,8 @@
-"""Totals, means and rates per zone, with intervals from joint draws of the prediction error."""
+"""Totals, means and rates per zone, with intervals from the joint distribution of the prediction errors."""
 
+from collections.abc import Callable
+from functools import partial
+from itertools import takewhile
 from numbers import Integral
 from typing import Any
 
@@ -30,7 +33,9 @@ from cfgeo._predict.rows import rows_to_predict
 from cfgeo._predict.timetable import places_of
 from cfgeo._predict.zone_draws import ZoneRows, draw_sums
 from cfgeo._predict.zone_groups import By, grouped, names_a_column, observed_totals
+from cfgeo._predict.zone_quantiles import sum_quantiles
 from cfgeo._predict.zone_times import by_time, rows_at_times, time_metadata
+from cfgeo._progress import bar
 from cfgeo._report.tables import output_metadata
 from cfgeo.errors import InputError, name_rows, option, warn
 
@@ -39,6 +44,7 @@ MAX_VALUES = 50_000_000  # zones times draws: 400 MB
 _MIN_DRAWS = 100  # with fewer, a 95 % limit rests on one or two draws
 _DEFAULT_DRAWS = (128, 1000)  # the fewest, on large data, and the most
 _ROW_DRAWS = 64_000_000  # rows times draws: the work that the default keeps to between those two
+_DRAWS_PER_SOLVE = 40  # a solve gives 32 draws, so solving for the variances is tried only while it is cheaper
 _ROUNDING = 1e-9  # shares that add up to within this of 1 cover a row exactly once
 
 
@@ -74,6 +80,7 @@ def aggregate(
         frame, shares = by_time(frame, shares, dated)
     source = slice(None) if dated is None else dated.source
     shares, coverage = (shares, shares.sum(axis=0)) if areas is None else within_extent(areas, shares, table.index)
+    may_solve = draws is None
     if draws is None:  # each draw costs about as much as a pass of the fit
         work = len(fitted.problem.y if fitted.zones is None else fitted.zones.cut.row)
         work += 0 if data is None and dated is None else len(table)
@@ -92,7 +99,8 @@ def aggregate(
         )
     is_total = statistic == "total" and rows.exposure is None and fitted.rate_unit.judged is None
     predictor_of(fitted).warn_if_impossible(exceed, is_total=is_total)
-    columns = _columns(fitted, rows, statistic, level, exceed, int(draws), seed, progress)
+    spread = partial(_samples, fitted, rows, int(draws), may_solve, seed, progress)
+    columns = _columns(fitted, rows, statistic, level, exceed, spread)
     if data is None:  # a column of the zones that has one of these names is the user's own total, and stays
         observed = observed_columns(fitted)["observed"][source]
         observed = (observed if dated is None else np.where(dated.is_own, observed, np.nan))[used]
@@ -202,23 +210,42 @@ def _report_coverage(coverage: Array, index: pd.Index) -> None:
         warn(f"The zones overlap: {repeated.sum():,} rows count in more than one, so the totals do not add up.")
 
 
+def _samples(
+    fitted: Fitted,
+    rows: ZoneRows,
+    draws: int,
+    may_solve: bool,
+    seed: int,
+    progress: bool | None,
+    groups: list[sparse.csr_array],
+) -> Array:
+    """Equally likely values of each sum of the `groups`: its quantiles if those can be solved for, and else draws."""
+    count = min(_DEFAULT_DRAWS[1], MAX_VALUES // groups[0].shape[0])
+    with bar(draws, "Zone intervals", progress) as advance:
+        if may_solve:  # each group apart, since one's errors all but repeat another's
+            tries = (sum_quantiles(rows.product, sums, count, draws // _DRAWS_PER_SOLVE, seed) for sums in groups)
+            solved: list[Any] = list(takewhile(lambda quantiles: quantiles is not None, tries))
+            if len(solved) == len(groups):
+                advance(draws)
+                return np.vstack(solved)
+        return draw_sums(fitted, rows, sparse.vstack(groups, format="csr"), draws, seed, advance)
+
+
 def _columns(
     fitted: Fitted,
     rows: ZoneRows,
     statistic: str,
     level: float,
     exceed: float | None,
-    draws: int,
-    seed: int,
-    progress: bool | None,
+    spread: Callable[[list[sparse.csr_array]], Array],
 ) -> dict[str, Array]:
     count = rows.shares.sum(axis=1)
     totals = rows.shares if rows.trials is None else sparse.csr_array(rows.shares * rows.trials)
     # A mean is of the rows' own `pred`, so with trials it is not a multiple of the total.
     separate_mean = statistic == "mean" and rows.trials is not None
-    sums = sparse.vstack([totals, rows.shares], format="csr") if separate_mean else totals
-    centre = sums @ rows.product.pred
-    samples = draw_sums(fitted, rows, sums, centre, draws, seed, progress)
+    groups = [totals, rows.shares] if separate_mean else [totals]
+    centre = np.concatenate([sums @ rows.product.pred for sums in groups])
+    samples = spread(groups)
     first = slice(len(count))
     last = slice(-len(count), None)
 

@@ -8,8 +8,10 @@ import pytest
 from scipy import optimize
 
 from cfgeo._core import engine
+from cfgeo._core.crossfit.covariance import ErrorCovariance
 from cfgeo._core.families import get_family
 from cfgeo._core.predict import predict
+from cfgeo._core.threads import SERIAL
 from cfgeo._core.types import Options, Problem
 from tests.crossfit import oracle
 
@@ -85,6 +87,21 @@ def test_draws_have_the_exact_error_covariance_of_a_total():
     variance = oracle.krige(extend @ covariance @ extend.T, 1 / estimate.working_weight, extend @ design, problem.y)[3]
     draws = np.hstack(list(engine.link_draws(model, problem, xy[N:], design[N:], batches=40)))
     assert (total[N:] @ draws).std() == pytest.approx(np.sqrt(variance[-1]), rel=0.1)
+
+
+@pytest.mark.parametrize("rows", [slice(N), slice(N, None)], ids=["training rows", "new sites"])
+def test_one_solve_gives_the_exact_error_variances_of_sixteen_totals(rows):
+    problem, model, xy, design, covariances = case()
+    estimate = model.estimate
+    totals = np.zeros((16, len(xy)))
+    totals[:, rows] = xy[rows, 0] < np.quantile(xy[rows, 0], np.linspace(0.02, 1, 16))[:, None]
+    covariance = np.tensordot(estimate.field.scales.variance, covariances, 1)
+    extend = np.vstack([np.eye(N, len(xy)), totals])
+    variance = oracle.krige(extend @ covariance @ extend.T, 1 / estimate.working_weight, extend @ design, problem.y)[3]
+    exact = variance[N:] + estimate.field.unresolved * totals.sum(axis=1)
+    weights = totals[:, rows].T.astype(np.float32)
+    image = ErrorCovariance(estimate, problem, xy[rows], design[rows], {}, SERIAL).times(weights, 0.001 * exact)
+    assert (weights * image).sum(axis=0) == pytest.approx(exact, rel=0.01)
 
 
 def test_an_out_of_fold_prediction_does_not_see_its_own_row():

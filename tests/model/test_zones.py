@@ -142,17 +142,23 @@ def replicates(family, design, seeds, counts):
         data = cfgeo.simulate(design, 1000, family=family, seed=seed)
         model, threshold = cfgeo.fit(data, "y ~ x1 + x2", family), data.mu.median()
         zones = pd.concat([squares(count).assign(count=count) for count in counts], ignore_index=True)
-        with pytest.warns(CfgeoWarning, match="overlap"):
-            result = model.aggregate(zones, statistic="mean", exceed=threshold, draws=256, seed=seed)
         truth = np.concatenate([data.mu.groupby(zone_of(data, count)).mean() for count in counts])
-        results.append(result.assign(truth=truth, above=truth > threshold))
+        for draws in (256, None):
+            with pytest.warns(CfgeoWarning, match="overlap"):
+                result = model.aggregate(zones, statistic="mean", exceed=threshold, draws=draws, seed=seed)
+            results.append(result.assign(truth=truth, above=truth > threshold, drawn=bool(draws)))
     return pd.concat(results)
 
 
 @pytest.fixture(scope="module")
-def simulated():
+def both_ways():
     cases = [("poisson", "coarse"), ("gaussian", "multiscale"), ("binomial", "fine")]
     return pd.concat(replicates(*case, range(20 * i, 20 * i + 20), (2, 8)) for i, case in enumerate(cases))
+
+
+@pytest.fixture(params=[True, False], ids=["drawn", "by default"])
+def simulated(both_ways, request):
+    return both_ways[both_ways.drawn == request.param]
 
 
 @pytest.mark.parametrize("count", [2, 8])

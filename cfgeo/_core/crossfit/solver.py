@@ -132,6 +132,19 @@ class Solver:
         self._advance(-np.ones(LANES), shift, space.direction, values)
         return shift
 
+    def match_columns(self, values: Lanes) -> None:
+        """Move enough of `values` to `space.solution` that they are left with `X' values = 0`.
+
+        The solver's steps keep `X' a` as it is, so this is how to ask for another value of it than 0.
+        """
+        shares = self._gram_inverse @ self.products(values, values, self.columns)[1:]
+        moved = np.einsum("jn,jk->nk", self._preconditioned, shares.astype(np.float32))
+        values -= moved
+        self.space.solution[:] += moved
+        prior = self.curves.rows
+        prior.solution[:] += self.penalty @ shares
+        prior.residual[:] -= self.penalty @ shares
+
     def products(self, left: Lanes, right: Lanes, columns: Floats | None = None) -> Array:
         """Row 0: `left . right` in each lane. Then a row for each of the `columns`, dotted with `right`."""
         columns = self.columns[:0] if columns is None else columns

@@ -22,11 +22,11 @@ from cfgeo._core.crossfit.areal.iterations import SLACK
 from cfgeo._core.crossfit.areal.nodes import Nodes, hung
 from cfgeo._core.crossfit.covariates import Covariates
 from cfgeo._core.crossfit.curves import Curves
-from cfgeo._core.crossfit.draws import resumed_terms
 from cfgeo._core.crossfit.lattice.field import LatticeField
 from cfgeo._core.crossfit.lattice.ladder import Ladder
 from cfgeo._core.crossfit.lattice.levels import Levels, row_order
 from cfgeo._core.crossfit.protocol import Term
+from cfgeo._core.crossfit.resumed import resumed_terms
 from cfgeo._core.crossfit.rows import Rows
 from cfgeo._core.crossfit.simd import lanes
 from cfgeo._core.crossfit.simd.lanes import LANES, Lanes
