@@ -40,9 +40,9 @@ def estimate(problem: Problem, sites: Sites, glm: Glm, options: Options, pool: P
     score = settled.score
     order = settled.order
     problem = outer.problem
-    site = sites.of_row[order]
     field = outer.field
     fitted, evidence = selection.select_terms(outer, score, cross_fit(outer, score))
+    outer.space.release("solution", "residual", "direction", "work")
     fitted = _with_right_total(outer, fitted)
     progress(_FOLDS_DONE)
 
@@ -51,7 +51,7 @@ def estimate(problem: Problem, sites: Sites, glm: Glm, options: Options, pool: P
     spatial = fitted_field(outer, fitted, sites)
     sd = whole_field(fitted).sd
     accepted = (sd > 0) & (evidence > selection.CLEAR)
-    terms, weight = _other_terms(outer, fitted, sites, site, family, noise)
+    terms, weight = _other_terms(outer, fitted, sites, sites.of_row[order], family, noise)
     return Estimate(
         family=family,
         beta=fitted.beta + outer.covariates.constant * spatial.centre.sum(),

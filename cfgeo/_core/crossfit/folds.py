@@ -62,10 +62,13 @@ def cross_fit(outer: OuterIterations, score: Score) -> CrossFit:
     tolerance = np.where(np.arange(LANES) <= FOLDS, _TOLERANCE * outer.edf, np.inf)
     shift = solver.solve(tolerance, free=np.eye(LANES)[0], least=_LEAST_STEPS)[:, 0]
     rows.read(space.solution, spare, solved[: len(spare)])
+    space.release("direction", "work")  # the fitted terms need the room
     solver.preconditioner.absorb(space.residual, keep=True)
-    terms = [term.finish(space.solution, outer.unit, space.work) for term in outer.terms]
     miss = own_fold(space.residual, rows.fold)
+    space.release("residual")
+    terms = [term.finish(space.solution, outer.unit, space.work) for term in outer.terms]
     cov = coefficient_covariance(solver, solved, len(spare))
+    space.release("residual", "direction", "work")
 
     unit = outer.unit
     hidden = outer.likelihood.hidden

@@ -1,7 +1,7 @@
 """Lay the rows on a ladder, build the terms, and settle their variances: afresh, or from those of an earlier fit."""
 
 from dataclasses import dataclass, replace
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -93,7 +93,7 @@ class Settler:
         whole = self.whole or self
         repeated = site_effects.are_repeated(whole.problem, whole.sites)
         order, levels = _arrange(whole._ladder(stretch, repeated), sites, rng, self.pool)
-        problem = self.problem.take(order)
+        problem = _reordered(self.problem, order)
 
         field = FieldTerm(levels, not problem.family.is_linear, rng)
         rows = levels.rows
@@ -137,6 +137,12 @@ def _arrange(ladder: Ladder, sites: Sites, rng: np.random.Generator, pool: Pool)
     site = site[place]
     fold = rng.permuted((np.arange(len(sites.xy)) % FOLDS).astype(np.uint8))
     return sites.order[place], Levels(ladder, sites.xy.take(site, axis=0), Rows(fold[site], pool))
+
+
+def _reordered(problem: Problem, order: Ints) -> Problem:
+    """The offset and the weights are often the same in every row, and then need no copy."""
+    constant: dict[str, Any] = {name: getattr(problem, name) for name in ("offset", "weights")}
+    return replace(problem.take(order), **{name: values for name, values in constant.items() if not np.ptp(values)})
 
 
 def _log_spacing(ladder: Ladder) -> Array:

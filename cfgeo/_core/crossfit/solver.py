@@ -33,9 +33,9 @@ _MAX_REBALANCES = 3  # of the covariates' basis; each gains as many digits as si
 _SOLVED = 1e-25  # a product this small belongs to a lane that is empty or already solved
 
 
-@dataclass(frozen=True)
+@dataclass
 class Workspace:
-    """The solver's arrays, kept from one solve to the next."""
+    """The solver's arrays, kept from one solve to the next. They are a fit's largest, at 64 bytes a row each."""
 
     solution: Lanes
     residual: Lanes
@@ -48,6 +48,11 @@ class Workspace:
         solution, residual, direction, work = (lanes.empty(rows.count) for _ in range(4))
         rows.fill(0, solution, residual, direction, work)
         return cls(solution, residual, direction, work, slack)
+
+    def release(self, *names: str) -> None:
+        """Set those arrays to 0, and give up their memory until they are next written to."""
+        for name in names:
+            setattr(self, name, lanes.zeros(len(self.solution)))
 
 
 class Solver:

@@ -41,8 +41,8 @@ class Level:
 
     @property
     def cells(self) -> Array:
-        """Where the distinct knots lie, in cells east and north of the origin."""
-        return np.column_stack([self.keys & (ROW - 1), self.keys >> BITS]) - 1.0
+        """Where the distinct knots lie."""
+        return cells_of(self.keys)
 
     def spread(self, values: NDArray) -> NDArray:
         """From a value for each of `own` to a value per slot."""
@@ -60,6 +60,11 @@ class Runs:
     slots: Slots  # where the four rows of its patch start; or its private slot, then PRIVATE
     chunk_runs: Ints  # each chunk's first run
     chunk_slots: Ints  # and first slot
+
+
+def cells_of(keys: Ints) -> Array:
+    """Where the knots with those `keys` lie, in cells east and north of the origin."""
+    return np.column_stack([keys & (ROW - 1), keys >> BITS]) - 1.0
 
 
 def lay_out(xy: Array, density: float, present: Bools) -> tuple[Level, Runs]:

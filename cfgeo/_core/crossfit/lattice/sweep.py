@@ -81,18 +81,17 @@ class Sweep(Stages):
         crossed: bool,
     ) -> None:
         super().__init__(levels, [], weight)
-        self.multiplier = multiplier
         self.is_half = crossed
         self.mask = mask
         # Finer scales are noise to coarser ones, so the weights are worked out from fine to coarse.
         levels.rows.fill(1, work)
         for index, knot_variance in reversed(stage_variances(levels.ladder, variance)):
             if knot_variance * levels.levels[index].crowding * weight.mean() > WEAK:
-                weight = self._prepend(index, knot_variance, weight, work)
+                weight = self._prepend(index, knot_variance, weight, multiplier(index), work)
         if not crossed:
             self.weight_left = weight
 
-    def _prepend(self, index: int, knot_variance: float, weight: Floats, ones: Lanes) -> Floats:
+    def _prepend(self, index: int, knot_variance: float, weight: Floats, slope: Floats | None, ones: Lanes) -> Floats:
         """Put a level at the front of the sweep, and return the weights for coarser ones."""
         levels = self.levels
         damped = np.empty_like(weight)
@@ -100,7 +99,6 @@ class Sweep(Stages):
         # Folds need their own gains where a knot has many rows. On the finest lattices that is not worth the memory.
         by_lane = (self.mask != self.mask[:, :1]).any() and size < max(levels.rows.count // 2, _FEW_KNOTS)
         gain = lanes.empty(size) if by_lane else np.empty((size, 1), np.float32)
-        slope = self.multiplier(index)
         sloped = weight if slope is None else weight * slope
         levels.transfer(ones, gather=Move([index], sloped if slope is None else sloped * slope, self.mask))
 

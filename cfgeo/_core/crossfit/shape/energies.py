@@ -10,20 +10,24 @@ Twice `I_both` and `I_noise` are the energies of the levels and of the noise whe
 solve, so a first look makes do with their usual values. The score's variance comes from the simulated lanes.
 """
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
 from cfgeo._core.arrays import Array, Floats, Ints
 from cfgeo._core.crossfit.covariates import Covariates
 from cfgeo._core.crossfit.curves import Curves
+from cfgeo._core.crossfit.lattice.layout import Slots, cells_of
 from cfgeo._core.crossfit.lattice.regions import Regions
 from cfgeo._core.crossfit.outer import OuterIterations
-from cfgeo._core.crossfit.simd.lanes import LANES, Lanes, load, splat, store
-from cfgeo._core.crossfit.solver import Solver, Workspace
+from cfgeo._core.crossfit.simd.lanes import LANES, Lanes, load, splat, store, zeros
+from cfgeo._core.crossfit.solver import Solver
 from cfgeo._core.crossfit.variances import Score
 from cfgeo._core.jit import kernel
 from cfgeo._core.sites import without_strays
+from cfgeo._core.threads import Pool
 
 _COARSE_EDF = 0.15  # the share of the field's degrees of freedom in the levels that stay as they are
 _EDF_PER_NODE = 3.0  # finer cells would have nothing to tell
@@ -70,7 +74,8 @@ def flat_regions(outer: OuterIterations, score: Score) -> Regions:
 
 def regional_score(outer: OuterIterations, regions: Regions, roughly: bool = False) -> RegionalScore:
     """At the solution that `outer` holds, whose field has these `regions`. The fit is left as it was."""
-    node = regions.nearest_node(outer.problem.xy)
+    xy = outer.problem.xy
+    node = _in_blocks(lambda rows: regions.nearest_node(xy[rows]), len(xy), outer.rows.pool)
     field, noise = _both_energies(outer, outer.space.solution, regions, node)
     expected = field[:, 1:].mean(axis=1)
     noise_expected = noise[:, 1:].mean(axis=1)
@@ -98,8 +103,8 @@ def regional_score(outer: OuterIterations, regions: Regions, roughly: bool = Fal
 
 
 def _solved_noise(outer: OuterIterations) -> Lanes:
-    """The solution for sixteen draws of the noise alone, in arrays of its own."""
-    space = Workspace.of(outer.rows)
+    """The solution for sixteen draws of the noise alone. Of the fit's arrays only the solution must last."""
+    space = replace(outer.space, solution=zeros(outer.rows.count))
     curves = Curves(outer.problem, dict(zip(outer.components.names, outer.components.values, strict=True)))
     covariates = Covariates(outer.problem.design, curves, outer.rows.pool)
     solver = Solver(outer.rows, outer.terms, space, covariates, outer.working_noise)
@@ -122,26 +127,38 @@ def _neighbours(values: Array, regions: Regions) -> Array:
     return np.reshape(shifted, (len(shifted), *values.shape))
 
 
-def _both_energies(outer: OuterIterations, solution: Lanes, regions: Regions, row_node: Ints) -> Array:
+def _both_energies(outer: OuterIterations, solution: Lanes, regions: Regions, row_node: Slots) -> Array:
     """(2, nodes, LANES): of the multiplied levels, and of the noise."""
     field = outer.field
     levels = field.levels
     ladder = levels.ladder
     variance = ladder.knot_variance(field.level_variance)
     sums = np.zeros((2, regions.log_variance.size, LANES), np.float32)
+
+    def nearest_node(index: int, knots: slice) -> Ints:
+        cells = cells_of(levels.levels[index].keys[knots])
+        return regions.nearest_node(ladder.on_map(ladder.origin + cells * ladder.spacing[index]))
+
     field.gather(solution)
     for index in field.active:
         if index >= regions.first:
             level = levels.levels[index]
-            node = regions.nearest_node(ladder.on_map(ladder.origin + level.cells * ladder.spacing[index]))
+            node = _in_blocks(partial(nearest_node, index), len(level.keys), outer.rows.pool)
             weight = np.full(len(node), variance[index], np.float32)
-            _add_squares(levels.level_knots[index], level.own.astype(np.int64), node, weight, sums[0])
-    _add_squares(solution, np.arange(len(row_node)), row_node, outer.working_noise, sums[1])
+            _add_squares(levels.level_knots[index], level.own, node, weight, sums[0])
+    _add_squares(solution, np.arange(len(row_node), dtype=np.int32), row_node, outer.working_noise, sums[1])
     return sums.astype(float)
 
 
+def _in_blocks(nodes: Callable[[slice], Ints], count: int, pool: Pool) -> Slots:
+    """The solver's arrays fill the memory now, so the coordinates are worked through a block at a time."""
+    out = np.empty(count, np.int32)
+    pool.blocks(lambda part: np.copyto(out[part], nodes(part)), count)
+    return out
+
+
 @kernel
-def _add_squares(values: Lanes, taken: Ints, node: Ints, weight: Floats, sums: Lanes) -> None:
+def _add_squares(values: Lanes, taken: Slots, node: Slots, weight: Floats, sums: Lanes) -> None:
     for i in range(len(node)):
         value = load(values, taken[i])
         store(sums, node[i], load(sums, node[i]) + splat(weight[i]) * value * value)

@@ -31,15 +31,18 @@ _FLAGS = ("contract",)
 
 def empty(rows: int) -> Lanes:
     """Room for `rows` vectors, each on a cache line of its own."""
-    raw = np.empty((rows + 1) * LANES, np.float32)
-    skip = -raw.ctypes.data % 64 // 4
-    return raw[skip : skip + rows * LANES].reshape(rows, LANES)
+    return _aligned(np.empty((rows + 1) * LANES, np.float32))
 
 
 def zeros(rows: int) -> Lanes:
-    out = empty(rows)
-    out.fill(0)
-    return out
+    """A large array of these takes no memory until it is written to."""
+    return _aligned(np.zeros((rows + 1) * LANES, np.float32))
+
+
+def _aligned(raw: NDArray[np.float32]) -> Lanes:
+    """All but one vector's worth of `raw`."""
+    skip = -raw.ctypes.data % 64 // 4
+    return raw[skip : skip + len(raw) - LANES].reshape(-1, LANES)
 
 
 class _VectorType(types.Type):

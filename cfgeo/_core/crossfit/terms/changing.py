@@ -154,7 +154,8 @@ def changing_term(
     used = octaves[: len(strata)]
     own_ladder = replace(ladder, spacing=ladder.spacing[used], towns=None)
     term = ChangingTerm(own_ladder, strata, periods, curved_link, copy, rng)
-    term.persistent = lambda: field.variances.values[: len(used)]
+    bands = field.variances  # not the field itself: a circle of references would keep both terms' knots in memory
+    term.persistent = lambda: bands.values[: len(used)]
     field.lasting = lambda: np.bincount(used, term.lasting, count).astype(float)
     return term
 
