@@ -139,7 +139,7 @@ def layouts(cases: Cases) -> None:
 def zones(cases: Cases) -> None:
     """CPU time on one thread, in this process, to add the training rows up in 100 squares."""
     rows = {}
-    for n in (500, 3000, 200_000):  # the first loads the compiled kernels
+    for n in (3000, 3000, 200_000):  # the first only loads the compiled kernels
         data = cfgeo.simulate("fine", n)
         west, south, east, north = data.total_bounds + np.array([-1, -1, 1, 1])
         x, y = np.meshgrid(np.linspace(west, east, 11), np.linspace(south, north, 11))
@@ -149,7 +149,7 @@ def zones(cases: Cases) -> None:
         fitted = time.process_time()
         model.aggregate(squares.to_frame("geometry"), progress=False)
         rows[n] = {"fit": fitted - start, "aggregate": time.process_time() - fitted}
-    print_table(pd.DataFrame(rows).T.iloc[1:].rename_axis("case"), 2)
+    print_table(pd.DataFrame(rows).T.rename_axis("case"), 2)
 
 
 def paper(cases: Cases) -> None:
