@@ -1,6 +1,6 @@
 """The cost of a fit in time, on simulated data: beside GPBoost's space-time model, and beside a static fit.
 
-    python benchmarks/in_time.py [peers] [large] [--limit 900]
+    python benchmarks/in_time.py [peers] [large] [--families gaussian poisson] [--limit 900]
 
 `peers` is the CPU time to fit 10,000 rows and to predict 2,000 with standard errors. `large` fits 5,000 cells by 200
 weeks, and a static field to a million rows. All run on one thread, each in a process of its own.
@@ -72,8 +72,8 @@ def _cfgeo(family: str) -> dict:
     return _timed_fit(data[~data.test], data[data.test], "y ~ x", family, time="t")
 
 
-def _gpboost(family: str) -> dict:
-    """Ten neighbours, where its default is twenty, and a looser tolerance: both in its favour."""
+def _gpboost(family: str, quick: bool) -> dict:
+    """With its default smoothness, neighbours and tolerance, or with settings that save it time."""
     import gpboost
 
     data = _panel(family)
@@ -85,14 +85,13 @@ def _gpboost(family: str) -> dict:
     model = gpboost.GPModel(
         gp_coords=coordinates[~new],
         cov_function="matern_space_time",
-        cov_fct_shape=0.5,
         gp_approx="vecchia",
-        num_neighbors=10,
         matrix_inversion_method="cholesky",
         likelihood=family,
         num_parallel_threads=1,
+        **({"cov_fct_shape": 0.5, "num_neighbors": 10} if quick else {}),
     )
-    model.fit(y=data.y.to_numpy(float)[~new], X=design[~new], params={"delta_rel_conv": 1e-5})
+    model.fit(y=data.y.to_numpy(float)[~new], X=design[~new], params={"delta_rel_conv": 1e-5} if quick else None)
     out = model.predict(gp_coords_pred=coordinates[new], X_pred=design[new], predict_response=False, predict_var=True)
     return _scores(out["mu"], np.sqrt(out["var"]), data.link[new], start)
 
@@ -117,14 +116,18 @@ def _apart(work, limit: int, *arguments) -> dict:
             return {}
 
 
-def peers(limit: int) -> None:
-    methods = {"cfgeo": _cfgeo, "gpboost": _gpboost}
-    for family in ("gaussian", "poisson"):
-        rows = pd.DataFrame({name: _apart(methods[name], limit, family) for name in available(list(methods))}).T
+def peers(arguments: argparse.Namespace) -> None:
+    for family in arguments.families:
+        runs = {"cfgeo": _apart(_cfgeo, arguments.limit, family)}
+        if available(["gpboost"]):
+            runs["gpboost, quick"] = _apart(_gpboost, arguments.limit, family, True)
+            runs["gpboost, defaults"] = _apart(_gpboost, arguments.limit, family, False)
+        rows = pd.DataFrame(runs).T
         print_table(rows.assign(ratio=rows.seconds / rows.seconds["cfgeo"]).rename_axis(family))
 
 
-def large(limit: int) -> None:
+def large(arguments: argparse.Namespace) -> None:
+    limit = arguments.limit
     rows = pd.DataFrame({"static": _apart(_static, limit), "5,000 by 200": _apart(_weekly, limit)}).T
     print_table(rows.assign(ratio=rows.seconds / rows.seconds["static"]).rename_axis("case"))
 
@@ -133,10 +136,11 @@ def main() -> None:
     parts = {"peers": peers, "large": large}
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("parts", nargs="*", default=list(parts))
+    parser.add_argument("--families", nargs="+", default=["gaussian", "poisson"])
     parser.add_argument("--limit", type=int, default=900, help="seconds after which a method is stopped")
     arguments = parser.parse_args()
     for name in arguments.parts:
-        parts[name](arguments.limit)
+        parts[name](arguments)
 
 
 if __name__ == "__main__":
