@@ -19,6 +19,7 @@ from cfgeo._formula.hurdle import with_presence
 from cfgeo._geo.crs import choose_crs
 from cfgeo._io.read.contradictions import warn_if_contradicted
 from cfgeo._model import Model
+from cfgeo._predict.cluster import choose_client
 from cfgeo._time.axis import TimeAxis
 from cfgeo.errors import InputError, option
 
@@ -45,6 +46,7 @@ def fit(
     seed: int = 0,
     threads: int | None = None,
     progress: bool | None = None,
+    client: Any = None,
 ) -> Model:
     """Fit a GLM plus a spatial field that is built up from coarse scales to fine ones.
 
@@ -63,6 +65,7 @@ def fit(
 
     Args:
         data: Points, lines or polygons in any CRS, or the path of a vector file or table. It is never modified.
+            A dask-geopandas frame is fitted on a cluster, in blocks; see `client`.
         formula: In R style, such as `"cases ~ log(income) + factor(use) + offset(log(pop))"`.
         family: `"gaussian"`, `"poisson"`, `"binomial"`, `"negbin"`, `"gamma"`, `"lognormal"`, `"tweedie"`,
             `"quasipoisson"` or `"quasibinomial"`. For many zeros, a presence times a positive amount, each with its own
@@ -96,9 +99,11 @@ def fit(
         seed: The same seed gives the same model with any number of threads.
         threads: The number of threads; by default, one per core.
         progress: Whether to show a progress bar; by default, only on long work.
+        client: The `distributed.Client` on which to fit a dask-geopandas frame; by default, the open one. Such a fit
+            takes the field, linear terms, offsets and a column of `weights`, and is never `regional`.
 
     Returns:
-        The fitted `Model`, which keeps a copy of the table.
+        The fitted `Model`, which keeps a copy of the table, unless that is a Dask frame.
 
     Raises:
         InputError: If an argument or the formula is invalid; if the data cannot be read, or lack a CRS or a column; if
@@ -129,6 +134,14 @@ def fit(
         raise only_by_default("A fit in time")
     weights_column = weights if isinstance(weights, str) else None
     named = [name for name in (weights_column, time) if isinstance(name, str)]
+    if hasattr(data, "map_partitions"):
+        from cfgeo._fit.cluster.fitting import fit_partitions, refuse_unsupported
+
+        others = {"time": time, "support": support, "covariates": covariates, "layer": layer}
+        refuse_unsupported(parsed, distribution, options, weights, others)
+        return Model(fit_partitions(data, parsed, distribution, weights_column, crs, options, progress, _open(client)))
+    if client is not None and client is not False:
+        raise InputError("client= is for a dask-geopandas frame, and this table is in memory. Leave it out.")
     with opened(data, parsed.all_variables + named, layer) as table:
         metric = choose_crs(table.geometry, crs)
         warn_if_contradicted(table)
@@ -149,3 +162,11 @@ def fit(
         prior = prior_weights(table, weights)
         fitted = fit_table(table, parsed, distribution, prior, weights_column, metric, options, progress, time=axis)
         return Model(fitted)
+
+
+def _open(client: Any) -> Any:
+    if (chosen := choose_client(client)) is None:
+        raise InputError(
+            "A Dask frame is fitted on a cluster. Pass client=distributed.Client(), or fit data.compute()."
+        )
+    return chosen

@@ -6,7 +6,7 @@ from typing import Any, Self
 
 import numpy as np
 import pandas as pd
-from geopandas import GeoDataFrame
+from geopandas import GeoDataFrame, points_from_xy
 from numpy.typing import NDArray
 from pyproj import CRS
 
@@ -14,6 +14,7 @@ from cfgeo._core.arrays import Array
 from cfgeo._core.engine import Fit
 from cfgeo._core.families import Family, Noise
 from cfgeo._core.types import TIME, Inputs, Problem
+from cfgeo._fit.digest import Absent, Digest
 from cfgeo._fit.rate_unit import RateUnit
 from cfgeo._fit.support.state import Areas
 from cfgeo._formula import FittedFormula
@@ -27,6 +28,11 @@ def of_each_part(what: str) -> InputError:
     """The refusal of something that a hurdle has two of."""
     cure = either("Ask model.parts['presence'] or model.parts['amount'].", "Fit that part as a model of its own.")
     return InputError(f"{what} belongs to each part of a hurdle. " + cure)
+
+
+def loneliest_error(variance: Array, site_variance: float) -> float:
+    """See `Fitted.usual_error`."""
+    return max(float(np.quantile(variance[~np.isnan(variance)], _LONELIEST)) - site_variance, 0.0)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -49,6 +55,28 @@ class Fitted:
     time: TimeAxis | None = None  # of a fit in time, whose times in `data` are numbers, dates or periods
     areas: Areas | None = None  # of a fit with `support=`, whose `fit` is of the fine units
     rate_unit: RateUnit = field(default_factory=RateUnit)  # of one call's results; it is never saved
+    digest: Digest | None = None  # of a fit on Dask, whose `problem`, `data` and `used` are `Absent`
+
+    @classmethod
+    def without_table(
+        cls, fit: Fit, formula: FittedFormula, digest: Digest, left_out: dict[str, int], crs: CRS, weights: str | None
+    ) -> Self:
+        problem: Any = Absent(family=fit.estimate.family.unfitted, terms=())
+        absent: Any = Absent()
+        return cls(fit, formula, problem, absent, absent, left_out, crs, None, weights, digest=digest)
+
+    def on_footprint(self) -> Self:
+        """The same state. If it keeps no table, bare points among its rows stand for them, to lay out a grid."""
+        if self.digest is None:
+            return self
+        xy = self.digest.footprint
+        problem: Any = Absent(**vars(self.problem), xy=xy)
+        return replace(self, problem=problem, data=GeoDataFrame(geometry=points_from_xy(*xy.T), crs=self.crs))
+
+    @property
+    def row_count(self) -> int:
+        """Of the fitted rows."""
+        return len(self.problem.y) if self.digest is None else self.digest.rows
 
     @property
     def family(self) -> Family:
@@ -88,7 +116,10 @@ class Fitted:
     @cached_property
     def bounds(self) -> tuple[float, float, float, float]:
         """West, south, east and north of the fitted sites, in `crs`."""
-        x, y = (self.problem.xy if self.zones is None else self.zones.cut.xy).T
+        if self.digest is not None:
+            x, y = self.digest.bounds.T
+        else:
+            x, y = (self.problem.xy if self.zones is None else self.zones.cut.xy).T
         return float(x.min()), float(y.min()), float(x.max()), float(y.max())
 
     @cached_property
@@ -99,6 +130,9 @@ class Fitted:
     @cached_property
     def response_range(self) -> tuple[float, float]:
         """The least and greatest response; under a log link, per unit of exposure."""
+        if self.digest is not None:
+            least, greatest = self.digest.response_range.tolist()
+            return least, greatest
         y = self.problem.y
         if self.formula.has_offset and self.family.link_name == "log":
             with np.errstate(all="ignore"):  # an offset that was not logged overflows
@@ -108,10 +142,12 @@ class Fitted:
     @cached_property
     def usual_error(self) -> float:
         """The error variance at the loneliest training sites, as their out-of-fold predictions had it."""
+        if self.digest is not None:
+            return self.digest.usual_error
         variance = self.fit.estimate.oof_sd**2
         if self.zones is not None and self.zones.estimate is not None:
             variance = variance + self.zones.estimate.within
-        return max(float(np.quantile(variance[~np.isnan(variance)], _LONELIEST)) - self.fit.site_variance, 0.0)
+        return loneliest_error(variance, self.fit.site_variance)
 
     @property
     def factors(self) -> "list[Fitted]":

@@ -49,6 +49,8 @@ def exposures(fitted: Fitted) -> Array:
 
 def overall_rate(fitted: Fitted) -> float:
     """The observed total over the total exposure, or over all the trials. Prior weights count in both."""
+    if fitted.digest is not None:
+        return fitted.digest.overall_rate
     problem = fitted.problem
     return float(problem.weights @ problem.y / (problem.weights @ exposures(fitted)))
 

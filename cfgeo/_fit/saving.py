@@ -14,7 +14,8 @@ from shapely.errors import ShapelyError
 from cfgeo._core.arrays import Array
 from cfgeo._core.engine import Fit
 from cfgeo._core.families import saved_family
-from cfgeo._core.types import TIME, Problem, State
+from cfgeo._core.types import SITE, TIME, Problem, State
+from cfgeo._fit.digest import Digest
 from cfgeo._fit.fitted import Fitted
 from cfgeo._fit.hurdle import AMOUNT, PRESENCE, join
 from cfgeo._fit.requests import requests_of, term_inputs
@@ -31,6 +32,9 @@ from cfgeo.errors import InputError, message_of
 
 def save_fitted(fitted: Fitted, path: str | os.PathLike[str]) -> None:
     """The names and the order of the entries are part of the file format."""
+    if fitted.digest is not None:
+        write_state(path, _state_without_table(fitted, fitted.digest))
+        return
     if not fitted.parts:
         write_state(path, _state(fitted, table_to_state(fitted.data)))
         return
@@ -52,6 +56,18 @@ def _state(fitted: Fitted, table: State | None) -> State:
         "weights_column": fitted.weights_column,
         "time": None if fitted.time is None else fitted.time.to_state(),
         "areas": None if fitted.areas is None else areas_to_state(fitted.areas),
+    }
+
+
+def _state_without_table(fitted: Fitted, digest: Digest) -> State:
+    return {
+        "formula": fitted.formula.to_state(),
+        "fit": fitted.fit.to_state(),
+        "crs": fitted.crs.to_wkt(),
+        "digest": digest.to_state(),
+        "ranges": [[own.expression.text, own.low, own.high] for own in fitted.formula.ranges],
+        "left_out": list(fitted.left_out.items()),
+        "weights_column": fitted.weights_column,
     }
 
 
@@ -94,6 +110,8 @@ def _fitted(state: State, table: GeoDataFrame | None = None) -> Fitted:
     fit = Fit.from_state(state["fit"])
     if fit.estimate.family.parts:
         raise ValueError("a hurdle has no parts")
+    if "digest" in state and table is None:
+        return _without_table(state, formula, fit)
     if table is None:
         table = table_from_state(state["table"], len(state["used"]))
     used = _array(state["used"], (len(table),), np.bool_)
@@ -129,6 +147,24 @@ def _fitted(state: State, table: GeoDataFrame | None = None) -> Fitted:
         weights_column=weights_column,
         time=time,
         areas=None if areas is None else replace(areas, problem=problem),
+    )
+
+
+def _without_table(state: State, formula: FittedFormula, fit: Fit) -> Fitted:
+    if len(fit.estimate.beta) != len(formula.term_names) or requests_of(formula):
+        raise ValueError("the fit does not belong to the formula")
+    if any(term.name != SITE for term in fit.estimate.terms):
+        raise ValueError("the fit has terms that the formula lacks")
+    limits = {text: (float(low), float(high)) for text, low, high in state["ranges"]}
+    watched = formula.with_ranges(pd.DataFrame(np.nan, index=[0], columns=formula.variables)).ranges
+    known = [(own, *limits[own.expression.text]) for own in watched if own.expression.text in limits]
+    return Fitted.without_table(
+        fit,
+        replace(formula, ranges=tuple(replace(own, low=low, high=high) for own, low, high in known)),
+        Digest.from_state(state["digest"]),
+        {str(reason): int(count) for reason, count in state["left_out"]},
+        CRS.from_wkt(state["crs"]),
+        None if state["weights_column"] is None else str(state["weights_column"]),
     )
 
 

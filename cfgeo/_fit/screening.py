@@ -76,15 +76,19 @@ def require_identifiable(problem: Problem, names: Sequence[str]) -> None:
     require_full_rank(design, [name for name, is_fixed in zip(names, fixed, strict=True) if is_fixed])
 
 
-def require_full_rank(design: Array, names: Sequence[str]) -> None:
-    """Refuse the first term that the terms before it determine."""
+def require_full_rank(design: Array, names: Sequence[str], extremes: Array | None = None) -> None:
+    """Refuse the first term that the terms before it determine.
+
+    R of the design's QR decomposition will do for it, with the least and the greatest of each column as `extremes`.
+    """
     triangle = _triangle(design)
     j = _first_redundant(triangle)
     if j is None:
         return
     lengths = np.linalg.norm(triangle, axis=0)
-    if np.ptp(design[:, j]) == 0:
-        raise InputError(f"The term {names[j]} is constant ({design[0, j]:g} in every row). Remove it.")
+    column = (design if extremes is None else extremes)[:, j]
+    if np.ptp(column) == 0:
+        raise InputError(f"The term {names[j]} is constant ({column[0]:g} in every row). Remove it.")
     shares = np.abs(np.linalg.solve(triangle[:j, :j], triangle[:j, j])) * lengths[:j] / lengths[j]
     partners = [names[i] for i in range(j) if shares[i] > _PARTNER_SHARE]
     raise InputError(

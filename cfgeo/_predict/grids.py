@@ -96,6 +96,7 @@ def predict_grid(
     cell_size = None if cell_size is None else check_length(cell_size, CELL_SIZE)
     keywords: dict[str, Any] = {"level": check_level(level), "breaks": check_breaks(breaks) or None}
     keywords["exceed"] = check_exceed(exceed)
+    fitted = fitted.on_footprint()
     formula = fitted.formula
     data = _Located.of(fitted)
     fine, of_units = on_units(fitted)

@@ -19,6 +19,8 @@ def measures_of_fit(fitted: Fitted) -> dict[str, tuple[float, float]]:
 
 def _saturated_loglik(fitted: Fitted) -> float | None:
     """The log-likelihood of means that equal the responses; the deviance is measured from it."""
+    if fitted.digest is not None:
+        return fitted.digest.saturated_loglik
     problem = fitted.problem
     prior = problem.weights
     if fitted.family.is_proportion:

@@ -143,15 +143,16 @@ def _facts(fitted: Fitted) -> list[tuple[str, str]]:
             family += f", {name} {value:g}"
     if outcomes:
         family += f"; the probability of {outcomes[1]!r} against {outcomes[0]!r}"
-    rows = f"{fitted.used.sum():,} used, {(~fitted.used).sum():,} dropped"
+    rows = f"{fitted.row_count:,} used, {sum(fitted.left_out.values()):,} dropped"
     if left_out := fitted.left_out:
         rows += f" ({', '.join(f'{count:,} with {reason}' for reason, count in left_out.items())})"
     authority = fitted.crs.to_authority(min_confidence=100)
-    source = "from the formula" if fitted.weights is None else fitted.weights_column or "given as an array"
+    if fitted.digest is not None:
+        rows += "; fitted on Dask, and not kept"
+    source = fitted.weights_column or ("from the formula" if fitted.weights is None else "given as an array")
+    is_weighted = fitted.weights is not None or fitted.weights_column is not None
     meaning = MEANINGS[fitted.fit.estimate.weighting]
-    weights = (
-        [("Weights", source + (meaning and f"; taken as {meaning}"))] if meaning or fitted.weights is not None else []
-    )
+    weights = [("Weights", source + (meaning and f"; taken as {meaning}"))] if meaning or is_weighted else []
     unfinished = [("Warning", f"not converged: {reason}") for reason in fitted.fit.estimate.unfinished]
     return [
         ("Formula", " ".join(fitted.formula.parsed.text.split())),

@@ -1,0 +1,177 @@
+"""A pilot fit settles the variances, the field's direction and the family's shape. The blocks take them as known.
+
+Half of the pilot's sites are scattered, and show the coarse scales. The others are whole patches in every block.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from cfgeo._core import degenerate, engine, separation
+from cfgeo._core.arrays import Array
+from cfgeo._core.crossfit import selection
+from cfgeo._core.crossfit.blocks.division import Block, Blocks, concatenated, site_lottery
+from cfgeo._core.crossfit.blocks.plain import refuse_separation, whole_glm
+from cfgeo._core.crossfit.blocks.survey import Survey, whole_ladder
+from cfgeo._core.crossfit.fitting import observation_model
+from cfgeo._core.crossfit.folds import cross_fit
+from cfgeo._core.crossfit.lattice.field import FittedScales
+from cfgeo._core.crossfit.lattice.ladder import Ladder
+from cfgeo._core.crossfit.lattice.stretch import Stretch
+from cfgeo._core.crossfit.noise import NoiseVariances
+from cfgeo._core.crossfit.settling import Settler
+from cfgeo._core.crossfit.shape.search import settle_and_shape
+from cfgeo._core.families import Family, Noise
+from cfgeo._core.glm import cross_product, fit_plain
+from cfgeo._core.sites import distinct_sites, without_strays
+from cfgeo._core.threads import Pool
+from cfgeo._core.types import SITE, Glm, Options, Problem, Progress
+from cfgeo._core.weights import reweigh
+from cfgeo.errors import InputError, option
+
+PILOT_ROWS = 250_000  # they give the noise's variance to about 0.5 %
+
+_PATCHES = 32  # in all, or one in each block: enough to meet rough and smooth regions alike
+_LEAST_SEEN = 0.01  # of its share of the information on a coefficient: a rare category may be missing from the pilot
+_SAMPLE = 4096  # sites: enough for their extent and spread
+
+
+@dataclass(frozen=True)
+class Plan:
+    """What every block is told. The variances are in `unit`s of the link."""
+
+    ladder: Ladder
+    split: int  # the number of coarse levels; the others are fine
+    unit: float
+    level_variance: Array
+    site_term: float  # the variance of the sites' own term; 0 unless they are repeated
+    noise: NoiseVariances
+    family: Family  # with its shape
+    is_binary: bool
+    constant: Array  # see `Survey.bases`
+    slopes: Array
+    seed: int
+
+
+@dataclass(frozen=True)
+class Pilot:
+    """The rest of what the pilot found, in the units of the link."""
+
+    problem: Problem
+    beta: Array
+    scales: FittedScales
+    family: Family
+    noise: Noise
+    unresolved: float
+    site_variance: float
+    df: Array
+    has_field: bool
+    spread: float
+    weighting: str
+    unfinished: tuple[str, ...]
+
+
+@dataclass(frozen=True)
+class _OnWholeLadder(Settler):
+    ladder_for: Callable[[Stretch | None, bool], Ladder] | None = None
+
+    def _ladder(self, stretch: Stretch | None, repeated: bool) -> Ladder:
+        assert self.ladder_for is not None
+        return self.ladder_for(stretch, repeated)
+
+
+def make_plan(
+    blocks: Blocks, survey: Survey, fine: float, options: Options, names: Sequence[str], pool: Pool, progress: Progress
+) -> tuple[Plan, Pilot, Glm]:
+    """Also fits the plain GLM to all rows. Lattices with cells of up to `fine` metres are fine."""
+    share = PILOT_ROWS / survey.count
+    rows = concatenated(blocks.ask(partial(_pilot_rows, share, max(_PATCHES // len(blocks), 1), options.seed)))
+    constant, slopes = survey.bases()
+    seen = _seen_directions(rows.design, np.hstack([constant, slopes]))
+    problem = replace(rows, design=rows.design @ seen)
+    degenerate.check_rows(problem)
+    sites = distinct_sites(problem.xy, pool)
+    glm = fit_plain(problem, pool)
+    degenerate.check_glm(problem, glm, engine.null_deviance(replace(problem, family=glm.family), pool))
+    weighting = reweigh(problem, sites, glm, pool).meaning
+    if weighting in ("sampling", "background"):
+        raise InputError(
+            "These look like sampling or background weights, which a fit on Dask does not take. Leave "
+            + option("weights")
+            + " out, or fit in memory."
+        )
+    if bounded := separation.bound(problem, glm, pool):
+        problem = bounded.problem
+        glm = bounded.glm
+        sites = distinct_sites(problem.xy, pool)
+    shaped = None
+    if problem.family.shape_range is not None:
+        shaped = engine.fit(problem, replace(options, anisotropy=False)).estimate
+        problem = replace(problem, family=shaped.family)
+        glm = fit_plain(problem, pool)
+    plain = whole_glm(blocks, survey.count, glm.family, seen @ glm.beta)
+    refuse_separation(plain, survey, names)
+
+    sample = sites.xy[:: len(sites.xy) // _SAMPLE + 1]
+    ladder_for = partial(whole_ladder, blocks, survey, sample, options.kernel == "exponential")
+    settled = settle_and_shape(_OnWholeLadder(problem, sites, glm, options, pool, progress, ladder_for=ladder_for))
+    outer = settled.outer
+    fitted, evidence = selection.select_terms(outer, settled.score, cross_fit(outer, settled.score))
+    family, noise = observation_model(outer)
+    ladder = outer.field.ladder
+    site_term = sum(term.variances.total for term in outer.terms if term.name == SITE)
+    longest = ladder.spacing * np.sqrt(ladder.stretch.ratio if ladder.stretch else 1.0)
+    plan = Plan(
+        ladder=ladder,
+        split=int(np.clip((longest > fine).sum(), 2, len(longest) - 1)),
+        unit=outer.unit,
+        level_variance=outer.field.level_variance,
+        site_term=site_term,
+        noise=outer.noise,
+        family=problem.family,
+        is_binary=survey.support == "binary",
+        constant=constant,
+        slopes=slopes,
+        seed=options.seed,
+    )
+    pilot = Pilot(
+        problem=rows,
+        beta=seen @ fitted.beta,
+        scales=fitted.terms[0].fitted,
+        family=family,
+        noise=noise if shaped is None else shaped.noise,
+        unresolved=outer.unresolved * outer.unit**2,
+        site_variance=site_term * outer.unit**2 + outer.noise.site_variance,
+        df=_df_by_coefficient(seen, fitted.cov, fitted.df),
+        has_field=evidence > selection.CLEAR,
+        spread=float(np.sqrt(without_strays(sample).var(axis=0).mean())),
+        weighting=weighting,
+        unfinished=outer.unfinished,
+    )
+    return plan, pilot, plain
+
+
+def _pilot_rows(share: float, patches: int, seed: int, block: Block) -> Problem:
+    """Sites are in order along a curve, so a stretch of them is a patch."""
+    own = block.own
+    if share >= 1:
+        return own
+    sites = distinct_sites(own.xy)
+    lottery = site_lottery(sites.xy, seed)
+    along = np.arange(len(lottery)) * (patches / len(lottery)) + lottery[0]
+    chosen = (along % 1 < share / 2) | (lottery < share / 2)
+    return own.take(np.flatnonzero(chosen[sites.of_row]))
+
+
+def _seen_directions(design: Array, whitening: Array) -> Array:
+    """A basis of the coefficients that the pilot's `design` can estimate: as a rule, themselves."""
+    values, vectors = np.linalg.eigh(cross_product(design @ whitening) / len(design))
+    return np.eye(len(values)) if (values > _LEAST_SEEN).all() else whitening @ vectors[:, values > _LEAST_SEEN]
+
+
+def _df_by_coefficient(seen: Array, cov: Array, df: Array) -> Array:
+    """From those of the `seen` directions, by each one's share in a coefficient's variance."""
+    parts = seen**2 * np.diag(cov) + np.finfo(float).tiny
+    return parts.sum(axis=1) / (parts @ (1 / df))

@@ -1,0 +1,165 @@
+"""From a dask-geopandas frame to a fitted state that keeps no table."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import partial, reduce
+from operator import add
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from geopandas import GeoDataFrame
+from pyproj import CRS
+
+from cfgeo._core import engine
+from cfgeo._core.arrays import Array
+from cfgeo._core.crossfit.blocks.division import Block, Division
+from cfgeo._core.crossfit.blocks.fitting import fit_blocks
+from cfgeo._core.crossfit.blocks.survey import Survey
+from cfgeo._core.crossfit.settling import DECAY
+from cfgeo._core.families import Family
+from cfgeo._core.families.links import LINKS
+from cfgeo._core.sites import distinct_sites
+from cfgeo._core.types import Options
+from cfgeo._fit import screening
+from cfgeo._fit.cluster.reading import Reader, Tally
+from cfgeo._fit.cluster.tasks import ClusterBlocks, items, on_partitions
+from cfgeo._fit.digest import Digest
+from cfgeo._fit.fitted import Fitted, loneliest_error
+from cfgeo._fit.fitting import reporting
+from cfgeo._fit.slips import class_codes, missing_values, offsets
+from cfgeo._fit.training import prior_weights, refuse_misplaced_trials
+from cfgeo._formula import FittedFormula, Formula, columns
+from cfgeo._geo.coordinates import crs_of
+from cfgeo._geo.crs import choose_crs
+from cfgeo.errors import InputError, warn
+
+SAMPLE_ROWS = 100_000  # they place the edges of a hundred blocks to within 3 % of a block's rows
+
+_LEAST_SITES = 100  # in the sample: fewer say too little of the spacing
+
+
+def refuse_unsupported(
+    parsed: Formula, family: Family, options: Options, weights: Any, given: Mapping[str, Any]
+) -> None:
+    """`given` holds the other arguments of `fit` that must be None, by name."""
+    asked = {f"{name}=": value is not None for name, value in given.items()} | {
+        f"the {family.name} family": bool(family.parts),
+        "groups, curves or varying slopes": bool(parsed.groups or parsed.curves or parsed.slopes),
+        f"method={options.method!r}": options.method != "crossfit",
+        f"a decay other than {DECAY}": options.decay != DECAY,
+        "weights that are not a column's name": not isinstance(weights, str | None),
+    }
+    if refused := [what for what, is_asked in asked.items() if is_asked]:
+        raise InputError(f"A fit on Dask does not take {refused[0]}. Do without, or fit data.compute() in memory.")
+
+
+def fit_partitions(
+    frame: Any,
+    parsed: Formula,
+    family: Family,
+    weights: str | None,
+    crs: Any,
+    options: Options,
+    progress: bool | None,
+    client: Any,
+) -> Fitted:
+    """The frame is read twice, besides being counted."""
+    refuse_misplaced_trials(parsed, family)
+    reader = Reader(parsed, family, weights)
+    frame = _wanted_columns(frame, parsed.all_variables + ([weights] if weights else []))
+    with reporting(options, progress) as report:
+        formula, metric, division = _learn(client, frame, reader, crs, options.seed)
+        blocks, tally = _distribute(client, frame, partial(reader.cut, formula, metric, division), division)
+        try:
+            survey = Survey.together(blocks.ask(Survey.of))
+            screening.require_full_rank(survey.triangle, formula.term_names, survey.design_range)
+            _warn_of_left_out(tally, survey.count)
+            result = fit_blocks(blocks, survey, division.fine, options, formula.term_names, report)
+            fit = result.fit
+            if family.stand_in(np.ones(1)):
+                fit = engine.as_own(fit, family, np.array([survey.weight / survey.count]))
+            of_blocks = np.array(blocks.ask(partial(_response_sums, fit.estimate.family, formula.has_offset)))
+        finally:
+            blocks.release()
+    engine.warn_if_unfinished(fit.estimate.unfinished)
+    total, exposure, saturated = of_blocks[:, 2:].sum(axis=0)
+    digest = Digest(
+        rows=survey.count,
+        bounds=survey.bounds,
+        footprint=result.footprint,
+        response_range=np.array([of_blocks[:, 0].min(), of_blocks[:, 1].max()]),
+        usual_error=loneliest_error(result.errors, fit.site_variance),
+        overall_rate=float(total / exposure),
+        saturated_loglik=None if np.isnan(saturated) or (parsed.has_trials and weights) else float(saturated),
+    )
+    left_out = dict(sorted(tally.left_out.items()))
+    return Fitted.without_table(fit, replace(formula, ranges=tally.ranges), digest, left_out, metric, weights)
+
+
+def _wanted_columns(frame: Any, names: list[str]) -> Any:
+    """So that a columnar file is read no further."""
+    if not hasattr(frame, "spatial_partitions"):
+        raise InputError("The Dask frame has no geometry. Make it with dask_geopandas, such as by its read_parquet.")
+    crs_of(frame)
+    columns.require(pd.DataFrame(columns=frame.columns), names)
+    return frame[list(dict.fromkeys([*names, frame.geometry.name]))]
+
+
+def _learn(client: Any, frame: Any, reader: Reader, crs: Any, seed: int) -> tuple[FittedFormula, CRS, Division]:
+    """The formula's encoding, the CRS and the blocks, from a sample of the sites."""
+    share = min(SAMPLE_ROWS / max(int(client.compute(frame.index.size).result()), 1), 1.0)
+    drawn = client.gather(on_partitions(client, frame, partial(reader.sample, share, seed)))
+    sample, examples = (_in_order(pd.concat(parts)) for parts in zip(*drawn, strict=True))
+    if len(sample) < _LEAST_SITES:
+        raise _too_few(len(sample))
+    formula = reader.learn(reader.with_every_category(sample, examples))
+    metric = choose_crs(sample.geometry, crs)
+    used = reader.usable(sample, formula.outcomes)
+    problem, _ = reader.problem(formula, metric, used)
+    assert problem is not None
+    if (sites := len(distinct_sites(problem.xy).xy)) < _LEAST_SITES:
+        raise _too_few(sites)
+    weights = prior_weights(used, reader.weights)
+    missing_values.warn_of_codes(reader.parsed, used, weights, reader.weights, np.ones(len(used), bool))
+    offsets.warn_of_slips(reader.parsed, used, problem)
+    class_codes.warn_if_numeric(reader.parsed, used, problem)
+    return formula, metric, Division.of(problem.xy, share)
+
+
+def _too_few(sites: int) -> InputError:
+    return InputError(
+        f"A sample of the usable rows holds only {sites} sites, and a fit on Dask needs {_LEAST_SITES}. Check for "
+        "missing values, add up the rows of each site, or fit data.compute() in memory."
+    )
+
+
+def _in_order(table: GeoDataFrame) -> GeoDataFrame:
+    """By place, so that the order of the partitions does not matter."""
+    return table.iloc[np.lexsort(table.geometry.bounds.to_numpy().T)]
+
+
+def _distribute(client: Any, frame: Any, cut: Any, division: Division) -> tuple[ClusterBlocks, Tally]:
+    results = on_partitions(client, frame, cut)
+    cuts = items(client, results, 0)
+    needing, tallies = zip(*client.gather(items(client, results, 1)), strict=True)
+    return ClusterBlocks(client, division.boxes, cuts, needing), reduce(add, tallies)
+
+
+def _warn_of_left_out(tally: Tally, used: int) -> None:
+    if count := tally.left_out.total():
+        reasons = "; ".join(f"{rows:,} with {reason}" for reason, rows in sorted(tally.left_out.items()))
+        warn(f"{count:,} of {count + used:,} rows were left out of the fit: {reasons}.")
+
+
+def _response_sums(family: Family, has_offset: bool, block: Block) -> Array:
+    """The least and the greatest rate, the total, the exposure, and the saturated log likelihood or NaN."""
+    own = block.own
+    y = own.y if own.family.name == family.name else LINKS[family.link_name].inverse(own.y)  # a stand-in's
+    with np.errstate(all="ignore"):  # an offset that was not logged overflows
+        exposure = np.exp(own.offset) if has_offset and family.link_name == "log" else np.ones(len(y))
+        rate = y / exposure
+    prior = np.ones(len(y)) if family.is_proportion else own.weights
+    by_row = family.saturated_loglik(y, own.weights / prior)
+    saturated = np.nan if by_row is None else prior @ by_row
+    return np.array([rate.min(), rate.max(), own.weights @ y, own.weights @ exposure, saturated])
