@@ -862,7 +862,7 @@ class Model:
         return in_unit(self._fitted if site_effect else self._fitted.smooth(), per, relative)
 
     def __repr__(self) -> str:
-        rows = len(self._fitted.problem.y)
+        rows = self._fitted.row_count
         scales = int(self.scales["accepted"].sum())
         return f"<cfgeo.Model {self.formula!r}, {self.family}, {rows:,} rows, {scales} scales>"
 

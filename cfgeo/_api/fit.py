@@ -134,14 +134,12 @@ def fit(
         raise only_by_default("A fit in time")
     weights_column = weights if isinstance(weights, str) else None
     named = [name for name in (weights_column, time) if isinstance(name, str)]
-    if hasattr(data, "map_partitions"):
+    if (client := _on_cluster(data, client)) is not None:
         from cfgeo._fit.cluster.fitting import fit_partitions, refuse_unsupported
 
         others = {"time": time, "support": support, "covariates": covariates, "layer": layer}
         refuse_unsupported(parsed, distribution, options, weights, others)
-        return Model(fit_partitions(data, parsed, distribution, weights_column, crs, options, progress, _open(client)))
-    if client is not None and client is not False:
-        raise InputError("client= is for a dask-geopandas frame, and this table is in memory. Leave it out.")
+        return Model(fit_partitions(data, parsed, distribution, weights_column, crs, options, progress, client))
     with opened(data, parsed.all_variables + named, layer) as table:
         metric = choose_crs(table.geometry, crs)
         warn_if_contradicted(table)
@@ -164,9 +162,12 @@ def fit(
         return Model(fitted)
 
 
-def _open(client: Any) -> Any:
+def _on_cluster(data: Any, client: Any) -> Any:
+    """The client to fit `data` on; None if they are in memory."""
+    if not hasattr(data, "map_partitions"):
+        if client is not None and client is not False:
+            raise InputError("client= is for a dask-geopandas frame, and this table is in memory. Leave it out.")
+        return None
     if (chosen := choose_client(client)) is None:
-        raise InputError(
-            "A Dask frame is fitted on a cluster. Pass client=distributed.Client(), or fit data.compute()."
-        )
+        raise InputError("A Dask frame is fitted on a cluster. Pass a distributed.Client, or fit data.compute().")
     return chosen

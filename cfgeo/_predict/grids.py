@@ -114,7 +114,8 @@ def predict_grid(
         raise missing_on_grid(beyond, "fine units")
     of_calendar = panel.following_time(fitted, [name for name in needed if name not in given.first])
     lacking = [name for name in unsupplied if name not in of_calendar and not _goes_without(fitted, data, name)]
-    axes = coordinate_columns(fitted.data, [name for name in lacking if name not in roles.categorical], fitted.crs)
+    numeric = [name for name in lacking if name in fitted.data.columns and name not in roles.categorical]
+    axes = coordinate_columns(fitted.data, numeric, fitted.crs)
     own = [name for name in lacking if name not in {axis.name for axis in axes}]
     if own and not data.areal:
         raise missing_on_grid(own)

@@ -77,7 +77,7 @@ def test_a_category_that_the_samples_miss_is_estimated(model, in_memory):
 
 def test_rates_are_relative_to_that_of_all_rows(model, in_memory, table):
     ours, theirs = (own.predict(table[-5:], relative=True) for own in (model, in_memory))
-    np.testing.assert_allclose(ours["rate"] / ours["relative_rate"], theirs["rate"] / theirs["relative_rate"])
+    np.testing.assert_allclose(ours["rate"] / ours["relative_risk"], theirs["rate"] / theirs["relative_risk"])
 
 
 def test_a_grid_covers_the_data_and_no_more(model):
@@ -137,7 +137,7 @@ NEEDING_ROWS = {
     "to_gpkg": lambda model, rows, folder: model.to_gpkg(folder / "rows.gpkg"),
     "export": lambda model, rows, folder: model.export(folder / "out"),
     "report": lambda model, rows, folder: model.report(folder / "report.html"),
-    "cross_validate": lambda model, rows, folder: cfgeo.cross_validate(model, client=False),
+    "cross_validate": lambda model, rows, folder: cfgeo.cross_validate(model),
     "compare": lambda model, rows, folder: cfgeo.compare({"a": model, "b": model}),
 }
 

@@ -26,7 +26,10 @@ from cfgeo._core.types import SITE, Estimate, Options, Progress, ScaleTable, Ter
 MAX_ROUNDS = 15  # a linear model needs one, and others three to five
 
 _SETTLED = 0.03  # the move of the fitted values in a round, as a share of the effective degrees of freedom
-_SHORT_STEP = 0.3  # of the slopes, in standard errors: the next would be several times shorter
+_SHORT_STEP = 0.3  # of a coefficient, in standard errors: the next would be several times shorter
+# The working weights lag a round behind the coefficients. So the step before must have been shorter than this, on the
+# link scale over its column's range or in standard errors.
+_SAME_WEIGHTS = 0.1
 
 # Shares of a fit's time.
 _PILOT_DONE = 0.15
@@ -57,7 +60,7 @@ def fit_blocks(
     options = replace(options, regional=False)  # a few patches cannot show which regions are rougher
     with Pool(options.threads) as pool:
         plan, pilot, glm = make_plan(blocks, survey, fine, options, names, pool, lambda s: progress(_PILOT_DONE * s))
-        rounds = _run_rounds(blocks, plan, pilot, pool, progress)
+        rounds = _run_rounds(blocks, survey, plan, pilot, pool, progress)
         model = CoarseModel(rounds.bins, plan, pool)
         coarse = model.solve(rounds.beta, with_slopes=False)
         work = partial(finish_block, plan, coarse, _moments(model, coarse), glm, pilot.family)
@@ -108,9 +111,11 @@ def fit_blocks(
     return BlockFit(fit, rounds.bins.xy, np.concatenate([own.errors for own in finished]))
 
 
-def _run_rounds(blocks: Blocks, plan: Plan, pilot: Pilot, pool: Pool, progress: Progress) -> _Rounds:
+def _run_rounds(blocks: Blocks, survey: Survey, plan: Plan, pilot: Pilot, pool: Pool, progress: Progress) -> _Rounds:
     """Each round is one step of penalised quasi-likelihood. The intercept is solved with the coarse scales."""
     beta = pilot.beta
+    reach = np.ptp(survey.design_range, axis=0)
+    weights_are_current = False
     bins = Bins.together(blocks.advance(partial(start_block, plan, Coarse.of_scales(beta, pilot.scales, plan))))
     for count in range(MAX_ROUNDS):
         coarse = CoarseModel(bins, plan, pool).solve(beta, with_slopes=True)
@@ -118,15 +123,19 @@ def _run_rounds(blocks: Blocks, plan: Plan, pilot: Pilot, pool: Pool, progress: 
         bins = Bins.together([answer.bins for answer in answers])
         products = coarse.penalty(plan) + sum(answer.products for answer in answers)
         cov = inverse(products[1:, 1:])
-        step = cov @ products[1:, 0]
         # A change in a slope moves the intercept against that column's own constant.
         basis = plan.unit * (plan.slopes - np.outer(plan.constant.sum(axis=1), coarse.constants[1:]))
-        beta = beta + basis @ step + plan.unit * coarse.constants[0] * plan.constant.sum(axis=1)
+        step = basis @ cov @ products[1:, 0]
+        beta = beta + step + plan.unit * coarse.constants[0] * plan.constant.sum(axis=1)
         rounds = _Rounds(bins, beta, basis @ cov @ basis.T)
         progress(_ROUNDS_DONE - (_ROUNDS_DONE - _PILOT_DONE) / 2 ** (count + 1))
         is_still = sum(answer.moved for answer in answers) < _SETTLED * sum(answer.edf for answer in answers)
-        if plan.family.is_linear or (is_still and (step**2 < _SHORT_STEP**2 * np.diag(cov)).all()):
+        se = np.sqrt(np.diag(rounds.cov))
+        if plan.family.is_linear or (is_still and weights_are_current and (np.abs(step) <= _SHORT_STEP * se).all()):
             return rounds
+        weights_are_current = bool(
+            (np.minimum(np.abs(step) * reach, np.abs(step) / (se + 1e-300)) < _SAME_WEIGHTS).all()
+        )
     return replace(rounds, unfinished=(f"the fitted values were still changing after {MAX_ROUNDS} rounds",))
 
 
