@@ -15,6 +15,7 @@ from cfgeo._core.moments import bounded_sd
 from cfgeo._core.predict import predict
 from cfgeo._core.sites import distinct_sites
 from cfgeo._core.types import Inputs, take_rows
+from cfgeo._fit.digest import no_table
 from cfgeo._fit.fitted import Fitted
 from cfgeo._formula.notices import Notices
 from cfgeo._predict.predictor import Predictor, Unseen
@@ -46,6 +47,8 @@ class Factor:
     def errors(self, seed: int, batches: int) -> Generator[Array, None, None]:
         """Batches of joint draws of the error of its linear predictor."""
         fitted = self.fitted
+        if fitted.digest is not None:
+            raise no_table()
         if fitted.zones is not None:
             yield from fitted.zones.errors(fitted.fit, (self.xy, self.design, self.inputs), seed, batches)
             return

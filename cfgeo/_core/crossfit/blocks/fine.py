@@ -40,6 +40,7 @@ State = Floats | None
 
 _SOLVED = 0.01  # a step of the solver, as a share of the effective degrees of freedom
 _LEAST_STEPS = 4  # for the slopes' lanes
+_SCORED_ITERATIONS = 3  # under a curved link: the working response must settle before it can judge the variances
 _FIRST_NEWTON_STEPS = 5  # of each row, from what the coarse scales alone say of it
 
 
@@ -110,7 +111,7 @@ class BlockIterations(OuterIterations):
         self.edf = float(leverage.sum())
         return float(leverage[self.own].sum())
 
-    def start(self) -> tuple[State, Bins]:
+    def begin(self) -> None:
         """Before any solve, a row's cavity distribution is the coarse scales with the prior of the fine ones."""
         if not self.family.is_linear:
             prior = self.plan.level_variance[self.is_fine].sum() + self.plan.site_term
@@ -119,7 +120,24 @@ class BlockIterations(OuterIterations):
             data, noise = self.linearise(_FIRST_NEWTON_STEPS)
             share = variance / (variance + noise)
             self.posterior = Posterior(self.fixed + share * data, share * noise, self.fixed, variance)
-        return self._hand_on()
+
+    def score(self) -> Score:
+        """The REML score of the variances, from the block as a data set of its own, on every level."""
+        self.fixed = linear_predictor(self.given, self.coarse.beta)
+        self.problem = replace(self.problem, offset=self.fixed)
+        self.field.fix(self.plan.level_variance)
+        score = None
+        for _ in range(1 if self.family.is_linear else _SCORED_ITERATIONS):
+            score = self._fit(*self.linearise(1), None)[1]
+        assert score is not None
+        return score
+
+    @property
+    def state(self) -> State:
+        if self.family.is_linear:
+            return None
+        known = self.posterior
+        return np.array([known.mean, known.variance, known.cavity_mean, known.cavity_variance], np.float32)
 
     def round(self) -> tuple[State, Round]:
         """Solve for every column of `coarse`, and renew the working response."""
@@ -133,7 +151,7 @@ class BlockIterations(OuterIterations):
             self._take_solution(solver, data, np.empty(0))
             self._revise_posterior(solver, self.agreed)
         moved = float(((self.link - before) ** 2 / noise)[self.own].sum())
-        state, bins = self._hand_on()
+        state, bins = self.hand_on()
         return state, Round(products, moved, edf, bins)
 
     def _products(self, solver: Solver, data: Floats) -> Array:
@@ -160,19 +178,27 @@ class BlockIterations(OuterIterations):
         products = np.einsum("in,jn->ij", solved, columns + left, dtype=float)
         return (products + products.T) / 2
 
-    def _hand_on(self) -> tuple[State, Bins]:
-        state = None
-        if not self.family.is_linear:
-            known = self.posterior
-            state = np.array([known.mean, known.variance, known.cavity_mean, known.cavity_variance], np.float32)
+    def hand_on(self) -> tuple[State, Bins]:
+        """The state, and the bins of the working response that follows from it."""
+        state = self.state
         data, noise = self.linearise(1)
         response = self.fixed + self.unit * data
         own = self.own
         return state, Bins.of(self.given.take(own), response[own], (noise + self.of_site)[own].astype(float), self.plan)
 
 
+def score_block(plan: Plan, coarse: Coarse, block: Block, state: State) -> tuple[State, Score]:
+    outer = BlockIterations(block, plan, coarse, state)
+    outer.begin()
+    score = outer.score()
+    return outer.state, score
+
+
 def start_block(plan: Plan, coarse: Coarse, block: Block, state: State) -> tuple[State, Bins]:
-    return BlockIterations(block, plan, coarse, state).start()
+    outer = BlockIterations(block, plan, coarse, state)
+    if state is None:
+        outer.begin()
+    return outer.hand_on()
 
 
 def solve_block(plan: Plan, coarse: Coarse, block: Block, state: State) -> tuple[State, Round]:

@@ -9,7 +9,7 @@ import numpy as np
 from cfgeo._core.arrays import Array
 from cfgeo._core.crossfit.blocks.coarse import Bins, Coarse, CoarseModel
 from cfgeo._core.crossfit.blocks.division import Blocks
-from cfgeo._core.crossfit.blocks.fine import solve_block, start_block
+from cfgeo._core.crossfit.blocks.fine import score_block, solve_block, start_block
 from cfgeo._core.crossfit.blocks.finishing import Finish, Knots, finish_block
 from cfgeo._core.crossfit.blocks.plain import whole_null_deviance
 from cfgeo._core.crossfit.blocks.plan import Pilot, Plan, make_plan
@@ -18,6 +18,7 @@ from cfgeo._core.crossfit.lattice.field import FittedScales, LatticeField
 from cfgeo._core.crossfit.losses import total_shift
 from cfgeo._core.crossfit.places import Places
 from cfgeo._core.crossfit.terms.sites import FittedSites
+from cfgeo._core.crossfit.variances import Score
 from cfgeo._core.glm import inverse
 from cfgeo._core.result import Fit
 from cfgeo._core.threads import Pool
@@ -33,7 +34,8 @@ _SAME_WEIGHTS = 0.1
 
 # Shares of a fit's time.
 _PILOT_DONE = 0.15
-_ROUNDS_DONE = 0.75
+_PLAN_DONE = 0.4
+_ROUNDS_DONE = 0.8
 
 
 @dataclass(frozen=True)
@@ -58,8 +60,15 @@ def fit_blocks(
 ) -> BlockFit:
     """The design must have full rank. Lattices with cells of up to `fine` metres are solved block by block."""
     options = replace(options, regional=False)  # a few patches cannot show which regions are rougher
+
+    def scores(plan: Plan, beta: Array, scales: FittedScales) -> list[Score]:
+        return blocks.advance(partial(score_block, plan, Coarse.of_scales(beta, scales, plan)))
+
     with Pool(options.threads) as pool:
-        plan, pilot, glm = make_plan(blocks, survey, fine, options, names, pool, lambda s: progress(_PILOT_DONE * s))
+        plan, pilot, glm = make_plan(
+            blocks, survey, fine, options, names, scores, pool, lambda share: progress(_PILOT_DONE * share)
+        )
+        progress(_PLAN_DONE)
         rounds = _run_rounds(blocks, survey, plan, pilot, pool, progress)
         model = CoarseModel(rounds.bins, plan, pool)
         coarse = model.solve(rounds.beta, with_slopes=False)
@@ -128,7 +137,7 @@ def _run_rounds(blocks: Blocks, survey: Survey, plan: Plan, pilot: Pilot, pool: 
         step = basis @ cov @ products[1:, 0]
         beta = beta + step + plan.unit * coarse.constants[0] * plan.constant.sum(axis=1)
         rounds = _Rounds(bins, beta, basis @ cov @ basis.T)
-        progress(_ROUNDS_DONE - (_ROUNDS_DONE - _PILOT_DONE) / 2 ** (count + 1))
+        progress(_ROUNDS_DONE - (_ROUNDS_DONE - _PLAN_DONE) / 2 ** (count + 1))
         is_still = sum(answer.moved for answer in answers) < _SETTLED * sum(answer.edf for answer in answers)
         se = np.sqrt(np.diag(rounds.cov))
         if plan.family.is_linear or (is_still and weights_are_current and (np.abs(step) <= _SHORT_STEP * se).all()):

@@ -1,6 +1,7 @@
-"""A pilot fit settles the variances, the field's direction and the family's shape. The blocks take them as known.
+"""A pilot fit settles the variances, the field's direction and the family's shape.
 
-Half of the pilot's sites are scattered, and show the coarse scales. The others are whole patches in every block.
+Half of the pilot's sites are scattered, and show the coarse scales. The others are whole patches in every block. The
+variances then take one more step, by the scores of all the blocks, and count as known from there on.
 """
 
 from collections.abc import Callable, Sequence
@@ -10,7 +11,7 @@ from functools import partial
 import numpy as np
 
 from cfgeo._core import degenerate, engine, separation
-from cfgeo._core.arrays import Array
+from cfgeo._core.arrays import Array, Bools
 from cfgeo._core.crossfit import selection
 from cfgeo._core.crossfit.blocks.division import Block, Blocks, concatenated, site_lottery
 from cfgeo._core.crossfit.blocks.plain import refuse_separation, whole_glm
@@ -21,10 +22,12 @@ from cfgeo._core.crossfit.lattice.field import FittedScales
 from cfgeo._core.crossfit.lattice.ladder import Ladder
 from cfgeo._core.crossfit.lattice.stretch import Stretch
 from cfgeo._core.crossfit.noise import NoiseVariances
+from cfgeo._core.crossfit.outer import OuterIterations
 from cfgeo._core.crossfit.settling import Settler
 from cfgeo._core.crossfit.shape.search import settle_and_shape
+from cfgeo._core.crossfit.variances import Score
 from cfgeo._core.families import Family, Noise
-from cfgeo._core.glm import cross_product, fit_plain
+from cfgeo._core.glm import fit_plain
 from cfgeo._core.sites import distinct_sites, without_strays
 from cfgeo._core.threads import Pool
 from cfgeo._core.types import SITE, Glm, Options, Problem, Progress
@@ -35,6 +38,7 @@ PILOT_ROWS = 250_000  # they give the noise's variance to about 0.5 %
 
 _PATCHES = 32  # in all, or one in each block: enough to meet rough and smooth regions alike
 _LEAST_SEEN = 0.01  # of its share of the information on a coefficient: a rare category may be missing from the pilot
+_REVISED_COARSE = 2  # the finest coarse levels; a block holds too few knots of the others to judge them
 _SAMPLE = 4096  # sites: enough for their extent and spread
 
 
@@ -83,14 +87,24 @@ class _OnWholeLadder(Settler):
 
 
 def make_plan(
-    blocks: Blocks, survey: Survey, fine: float, options: Options, names: Sequence[str], pool: Pool, progress: Progress
+    blocks: Blocks,
+    survey: Survey,
+    fine: float,
+    options: Options,
+    names: Sequence[str],
+    block_scores: Callable[[Plan, Array, FittedScales], list[Score]],
+    pool: Pool,
+    progress: Progress,
 ) -> tuple[Plan, Pilot, Glm]:
-    """Also fits the plain GLM to all rows. Lattices with cells of up to `fine` metres are fine."""
+    """Also fits the plain GLM to all rows. Lattices with cells of up to `fine` metres are fine.
+
+    `block_scores` takes the pilot's own plan, coefficients and scales.
+    """
     share = PILOT_ROWS / survey.count
     rows = concatenated(blocks.ask(partial(_pilot_rows, share, max(_PATCHES // len(blocks), 1), options.seed)))
     constant, slopes = survey.bases()
-    seen = _seen_directions(rows.design, np.hstack([constant, slopes]))
-    problem = replace(rows, design=rows.design @ seen)
+    seen = _seen_columns(rows.design, survey)
+    problem = replace(rows, design=rows.design.compress(seen, axis=1))
     degenerate.check_rows(problem)
     sites = distinct_sites(problem.xy, pool)
     glm = fit_plain(problem, pool)
@@ -111,7 +125,7 @@ def make_plan(
         shaped = engine.fit(problem, replace(options, anisotropy=False)).estimate
         problem = replace(problem, family=shaped.family)
         glm = fit_plain(problem, pool)
-    plain = whole_glm(blocks, survey.count, glm.family, seen @ glm.beta)
+    plain = whole_glm(blocks, survey.count, glm.family, _of_every_column(glm.beta, seen, 0.0))
     refuse_separation(plain, survey, names)
 
     sample = sites.xy[:: len(sites.xy) // _SAMPLE + 1]
@@ -119,16 +133,14 @@ def make_plan(
     settled = settle_and_shape(_OnWholeLadder(problem, sites, glm, options, pool, progress, ladder_for=ladder_for))
     outer = settled.outer
     fitted, evidence = selection.select_terms(outer, settled.score, cross_fit(outer, settled.score))
-    family, noise = observation_model(outer)
     ladder = outer.field.ladder
-    site_term = sum(term.variances.total for term in outer.terms if term.name == SITE)
     longest = ladder.spacing * np.sqrt(ladder.stretch.ratio if ladder.stretch else 1.0)
     plan = Plan(
         ladder=ladder,
         split=int(np.clip((longest > fine).sum(), 2, len(longest) - 1)),
         unit=outer.unit,
         level_variance=outer.field.level_variance,
-        site_term=site_term,
+        site_term=_site_term(outer),
         noise=outer.noise,
         family=problem.family,
         is_binary=survey.support == "binary",
@@ -136,21 +148,41 @@ def make_plan(
         slopes=slopes,
         seed=options.seed,
     )
+    beta = _of_every_column(fitted.beta, seen, 0.0)
+    scales = fitted.terms[0].fitted
+    if share < 1:
+        outer.components.revise(_pooled(settled.score, block_scores(plan, beta, scales), plan.split))
+        plan = replace(plan, level_variance=outer.field.level_variance, site_term=_site_term(outer))
+    family, noise = observation_model(outer)
     pilot = Pilot(
         problem=rows,
-        beta=seen @ fitted.beta,
-        scales=fitted.terms[0].fitted,
+        beta=beta,
+        scales=scales,
         family=family,
         noise=noise if shaped is None else shaped.noise,
         unresolved=outer.unresolved * outer.unit**2,
-        site_variance=site_term * outer.unit**2 + outer.noise.site_variance,
-        df=_df_by_coefficient(seen, fitted.cov, fitted.df),
+        site_variance=plan.site_term * outer.unit**2 + outer.noise.site_variance,
+        df=_of_every_column(fitted.df, seen, float(len(rows.y))),
         has_field=evidence > selection.CLEAR,
         spread=float(np.sqrt(without_strays(sample).var(axis=0).mean())),
         weighting=weighting,
         unfinished=outer.unfinished,
     )
     return plan, pilot, plain
+
+
+def _site_term(outer: OuterIterations) -> float:
+    return sum(term.variances.total for term in outer.terms if term.name == SITE)
+
+
+def _pooled(of_pilot: Score, of_blocks: Sequence[Score], split: int) -> Score:
+    """The sum of the scores, as if the blocks were independent. The field's levels come first among the variances."""
+    judged = np.arange(len(of_pilot.observed)) >= split - _REVISED_COARSE
+    return Score(
+        of_pilot.observed + judged * sum(own.observed for own in of_blocks),
+        of_pilot.expected + judged * sum(own.expected for own in of_blocks),
+        of_pilot.information + np.outer(judged, judged) * sum(own.information for own in of_blocks),
+    )
 
 
 def _pilot_rows(share: float, patches: int, seed: int, block: Block) -> Problem:
@@ -165,13 +197,13 @@ def _pilot_rows(share: float, patches: int, seed: int, block: Block) -> Problem:
     return own.take(np.flatnonzero(chosen[sites.of_row]))
 
 
-def _seen_directions(design: Array, whitening: Array) -> Array:
-    """A basis of the coefficients that the pilot's `design` can estimate: as a rule, themselves."""
-    values, vectors = np.linalg.eigh(cross_product(design @ whitening) / len(design))
-    return np.eye(len(values)) if (values > _LEAST_SEEN).all() else whitening @ vectors[:, values > _LEAST_SEEN]
+def _seen_columns(design: Array, survey: Survey) -> Bools:
+    """Those whose coefficients the pilot's `design` can estimate, given the columns before them."""
+    of_pilot = np.diag(np.asarray(np.linalg.qr(design, mode="r"))) ** 2 / len(design)
+    return np.asarray(of_pilot > _LEAST_SEEN * np.diag(survey.triangle) ** 2 / survey.count)
 
 
-def _df_by_coefficient(seen: Array, cov: Array, df: Array) -> Array:
-    """From those of the `seen` directions, by each one's share in a coefficient's variance."""
-    parts = seen**2 * np.diag(cov) + np.finfo(float).tiny
-    return parts.sum(axis=1) / (parts @ (1 / df))
+def _of_every_column(values: Array, seen: Bools, elsewhere: float) -> Array:
+    out = np.full(len(seen), elsewhere)
+    out[seen] = values
+    return out
