@@ -130,14 +130,14 @@ def _follow(process: subprocess.Popen, feedback: QgsProcessingFeedback, labels: 
 
 
 def _stop(process: subprocess.Popen) -> None:
-    """First as Ctrl-C would, so that cfgeo tidies up. Windows cannot send that to one process."""
+    """First gently, so that cfgeo tidies up. Windows has no gentle way."""
     if process.poll() is not None:
         return
     if os.name == "nt":
         process.kill()
         return
     with suppress(ProcessLookupError):
-        process.send_signal(signal.SIGINT)
+        process.terminate()
         try:
             process.wait(_GRACE)
         except subprocess.TimeoutExpired:

@@ -4,9 +4,12 @@ import argparse
 import io
 import json
 import os
+import signal
 import sys
+import threading
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any, NoReturn
 
 from cfgeo._cli import aggregate, check, count, demo, downscale, fit, predict, qgis_plugin, report, summary, validate
@@ -50,7 +53,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
         sys.stdout.reconfigure(errors="backslashreplace")  # a legacy console cannot show every column name
     options = _parser().parse_args(arguments)
     try:
-        _run(options)
+        with _stopping_tidily():
+            _run(options)
     except KeyboardInterrupt:
         print("\ncfgeo: interrupted", file=sys.stderr)
         return _INTERRUPTED
@@ -63,6 +67,19 @@ def main(arguments: Sequence[str] | None = None) -> int:
         print(f"cfgeo: error: {_explain(error)}", file=sys.stderr)
         return 1
     return 0
+
+
+@contextmanager
+def _stopping_tidily() -> Iterator[None]:
+    """Take SIGTERM for Ctrl-C. Batch systems and the QGIS plugin send it, and a background job ignores SIGINT."""
+    if threading.current_thread() is not threading.main_thread():  # no other may handle a signal
+        yield
+        return
+    before = signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGTERM, before or signal.SIG_DFL)
 
 
 def _parser() -> argparse.ArgumentParser:

@@ -149,7 +149,8 @@ def test_help_imports_nothing_heavy():
 
 
 @pytest.mark.skipif(os.name == "nt", reason="Windows cannot send Ctrl-C to one process.")
-def test_progress_goes_to_stderr_and_ctrl_c_is_clean(shell):
+@pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGTERM])
+def test_progress_goes_to_stderr_and_ctrl_c_is_clean(shell, stop):
     Path("big.tif").write_text("old")
     line = "predict m.cfgeo --cell-size 0.7 --mask none --layers field --out big.tif --overwrite --threads 1 --progress"
     with subprocess.Popen(
@@ -160,7 +161,7 @@ def test_progress_goes_to_stderr_and_ctrl_c_is_clean(shell):
         preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),  # a background job inherits "ignore"
     ) as process:
         assert b"%" in iter(lambda: process.stderr.read(1), b"")
-        process.send_signal(signal.SIGINT)
+        process.send_signal(stop)
         out, err = process.communicate(timeout=60)
     assert (process.returncode, out) == (130, b"") and err.endswith(b"cfgeo: interrupted\n") and b"Traceback" not in err
     assert sorted(os.listdir()) == ["big.tif", "m.cfgeo", "sites.csv"] and Path("big.tif").read_text() == "old"

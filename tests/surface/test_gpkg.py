@@ -86,7 +86,7 @@ def test_an_existing_file_keeps_its_other_layers_and_styles(tmp_path):
     assert len(pyogrio.read_dataframe(path, layer=f"{name}_coefficients")) == 2
     defaults = query(path, "SELECT f_table_name, styleQML FROM layer_styles WHERE useAsDefault")
     assert [row[0] for row in defaults] == ["mine", name, "predictions"] and defaults[0][1] == "<qgis/>"
-    assert query(path, "SELECT count(*) FROM layer_styles WHERE f_table_name = 'predictions'") == [(15,)]
+    assert query(path, "SELECT count(*) FROM layer_styles WHERE f_table_name = 'predictions'") == [(17,)]
 
 
 @pytest.mark.parametrize("error, raised", [(KeyboardInterrupt,) * 2, (sqlite3.OperationalError, CfgeoError)])

@@ -27,7 +27,7 @@ class ErrorCovariance:
         self, estimate: Estimate, problem: Problem, xy: Array, design: Array, inputs: Inputs, pool: Pool
     ) -> None:
         self._resumed = Resumed.of(estimate, problem, xy, design, inputs, pool)
-        self._detail = Detail(estimate, xy, inputs)
+        self._detail = Detail(estimate, problem, xy, inputs)
         self._first_guess = _stand_ins(self._resumed.solver.noise)
 
     def times(self, weights: Floats, tolerance: Array) -> Floats:

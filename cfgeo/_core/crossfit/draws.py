@@ -42,7 +42,7 @@ def link_draws(
     curves = solver.curves
     noise_sd = np.sqrt(solver.noise * (rows.fold == 0))[:, None]
     edf = 1 + np.minimum(field.evaluate(problem.xy, ())[1] * estimate.working_weight, 1).sum()
-    detail = Detail(estimate, xy, inputs)
+    detail = Detail(estimate, problem, xy, inputs)
     rng = np.random.default_rng(seed)
     for _ in range(batches or int(np.clip(_BATCH_ROWS // rows.count, *_BATCHES))):
         rows.fill(0, space.solution, space.residual)

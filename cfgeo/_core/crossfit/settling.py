@@ -71,7 +71,9 @@ class Settled:
         if self.is_led and not outer.family.is_linear:
             link = np.empty((2, len(self.order)))
             link[:, self.order] = outer.posterior.cavity_mean, outer.posterior.cavity_variance
-        others = dict(zip(outer.components.names, outer.components.values.tolist(), strict=True))
+        # Without a pilot's head start, other terms do better afresh: they had made up for the field's wrong shape.
+        kept = outer.components if self.is_led else outer.noise
+        others = dict(zip(kept.names, kept.values.tolist(), strict=True))
         return WarmStart(_log_spacing(outer.field.ladder), outer.field.variances.values, others, self.is_led, link)
 
 
