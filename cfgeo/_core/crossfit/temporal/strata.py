@@ -128,7 +128,10 @@ class OnLattice:
         chunk_runs = np.searchsorted(plan.run_rows, first_row[cuts])
         chunk_slots = np.searchsorted(period, cuts)
         shares = np.searchsorted(first_row[cuts], [span.rows.start for span in rows.spans] + [rows.count])
-        self._shares = list(pairwise(np.unique(shares).tolist()))
+        self._shares = [  # each with its own scratch arrays
+            (*ends, np.empty(2 * BLOCK, np.float32), lanes.empty(BLOCK))
+            for ends in pairwise(np.unique(shares).tolist())
+        ]
         lattice = (plan.flat, plan.density, plan.ladder.sharp, np.float32(self.mean_square))
         self._tables = (*lattice, chunk_runs[None], chunk_slots[None], plan.run_rows, plan.run_slots)
 
@@ -148,9 +151,4 @@ class OnLattice:
         rows = self._rows
         weight = rows.ones if weight is None else weight
         arrays = (*self._tables, self.buffer, rows.fold, values, squared, _UNSCALED)
-
-        def work(share: tuple[int, int]) -> None:
-            scratch = (np.empty(2 * BLOCK, np.float32), lanes.empty(BLOCK))
-            transfer(*share, *scratch, *arrays, blend, weight, mask, gather, weight, mask)
-
-        rows.pool.map(work, self._shares)
+        rows.pool.map(lambda share: transfer(*share, *arrays, blend, weight, mask, gather, weight, mask), self._shares)

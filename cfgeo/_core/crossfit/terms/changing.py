@@ -11,6 +11,7 @@ import numpy as np
 
 from cfgeo._core.arrays import Array, Floats, Ints
 from cfgeo._core.crossfit.lattice.components import component_variances
+from cfgeo._core.crossfit.lattice.kernels import ROW
 from cfgeo._core.crossfit.lattice.ladder import Ladder
 from cfgeo._core.crossfit.lattice.spectrum import ScaleVariances
 from cfgeo._core.crossfit.lattice.stretch import Stretch
@@ -26,6 +27,7 @@ from cfgeo._core.crossfit.temporal.periods import Periods, Rounding
 from cfgeo._core.crossfit.temporal.strata import OnLattice, Plan, Stratum
 from cfgeo._core.crossfit.temporal.tracks import Tracks
 from cfgeo._core.crossfit.terms.field import FieldTerm
+from cfgeo._core.sites import z_code
 from cfgeo._core.state import array_in, number_in
 from cfgeo._core.types import CHANGING, TIME, Effect, Inputs, State
 
@@ -85,13 +87,19 @@ class FittedChanges:
         unknown = 0 * (xy[:, 0] + xy[:, 1] + time)  # NaN where there is no place or no time
         offset = np.ascontiguousarray(np.nan_to_num(ladder.place(xy) - ladder.origin))
         time = np.nan_to_num(np.asarray(time, float))
+        # Rows of one time and cell read their knots once, if they follow each other.
+        cell = z_code(np.clip(offset, 0, ROW * ladder.spacing[-1]), np.zeros(2), 1 / ladder.spacing[-1])
+        order = np.lexsort((cell, self.tracks[-1].rounding(time)))
+        offset = offset.take(order, axis=0)
         components = np.zeros((len(breaks) + 1, len(xy)))
         sums = np.zeros((3, len(xy)))
         for tracks, spacing, bandwidth in zip(self.tracks, ladder.spacing, ladder.bandwidth, strict=True):
             sums[0] = 0
-            tracks.add_on_lattice(offset * (1 / spacing), ladder.sharp, time, sums)
+            tracks.add_on_lattice(offset * (1 / spacing), ladder.sharp, time[order], sums)
             components[sum(bandwidth < edge for edge in breaks)] += sums[0]
-        variance = sums[1] + sums[2]
+        variance = np.empty(len(xy))
+        variance[order] = sums[1] + sums[2]
+        components[:, order] = components.copy()
         if self.observed:
             variance = capped(variance, self.observed.weight_at(xy, time))
         return components + unknown, variance + self.unresolved + unknown
