@@ -113,9 +113,9 @@ def peak_memory() -> float:
 def peers(cases: Cases) -> None:
     for threads in (1, 2):
         methods = available(["crossfit", "gpboost", "bam", "holdout"])
-        table = cases.best({method: (20_000, threads, method) for method in methods}, turns=1)
+        table = cases.best({method: (10_000, threads, method) for method in methods}, turns=1)
         table["times slower"] = table.seconds / table.seconds["crossfit"]
-        print(f"20,000 rows, {threads} thread(s)\n")
+        print(f"10,000 rows, {threads} thread(s)\n")
         print_table(table[["seconds", "times slower", "RMSE"]])
 
 
