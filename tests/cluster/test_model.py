@@ -1,10 +1,13 @@
 """What a model that keeps no table can do, and what a fit on Dask refuses."""
 
 import pickle
+from pathlib import Path
 from unittest import mock
 
 import dask.dataframe
 import dask_geopandas
+import geopandas as gpd
+import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
@@ -100,12 +103,31 @@ def test_it_is_saved_and_pickled_whole(model, table, tmp_path):
         assert fitted_of(copy).formula.ranges == fitted_of(model).formula.ranges
 
 
+def test_a_saved_model_of_format_2_still_loads():
+    fixtures = Path(__file__).parents[1] / "fixtures"
+    loaded = cfgeo.load(fixtures / "format2-dask.cfgeo")
+    expected = pd.read_csv(fixtures / "format2-dask.csv", index_col=0)
+    rows = gpd.GeoDataFrame(expected, geometry=gpd.points_from_xy(expected["east"], expected["north"]), crs=loaded.crs)
+    predicted = loaded.predict(rows).drop(columns="geometry")
+    assert expected["field"].std() > 0.05
+    np.testing.assert_allclose(predicted, expected[predicted.columns], rtol=1e-4, atol=1e-4)
+
+
+def test_tables_charts_and_partitions_need_no_rows(model, table):
+    assert model.ratios().loc["x"].iloc[0] == pytest.approx(np.exp(model.coefficients.loc["x", "estimate"]))
+    assert all(chart().has_data() for chart in (model.plot_scales, model.plot_loss, model.plot_coefficients))
+    plt.close("all")
+    lazy = model.predict(dask_geopandas.from_geopandas(table[-50:], npartitions=2))
+    np.testing.assert_allclose(lazy.compute(scheduler="sync")["pred"], model.predict(table[-50:])["pred"])
+
+
 @pytest.mark.parametrize(
     "damage",
     [
         lambda state: state["digest"].update(footprint=np.empty((0, 2))),
         lambda state: state["digest"].update(rows=-1),
-        lambda state: state.update(formula=cfgeo_formula("y ~ x")),
+        lambda state: state["fit"]["estimate"]["terms"].append(group_term()),
+        lambda state: state.update(formula=formula_state("y ~ x")),
     ],
 )
 def test_a_damaged_file_is_refused(model, tmp_path, damage):
@@ -117,7 +139,12 @@ def test_a_damaged_file_is_refused(model, tmp_path, damage):
         saving.load_fitted(tmp_path / "model.cfgeo")
 
 
-def cfgeo_formula(text):
+def group_term():
+    rows = simulated(100).assign(g=np.arange(100) % 5)
+    return fitted_of(cfgeo.fit(rows, "y ~ (1 | g)")).fit.to_state()["estimate"]["terms"][0]
+
+
+def formula_state(text):
     return fitted_of(cfgeo.fit(simulated(100), text)).formula.to_state()
 
 
