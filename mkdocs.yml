@@ -47,6 +47,7 @@ nav:
       - zeros.md
       - shape.md
       - sklearn.md
+      - large-fits.md
       - diagnostics.md
   - Get results:
       - layers.md
