@@ -85,7 +85,7 @@ def _data(fitted: Fitted) -> list[str]:
         ("Extent of the sites", extent),
     ]
     if fitted.time is not None:
-        facts.append(("Time", f"{fitted.time.column}: {len(fitted.times):,} times, from {fitted.time.span}"))
+        facts.append(("Time", fitted.time.describe(len(fitted.times))))
     if credit := fitted.data.attrs.get("credit"):
         facts.append(("Source", str(credit)))
     numbers: list[Row] = []

@@ -15,7 +15,7 @@ def time_facts(fitted: Fitted) -> list[tuple[str, str]]:
         return []
     trend, changing = (term for term in fitted.fit.estimate.terms if is_in_time(term))
     return [
-        ("Time", f"{axis.column}: {len(fitted.times):,} times, from {axis.span}"),
+        ("Time", axis.describe(len(fitted.times))),
         ("Memory", f"in {axis.unit}: {_memories(trend, changing)}"),
         *_merging(changing, axis.unit),
     ]

@@ -63,6 +63,10 @@ class TimeAxis:
         """In words."""
         return " to ".join(self.labels([self.first, self.last]))
 
+    def describe(self, count: int) -> str:
+        """The column and the span, for a fit to that many distinct times."""
+        return f"{self.column}: {count:,} times, from {self.span}"
+
     def values(self, floats: ArrayLike) -> pd.Index:
         """Times of the user's own kind, named after the column."""
         return self.kind.values(np.asarray(floats, float)).rename(self.column)

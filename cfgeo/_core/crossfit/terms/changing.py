@@ -49,7 +49,6 @@ class FittedChanges:
 
     ladder: Ladder
     tracks: tuple[Tracks, ...]
-    sd: Array  # of each level over the fitted rows
     observed: Observed | None = None
     unresolved: float = 0.0  # the variance of changes too fine to fit, which are taken to pass at once
 
@@ -91,11 +90,12 @@ class FittedChanges:
         cell = z_code(np.clip(offset, 0, ROW * ladder.spacing[-1]), np.zeros(2), 1 / ladder.spacing[-1])
         order = np.lexsort((cell, self.tracks[-1].rounding(time)))
         offset = offset.take(order, axis=0)
+        ordered_time = time[order]
         components = np.zeros((len(breaks) + 1, len(xy)))
         sums = np.zeros((3, len(xy)))
         for tracks, spacing, bandwidth in zip(self.tracks, ladder.spacing, ladder.bandwidth, strict=True):
             sums[0] = 0
-            tracks.add_on_lattice(offset * (1 / spacing), ladder.sharp, time[order], sums)
+            tracks.add_on_lattice(offset * (1 / spacing), ladder.sharp, ordered_time, sums)
             components[sum(bandwidth < edge for edge in breaks)] += sums[0]
         variance = np.empty(len(xy))
         variance[order] = sums[1] + sums[2]
@@ -125,7 +125,7 @@ class FittedChanges:
 
     def to_state(self) -> State:
         ladder = self.ladder
-        state = {"origin": ladder.origin, "spacing": ladder.spacing, "sharp": ladder.sharp, "sd": self.sd}
+        state = {"origin": ladder.origin, "spacing": ladder.spacing, "sharp": ladder.sharp}
         if ladder.stretch is not None:
             state["stretch"] = ladder.stretch.to_state()
         if self.observed:
@@ -139,7 +139,7 @@ class FittedChanges:
         stretch = Stretch.from_state(state["stretch"]) if "stretch" in state else None
         ladder = Ladder(array_in(state, "origin", (2,)), spacing, bool(state["sharp"]), None, stretch)
         observed = Observed.from_state(state["observed"]) if "observed" in state else None
-        return cls(ladder, tracks, array_in(state, "sd", spacing.shape), observed, number_in(state, "unresolved"))
+        return cls(ladder, tracks, observed, number_in(state, "unresolved"))
 
 
 def changing_term(
@@ -151,8 +151,10 @@ def changing_term(
     count = len(ladder.spacing)
     everywhere = count if field.levels.depth is None else int(field.levels.depth.min())
     octaves = ladder.octaves if len(ladder.octaves) >= _LEAST_BANDS else [0, count - 1]
-    rounding = _affordable(ladder, 0, *_by_period(ladder, xy, periods, Rounding(0.0), rows)[1:], Rounding(0.0)).rounding
-    copy, flat, in_order = _by_period(ladder, xy, periods, rounding, rows)
+    copy, flat, in_order = _by_period(ladder, xy, periods, Rounding(0.0), rows)
+    rounding = _affordable(ladder, 0, flat, in_order, Rounding(0.0)).rounding
+    if rounding.step:  # the rows of merged periods go back into order of place
+        copy, flat, in_order = _by_period(ladder, xy, periods, rounding, rows)
     strata: list[OnLattice] = []
     for level in octaves:
         plan = _affordable(ladder, level, flat, in_order, strata[-1].rounding if strata else rounding)
@@ -239,7 +241,7 @@ class ChangingTerm(ByPeriod):
             for errors, scale, persistent in zip(self._errors, self.scales, self.persistent().tolist(), strict=True)
         ]
         frozen = self._freeze(solution, unit, work, far)
-        return replace(frozen, fitted=FittedChanges(self.ladder, frozen.fitted, frozen.sd))
+        return replace(frozen, fitted=FittedChanges(self.ladder, frozen.fitted))
 
 
 def _error_long_after(evidence: Floats, lasting: float, persistent: float) -> Floats:
