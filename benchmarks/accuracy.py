@@ -9,6 +9,7 @@ python benchmarks/accuracy.py areas           # areas with a lasting risk of the
 python benchmarks/accuracy.py tests           # how often a covariate with no effect is significant
 python benchmarks/accuracy.py weights         # survey weights, and presence-only data
 python benchmarks/accuracy.py hard            # a dense town in a thin network; 0s and 1s with a strong field
+python benchmarks/accuracy.py precise         # nearly noiseless readings of a rough field
 python benchmarks/accuracy.py components      # coverage of the scale components
 """
 
@@ -31,6 +32,7 @@ from cfgeo._core.observation import ObservationModel
 from cfgeo._core.predictive import Predictive
 
 sys.path.append(str(Path(__file__).parents[1]))
+from benchmarks import precise_readings
 from benchmarks import survey_scores as survey
 
 FAMILIES = ("gaussian", "poisson", "binomial")
@@ -178,6 +180,25 @@ HARD = {
         for length in (2500, 1000, 500)
     },
 }
+PRECISE = {
+    name: partial(precise_readings.coverage, **design)
+    for name, design in {
+        "noise 0.05": {},
+        "noise 0.01": {"noise": 0.01},
+        "noise 0.2": {"noise": 0.2},
+        "length 450 m": {"length": 450},
+        "length 2,500 m": {"length": 2500},
+        "80 sites": {"count": 80},
+        "3,000 sites, length 450 m": {"count": 3000, "length": 450},
+        "towns": {"layout": "towns"},
+        "grid": {"layout": "grid"},
+        "transects": {"layout": "transects"},
+        "triplets": {"layout": "triplets"},
+        "120 sites of 8 rows": {"count": 120, "repeats": 8},
+        "poisson, counts of about 400": {"family": "poisson"},
+        "gamma": {"family": "gamma"},
+    }.items()
+}
 COMPONENTS = {
     "gaussian": survey.component_coverage,
     "gaussian, equal variances": partial(survey.component_coverage, fall=1.0),
@@ -195,6 +216,7 @@ EXPERIMENTS = {  # the function, its methods and its replicates
     "tests": (partial(replicated, TESTS), [], 400),
     "weights": (partial(replicated, WEIGHTS), [], 20),
     "hard": (partial(replicated, HARD), [], 20),
+    "precise": (partial(replicated, PRECISE), [], 20),
     "components": (partial(replicated, COMPONENTS), [], 60),
 }
 

@@ -12,6 +12,7 @@ from cfgeo._core.crossfit.folds import CrossFit, cross_fit
 from cfgeo._core.crossfit.lattice.field import LatticeField
 from cfgeo._core.crossfit.losses import count_sums, total_shift, validated_losses
 from cfgeo._core.crossfit.outer import OuterIterations
+from cfgeo._core.crossfit.precise import with_readings
 from cfgeo._core.crossfit.settling import Settler
 from cfgeo._core.crossfit.shape.search import settle_and_shape
 from cfgeo._core.crossfit.terms import sites as site_effects
@@ -48,10 +49,11 @@ def estimate(problem: Problem, sites: Sites, glm: Glm, options: Options, pool: P
 
     family, noise = observation_model(outer)
     glm_loss, losses = validated_losses(replace(problem, family=family), glm, fitted, pool)
-    spatial = fitted_field(outer, fitted, sites)
+    site = sites.of_row[order]
+    fitted, spatial = with_readings(outer, fitted, fitted_field(outer, fitted, sites), sites, site)
     sd = whole_field(fitted).sd
     accepted = (sd > 0) & (evidence > selection.CLEAR)
-    terms, weight = _other_terms(outer, fitted, sites, sites.of_row[order], family, noise)
+    terms, weight = _other_terms(outer, fitted, sites, site, family, noise)
     return Estimate(
         family=family,
         beta=fitted.beta + outer.covariates.constant * spatial.centre.sum(),
@@ -82,7 +84,8 @@ def _with_right_total(outer: OuterIterations, fitted: CrossFit) -> CrossFit:
 def observation_model(outer: OuterIterations) -> tuple[Family, Noise]:
     """The family and the noise of an observation about its site's mean."""
     family = outer.problem.family
-    noise = outer.noise.without(outer.unresolved)
+    floor = outer.floor if family.is_linear else 0.0  # the solver's own noise: the estimate is only what it leaves
+    noise = outer.noise.without(outer.unresolved - floor)
     if family.nugget is not None:
         return family.with_nugget(max(noise.nugget, LEAST_ALPHA)), Noise()
     return family, Noise(noise.dispersion * outer.unit**2, noise.nugget * outer.unit**2)

@@ -11,6 +11,7 @@ from cfgeo._core.arrays import Array, Floats, Ints
 from cfgeo._core.crossfit.lattice.components import component_variances
 from cfgeo._core.crossfit.lattice.kernels import BITS, ROW, knot_weights, normalised_square
 from cfgeo._core.crossfit.lattice.ladder import Ladder
+from cfgeo._core.crossfit.lattice.readings import Readings
 from cfgeo._core.crossfit.lattice.regions import LOG_VARIANCE_LIMITS, Regions
 from cfgeo._core.crossfit.lattice.stretch import Stretch
 from cfgeo._core.crossfit.lattice.towns import Towns
@@ -130,6 +131,7 @@ class LatticeField:
     design_mean: Array
     local_cov: Array  # of the coefficients, were the field known
     spread: float  # the SD of the training sites' coordinates, in metres
+    readings: Readings | None = None
 
     @property
     def total_variance(self) -> float:
@@ -155,7 +157,10 @@ class LatticeField:
             out = components[sum(bandwidth < edge for edge in breaks)]
             self.scales.add_level(level, xy, out, variance, multiplier)
             out -= self.centre[level] * reach
-        return components, variance + self.unresolved_at(multiplier)
+        variance += self.unresolved_at(multiplier)
+        if self.readings is not None:
+            variance = self.readings.lowered(xy, variance, self.scales.ladder)
+        return components, variance
 
     def component_variances(self, xy: Array, variance: Array, breaks: Sequence[float]) -> Array:
         scales = self.scales
@@ -195,6 +200,8 @@ class LatticeField:
 
     def to_state(self) -> State:
         own = {name: getattr(self, name) for name in ("centre", "unresolved", "design_mean", "local_cov", "spread")}
+        if self.readings is not None:
+            own["readings"] = self.readings.to_state()
         return self.scales.to_state() | own
 
     @classmethod
@@ -208,6 +215,7 @@ class LatticeField:
             design_mean=mean,
             local_cov=array_in(state, "local_cov", (len(mean), len(mean))),
             spread=number_in({"spread": _SPREAD * scales.ladder.spacing[0]} | state, "spread", positive=True),
+            readings=Readings.from_state(state["readings"]) if "readings" in state else None,
         )
 
 
