@@ -28,6 +28,7 @@ MAX_STEPS = 200  # two to six are usual, and ten to thirty with crossed terms
 MAX_NOISE = 1e8  # the variance of a row that holds no information
 
 _CROSSED_TOLERANCE = 0.3  # with crossed terms convergence is slower, so a step's gain says less of what is left
+_SHORT_STEP = 0.25  # a shorter one gains little because the preconditioner missed something, and is no sign of the end
 _FEW_CROSSED = 2  # terms; each one beyond slows it further
 _MAX_REBALANCES = 3  # of the covariates' basis; each gains as many digits as single precision has
 _SOLVED = 1e-25  # a product this small belongs to a lane that is empty or already solved
@@ -108,7 +109,7 @@ class Solver:
             self._advance(step, shift, space.solution, space.residual)
             beta -= step * shift
             last_size = size
-            gain = np.maximum(step, crossed > 0) * size  # a short step is no sign of the end
+            gain = np.maximum(step, 1.0 if crossed else _SHORT_STEP) * size
             if self.steps >= least and (gain <= tolerance).all():
                 break
         else:

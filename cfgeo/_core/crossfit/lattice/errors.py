@@ -64,8 +64,7 @@ def add_field_errors(
         present = True if levels.depth is None else levels.present(index, rows)
         np.divide(weight, np.sqrt(1 + excess * excess), out=weight, where=present)
 
-    xy, density = levels.arrays[:2]
-    crowd = _crowds(xy, density[-1], errors.weight) if errors.out_of_fold else None
+    crowd = _crowds(levels.flat, 1 / levels.ladder.spacing[-1], errors.weight) if errors.out_of_fold else None
     levels.rows.fill(1, work)
     for index, amount in reversed(octaves):
         if not amount:

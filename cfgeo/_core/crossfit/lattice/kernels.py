@@ -25,6 +25,13 @@ PRIVATE = -1
 ABSENT = -2
 NO_CELL = -1  # the cell of an absent run
 
+NO_PROXIES = -1  # in place of their level
+CHEBYSHEV = (1 - np.cos(np.pi * np.arange(1, 8, 2) / 8)) / 2
+"""Where the proxy points lie along each side of a cell."""
+_LAGRANGE = np.linalg.inv(np.vander(CHEBYSHEV)).astype(np.float32)  # by falling power and by point
+_EAST_CUBICS = np.tile(_LAGRANGE, 4)
+_NORTH_CUBICS = np.repeat(_LAGRANGE, 4, axis=1)
+
 
 @inline
 def knot_weights(east: float, north: float, sharp: bool) -> Any:
@@ -49,14 +56,26 @@ def normalised_square(weights: Any) -> Any:
     return square * splat(np.float32(1) / lanes.total(square))
 
 
+@inline
+def _cubic(coefficients: Lanes, position: float) -> Any:
+    x = splat(position)
+    return ((load(coefficients, 0) * x + load(coefficients, 1)) * x + load(coefficients, 2)) * x + load(coefficients, 3)
+
+
 @kernel
-def _weigh(xy: Array, first: int, density: float, sharp: bool, squared: bool, within: Floats, out: Lanes) -> None:
+def _weigh(
+    xy: Array, first: int, density: float, sharp: bool, proxy: bool, squared: bool, within: Floats, out: Lanes
+) -> None:
     """Fill `out` with the weights of the block of rows that starts at `first`. `xy` is flat."""
     count = np.uint64(min(2 * BLOCK, len(xy) - 2 * first))
     start = np.uint64(2 * first)
     for j in range(count):
         position = xy[start + j] * density
         within[j] = position - np.floor(position)
+    if proxy:
+        for j in range(count >> np.uint64(1)):
+            store(out, j, _cubic(_EAST_CUBICS, within[j + j]) * _cubic(_NORTH_CUBICS, within[j + j + np.uint64(1)]))
+        return
     for j in range(count >> np.uint64(1)):
         store(out, j, knot_weights(within[j + j], within[j + j + np.uint64(1)], sharp))
     if squared:
@@ -73,6 +92,7 @@ def transfer(
     xy: Array,
     density: Array,
     sharp: bool,
+    proxy_level: int,
     mean_square: float,
     chunk_runs: Ints,
     chunk_slots: Ints,
@@ -95,12 +115,14 @@ def transfer(
     blend:   values[i] += blend_scale[level] * blend_weight[i] * blend_mask[fold[i]] * sum over c of k(i, c) * knots[c]
     gather:  knots[c] = sum over i of k(i, c) * gather_weight[i] * gather_mask[fold[i]] * values[i]
 
-    A run with a private slot in place of a patch blends with k = 1 and gathers with k = `mean_square`.
+    A run with a private slot in place of a patch blends with k = 1 and gathers with k = `mean_square`. The knots
+    of `proxy_level` are proxy points, and their k is Lagrange's.
     """
     in_block = np.uint64(BLOCK - 1)
     for chunk in range(first, last):
         for level in blend:
             scale = load(blend_scale, level)
+            is_proxy = level == proxy_level
             weighed = np.uint64(0)  # the end of the block whose weights are at hand
             for run in range(np.uint64(chunk_runs[level, chunk]), np.uint64(chunk_runs[level, chunk + 1])):
                 start = np.uint64(run_rows[run])
@@ -114,7 +136,7 @@ def transfer(
                     continue
                 if start >= weighed:
                     weighed = (start | in_block) + np.uint64(1)
-                    _weigh(xy, np.int64(weighed) - BLOCK, density[level], sharp, squared, within, weights)
+                    _weigh(xy, np.int64(weighed) - BLOCK, density[level], sharp, is_proxy, squared, within, weights)
                 near = lanes.patch_load(knots, run_slots, run)
                 for i in range(start, stop):
                     factor = scale * splat(blend_weight[i]) * load(blend_mask, fold[i])
@@ -122,6 +144,7 @@ def transfer(
         for level in gather:
             for slot in range(chunk_slots[level, chunk], chunk_slots[level, chunk + 1]):
                 store(knots, slot, splat(0.0))
+            is_proxy = level == proxy_level
             weighed = np.uint64(0)  # the end of the block whose weights are at hand
             for run in range(np.uint64(chunk_runs[level, chunk]), np.uint64(chunk_runs[level, chunk + 1])):
                 start = np.uint64(run_rows[run])
@@ -135,7 +158,7 @@ def transfer(
                     continue
                 if start >= weighed:
                     weighed = (start | in_block) + np.uint64(1)
-                    _weigh(xy, np.int64(weighed) - BLOCK, density[level], sharp, squared, within, weights)
+                    _weigh(xy, np.int64(weighed) - BLOCK, density[level], sharp, is_proxy, squared, within, weights)
                 sums = lanes.patch_zero()
                 for i in range(start, stop):
                     value = splat(gather_weight[i]) * load(gather_mask, fold[i]) * load(values, i)

@@ -5,12 +5,14 @@ from itertools import pairwise
 from typing import TypeVar
 
 import numpy as np
+from numpy.typing import NDArray
 
 from cfgeo._core.arrays import Array, Bools, Floats, Ints
 from cfgeo._core.crossfit.lattice import kernels
 from cfgeo._core.crossfit.lattice.kernels import BLOCK
 from cfgeo._core.crossfit.lattice.ladder import Ladder
-from cfgeo._core.crossfit.lattice.layout import lay_out
+from cfgeo._core.crossfit.lattice.layout import Runs, lay_out
+from cfgeo._core.crossfit.lattice.proxies import find_proxies
 from cfgeo._core.crossfit.rows import EVERY_LANE, Rows, Span
 from cfgeo._core.crossfit.simd import lanes
 from cfgeo._core.crossfit.simd.lanes import LANES, Lanes
@@ -35,12 +37,42 @@ class Move:
         self.mask = mask
         self.scale = scale
         self.indices = np.array(levels, np.int64)
+        self.onward: tuple[Lanes, Move] | None = None  # the proxy points' buffer, and the levels reached from there
 
 
 STAY = Move()
 
 LevelWeight = Callable[[int], Floats | None]
 """From a level to what it is multiplied by at each row; None for 1."""
+
+
+class Route:
+    """What `kernels.transfer` reads to go between some points, at the flat `xy`, and the knots of `levels`."""
+
+    def __init__(
+        self, levels: "Levels", xy: Array, tables: list[Runs], first_slot: Ints, fold: NDArray[np.uint8], ones: Floats
+    ) -> None:
+        first_run = np.cumsum([0] + [len(runs.rows) for runs in tables])
+        slots = np.concatenate([runs.slots for runs in tables])
+        for run, slot in zip(pairwise(first_run), first_slot.tolist(), strict=False):
+            own = slots[slice(*run)]
+            np.add(own, slot, out=own, where=own >= 0)
+        self.chunk_slots = np.array([runs.chunk_slots for runs in tables]) + first_slot[: len(tables), None]
+        self.ones = ones
+        self.unit = np.ones((len(tables), LANES), np.float32)
+        self.arrays = (
+            xy,
+            levels.density,
+            levels.ladder.sharp,
+            levels.proxy_index,
+            np.float32(levels.ladder.mean_square),
+            np.array([runs.chunk_runs for runs in tables]) + first_run[:-1, None],
+            self.chunk_slots,
+            np.concatenate([runs.rows for runs in tables]),
+            slots,
+            levels.knots,
+            fold,
+        )
 
 
 class Piece(Span):
@@ -52,25 +84,39 @@ class Piece(Span):
         self.knots = [levels.knots[start:stop] for start, stop in edges]
         self.slots = [slice(*pair) for pair in (edges - levels.chunk_slots[:, :1]).tolist()]  # within each level
         self.copies: list[tuple[Ints, Ints]] = []  # per level, of the knots that this piece alone touches
-        self._arrays = (first, last, np.empty(2 * BLOCK, np.float32), lanes.empty(BLOCK), *levels.arrays)
-        self._ones = levels.rows.ones
-        self._unit = np.ones((len(edges), LANES), np.float32)
+        self._own = (first, last, np.empty(2 * BLOCK, np.float32), lanes.empty(BLOCK))
+        self._by_rows = levels.by_rows
+        self._by_proxies = levels.by_proxies
 
     def transfer(self, values: Lanes, blend: Move = STAY, gather: Move = STAY, squared: bool = False) -> None:
         """Add the knots of the `blend` levels to `values`, then gather `values` to those of the `gather` levels.
 
         With `squared`, the kernel weights are squared and scaled to sum to 1.
         """
+        if blend.onward:
+            self.knots[-1].fill(0)
+            self.transfer_proxies(blend.onward[0], blend=blend.onward[1])
+        self._transfer(self._by_rows, values, blend, gather, squared)
+        if gather.onward:
+            self.transfer_proxies(gather.onward[0], gather=gather.onward[1])
+
+    def transfer_proxies(self, values: Lanes, blend: Move = STAY, gather: Move = STAY, squared: bool = False) -> None:
+        """The same for `values` at the proxy points."""
+        assert self._by_proxies is not None
+        self._transfer(self._by_proxies, values, blend, gather, squared)
+
+    def _transfer(self, route: Route, values: Lanes, blend: Move, gather: Move, squared: bool) -> None:
         kernels.transfer(
-            *self._arrays,
+            *self._own,
+            *route.arrays,
             values,
             squared,
-            self._unit if blend.scale is None else blend.scale,
+            route.unit if blend.scale is None else blend.scale,
             blend.indices,
-            self._ones if blend.weight is None else blend.weight,
+            route.ones if blend.weight is None else blend.weight,
             blend.mask,
             gather.indices,
-            self._ones if gather.weight is None else gather.weight,
+            route.ones if gather.weight is None else gather.weight,
             gather.mask,
         )
 
@@ -92,34 +138,55 @@ class Levels:
     def __init__(self, ladder: Ladder, xy: Array, rows: Rows) -> None:
         self.ladder = ladder
         self.rows = rows
-        flat = (ladder.place(xy) - ladder.origin).ravel()
+        self.flat = flat = (ladder.place(xy) - ladder.origin).ravel()
         density = 1 / ladder.spacing
         self.depth = ladder.depth(xy)
         built = rows.pool.map(lambda level: lay_out(flat, density[level], self.present(level)), range(len(density)))
         self.levels = [level for level, _ in built]
         tables = [runs for _, runs in built]
-        first_run = np.cumsum([0] + [len(runs.rows) for runs in tables])
-        first_slot = np.cumsum([0] + [level.size for level in self.levels])
-        for runs, first in zip(tables, first_slot.tolist(), strict=False):
-            np.add(runs.slots, first, out=runs.slots, where=runs.slots >= 0)
+        sizes = [level.size for level in self.levels]
+        self.density = density
+        self.proxy_index = len(self.levels)  # any proxy points follow the levels, as if they were one more
+        self.proxies = find_proxies(ladder, flat, tables)
+        if self.proxies:
+            self.density = np.append(density, density[self.proxies.level])
+            tables.append(self.proxies.from_rows)
+            sizes.append(self.proxies.count)
+        first_slot = np.cumsum([0, *sizes])
         self.knots = lanes.empty(int(first_slot[-1]))
         self.level_knots = [self.knots[start:stop] for start, stop in pairwise(first_slot)]
-        self.chunk_slots = np.array([runs.chunk_slots for runs in tables]) + first_slot[:-1, None]
-        self.arrays = (
-            flat,
-            density,
-            ladder.sharp,
-            np.float32(ladder.mean_square),
-            np.array([runs.chunk_runs for runs in tables]) + first_run[:-1, None],
-            self.chunk_slots,
-            np.concatenate([runs.rows for runs in tables]),
-            np.concatenate([runs.slots for runs in tables]),
-            self.knots,
-            rows.fold,
-        )
-        work = rows.edges * len(self.levels) + (self.chunk_slots - self.chunk_slots[:, :1]).sum(axis=0)
+        self.by_rows = Route(self, flat, tables, first_slot, rows.fold, rows.ones)
+        self.by_proxies = None
+        if proxies := self.proxies:
+            ones = np.ones(proxies.count, np.float32)
+            fold = np.zeros(proxies.count, np.uint8)
+            self.by_proxies = Route(
+                self, proxies.xy, proxies.to_levels, first_slot, fold, ones
+            )
+        self.chunk_slots = self.by_rows.chunk_slots
+        passes = len(self.levels) - (self.proxies.level if self.proxies else 0)
+        work = rows.edges * passes + (self.chunk_slots - self.chunk_slots[:, :1]).sum(axis=0)
         self.pieces = [Piece(self, first, last) for first, last in rows.share_out(work)]
+        self.whole = Piece(self, 0, rows.chunks)
         self._straddling = [self._hand_out_copies(index) for index in range(len(self.levels))]
+
+    def is_coarse(self, level: int) -> bool:
+        """Whether the proxy points reach a level."""
+        return self.proxies is not None and level <= self.proxies.level
+
+    def shortest(self, move: Move) -> Move:
+        """The same move, with its coarse levels by way of the proxy points.
+
+        A dual solution's sums on the coarse knots all but cancel, so it must be gathered the same way every time.
+        """
+        coarse = [level for level in move.levels if self.is_coarse(level)]
+        if not coarse:
+            return move
+        scale = None if move.scale is None else np.vstack([move.scale, EVERY_LANE[:1]])
+        short = Move([self.proxy_index, *move.levels[len(coarse) :]], move.weight, move.mask, scale)
+        short.levels = move.levels
+        short.onward = (self.level_knots[self.proxy_index], Move(coarse, scale=move.scale))
+        return short
 
     def present(self, level: int, rows: slice = slice(None)) -> Bools:
         """Which rows lie on a level."""
@@ -141,6 +208,12 @@ class Levels:
 
     def transfer(self, values: Lanes, blend: Move = STAY, gather: Move = STAY, squared: bool = False) -> None:
         self.each(lambda piece: piece.transfer(values, blend, gather, squared), gather.levels)
+
+    def gather_proxies(self, values: Lanes, move: Move, squared: bool = False) -> None:
+        """From `values` at the proxy points to some coarse levels. They are few, so one thread does it."""
+        self.whole.transfer_proxies(values, gather=move, squared=squared)
+        for index in move.levels:
+            kernels.merge_copies(self.level_knots[index], self.levels[index].copies, self.levels[index].owners)
 
     def distinct(self, index: int) -> Floats:
         """The first lane of a level's knots, in the order of their keys."""

@@ -4,15 +4,17 @@ Scale by scale, the sweep takes shrunken local means of what is left, blends the
 weight S and the signal-to-noise ratio s takes the share 1 - (1 + s)^-1/2 of its mean, which leaves only noise.
 """
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import partial
-from itertools import accumulate
+from itertools import accumulate, groupby
 
 import numpy as np
 
 from cfgeo._core.arrays import Array, Floats
 from cfgeo._core.crossfit.lattice.ladder import Ladder
 from cfgeo._core.crossfit.lattice.levels import STAY, Levels, LevelWeight, Move, Piece
+from cfgeo._core.crossfit.lattice.proxies import POINTS
 from cfgeo._core.crossfit.simd import algebra, lanes
 from cfgeo._core.crossfit.simd.lanes import Lanes
 
@@ -21,14 +23,30 @@ _HANDED_DOWN = 0.9
 _ROWS_RATIO = 4.0
 _FEW_KNOTS = 100_000  # so few that a gain for each of their lanes takes no memory to speak of
 WEAK = 2.0  # below this signal-to-noise ratio a scale needs no whitening
+_LEAST_STRETCH = 32  # rows: enough that one heavy row does not make a place
+
+Wanted = list[tuple[int, float]]
+"""Levels, each with the variance that its knots are whitened for."""
+Kept = dict[int, Floats]
+"""By level: what its knots have taken out of the first lane."""
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Stage:
     level: int
     gain: Floats  # from a knot's weighted sum to minus its shrunken mean
     weighted: Move
     plain: Move
+    stand_in: "StandIn | None" = None  # if so, the moves are from the proxy points
+
+
+@dataclass(frozen=True, eq=False)
+class StandIn:
+    """The proxy points in the place of the rows, for several stages in a row."""
+
+    weighted: Move
+    plain: Move
+    mass: Lanes  # the rows' weights, gathered to the points
 
 
 class Stages:
@@ -40,7 +58,7 @@ class Stages:
         self.levels = levels
         self.stages = stages
         self.weight_left = weight_left
-        self.kept: dict[int, Floats] = {}  # by level: what its knots have taken out of the first lane
+        self.kept: Kept = {}
 
     @property
     def crowding(self) -> list[float]:
@@ -53,15 +71,10 @@ class Stages:
     def down(self, values: Lanes, keep: bool = False) -> None:
         if keep and not self.kept:
             self.kept = {stage.level: np.zeros(len(stage.gain), np.float32) for stage in self.stages}
-        run_stages(
-            self.levels,
-            values,
-            [(stage, stage.weighted, stage.plain) for stage in self.stages],
-            self.kept if keep else None,
-        )
+        run_stages(self.levels, values, self.stages, kept=self.kept if keep else None)
 
     def up(self, values: Lanes) -> None:
-        run_stages(self.levels, values, [(stage, stage.plain, stage.weighted) for stage in reversed(self.stages)])
+        run_stages(self.levels, values, self.stages[::-1], transposed=True)
 
 
 class Sweep(Stages):
@@ -85,35 +98,88 @@ class Sweep(Stages):
         self.mask = mask
         # Finer scales are noise to coarser ones, so the weights are worked out from fine to coarse.
         levels.rows.fill(1, work)
-        for index, knot_variance in reversed(stage_variances(levels.ladder, variance)):
-            if knot_variance * levels.levels[index].crowding * weight.mean() > WEAK:
-                weight = self._prepend(index, knot_variance, weight, multiplier(index), work)
+        wanted = reversed(stage_variances(levels.ladder, variance))
+        for (is_coarse, _), group in groupby(wanted, lambda one: (levels.is_coarse(one[0]), id(multiplier(one[0])))):
+            prepend = self._prepend_coarse if is_coarse else self._prepend_fine
+            own = list(group)
+            weight = prepend(own, weight, multiplier(own[0][0]), work)
         if not crossed:
             self.weight_left = weight
 
-    def _prepend(self, index: int, knot_variance: float, weight: Floats, slope: Floats | None, ones: Lanes) -> Floats:
-        """Put a level at the front of the sweep, and return the weights for coarser ones."""
+    def _prepend_fine(self, wanted: Wanted, weight: Floats, slope: Floats | None, ones: Lanes) -> Floats:
+        """Put levels at the front of the sweep, and return the weights for coarser ones."""
         levels = self.levels
-        damped = np.empty_like(weight)
-        size = levels.levels[index].size
-        # Folds need their own gains where a knot has many rows. On the finest lattices that is not worth the memory.
-        by_lane = (self.mask != self.mask[:, :1]).any() and size < max(levels.rows.count // 2, _FEW_KNOTS)
-        gain = lanes.empty(size) if by_lane else np.empty((size, 1), np.float32)
-        sloped = weight if slope is None else weight * slope
-        levels.transfer(ones, gather=Move([index], sloped if slope is None else sloped * slope, self.mask))
 
-        def damp(piece: Piece) -> None:
-            algebra.shrinkage(piece.knots[index], knot_variance, self.is_half, gain[piece.slots[index]])
+        def damp(index: int, variance: float, gain: Floats, weight: Floats, damped: Floats, piece: Piece) -> None:
+            algebra.shrinkage(piece.knots[index], variance, self.is_half, gain[piece.slots[index]])
             piece.transfer(ones, blend=Move([index]))
-            np.divide(weight[piece.rows], ones[piece.rows, 0], out=damped[piece.rows])
-            ones[piece.rows].fill(1)
+            algebra.divide_and_reset(*piece.ends, weight, ones, damped)
 
-        levels.each(damp)
-        self.stages.insert(0, Stage(index, gain, Move([index], sloped, self.mask), Move([index], slope)))
-        return damped
+        for index, knot_variance in wanted:
+            crowding = levels.levels[index].crowding
+            if knot_variance * _strong_knot(weight, crowding) <= WEAK:
+                continue
+            gain = self._empty_gain(index)
+            damped = np.empty_like(weight)
+            sloped = weight if slope is None else weight * slope
+            levels.transfer(ones, gather=Move([index], sloped if slope is None else sloped * slope, self.mask))
+            levels.each(partial(damp, index, knot_variance, gain, weight, damped))
+            self.stages.insert(0, Stage(index, gain, Move([index], sloped, self.mask), Move([index], slope)))
+            weight = damped
+        return weight
+
+    def _prepend_coarse(self, wanted: Wanted, weight: Floats, slope: Floats | None, ones: Lanes) -> Floats:
+        """Likewise, on the proxy points. A cell's rows are damped alike, which keeps every weight positive."""
+        levels = self.levels
+        assert levels.proxies is not None
+        lengths = np.diff(levels.proxies.cell_rows)
+        totals = np.add.reduceat(weight, levels.proxies.cell_rows[:-1])
+        damping = np.ones(len(lengths), np.float32)
+        stand_in = None
+        for index, knot_variance in wanted:
+            mean = np.einsum("i,i", totals, damping) / levels.rows.count
+            if knot_variance * levels.levels[index].crowding * mean <= WEAK:
+                continue
+            stand_in = stand_in or self._stand_in(weight, slope, ones)
+            weighted = Move([index], np.repeat(damping, POINTS))
+            levels.gather_proxies(stand_in.mass, weighted)
+            knots = levels.level_knots[index]
+            np.maximum(knots, 0, out=knots)  # the interpolation can take a knot with next to no weight below 0
+            gain = self._empty_gain(index)
+            algebra.shrinkage(knots, knot_variance, self.is_half, gain)
+            points = levels.level_knots[levels.proxy_index]
+            points.fill(1)
+            levels.whole.transfer_proxies(points, blend=Move([index]))
+            damping = damping / points[:, 0].reshape(-1, POINTS).mean(axis=1)
+            self.stages.insert(0, Stage(index, gain, weighted, Move([index]), stand_in))
+        return weight if stand_in is None else weight * np.repeat(damping, lengths)
+
+    def _stand_in(self, weight: Floats, slope: Floats | None, ones: Lanes) -> StandIn:
+        levels = self.levels
+        points = [levels.proxy_index]
+        sloped = weight if slope is None else weight * slope
+        squared = Move(points, sloped if slope is None else sloped * slope, self.mask)
+        levels.each(lambda piece: piece.transfer(ones, gather=squared))
+        return StandIn(Move(points, sloped, self.mask), Move(points, slope), levels.level_knots[points[0]].copy())
+
+    def _empty_gain(self, index: int) -> Floats:
+        """Folds need their own gains where a knot has many rows. On the finest lattices those are not worth it."""
+        size = self.levels.levels[index].size
+        by_lane = (self.mask != self.mask[:, :1]).any() and size < max(self.levels.rows.count // 2, _FEW_KNOTS)
+        return lanes.empty(size) if by_lane else np.empty((size, 1), np.float32)
 
 
-def stage_variances(ladder: Ladder, variance: Array) -> list[tuple[int, float]]:
+def _strong_knot(weight: Floats, crowding: float) -> float:
+    """The weight in a cell of `crowding` rows, where the weight is: counts can have a hundred times their mean there.
+
+    Rows that follow each other are neighbours, so it is the weighted mean over stretches of them.
+    """
+    length = int(min(max(crowding, _LEAST_STRETCH), len(weight)))
+    means = weight[: len(weight) // length * length].reshape(-1, length).mean(axis=1, dtype=float)
+    return float(crowding * np.einsum("i,i", means, means) / means.sum())
+
+
+def stage_variances(ladder: Ladder, variance: Array) -> Wanted:
     """Each octave's level, and the variance that its knots are whitened for."""
     octave = ladder.by_octave(variance)
     share = np.append(octave[0], _HANDED_DOWN * octave[:-1] + (1 - _HANDED_DOWN) * octave[1:])
@@ -124,22 +190,56 @@ def stage_variances(ladder: Ladder, variance: Array) -> list[tuple[int, float]]:
 
 
 def run_stages(
-    levels: Levels, values: Lanes, plan: list[tuple[Stage, Move, Move]], kept: dict[int, Floats] | None = None
+    levels: Levels, values: Lanes, stages: list[Stage], transposed: bool = False, kept: Kept | None = None
 ) -> None:
-    """Gather and blend back each stage of `plan`. A blend and the next gather share a visit to the rows."""
+    """Gather and blend back each stage. A blend and the next gather share a visit to the rows."""
 
     def work(stage: Stage | None, blend: Move, gather: Move, piece: Piece) -> None:
         if stage is not None:
-            knots = piece.knots[stage.level]
-            slots = piece.slots[stage.level]
-            algebra.multiply(knots, stage.gain[slots])
-            if kept:
-                kept[stage.level][slots] -= knots[:, 0]
+            _shrink(stage, piece, kept)
         piece.transfer(values, blend, gather)
 
-    stage: Stage | None = None
+    last: Stage | None = None
     blend = STAY
-    for next_stage, gather, next_blend in [*plan, (None, STAY, STAY)]:
-        levels.each(partial(work, stage, blend, gather), gather.levels)
-        stage = next_stage
-        blend = next_blend
+    for stand_in, group in groupby(stages, lambda stage: stage.stand_in):
+        if stand_in:
+            gather, next_blend = _moves(stand_in, transposed)
+            levels.each(partial(work, last, blend, gather))
+            _run_on_proxies(levels, stand_in.mass, group, transposed, kept)
+            last = None
+            blend = next_blend
+            continue
+        for stage in group:
+            gather, next_blend = _moves(stage, transposed)
+            levels.each(partial(work, last, blend, gather), gather.levels)
+            last = stage
+            blend = next_blend
+    if stages:
+        levels.each(partial(work, last, blend, STAY))
+
+
+def _run_on_proxies(levels: Levels, mass: Lanes, stages: Iterable[Stage], transposed: bool, kept: Kept | None) -> None:
+    """The proxy points hold the rows' weighted sums, and are left with what is to be added to the rows."""
+    added = levels.level_knots[levels.proxy_index]
+    sums = added.copy()
+    added.fill(0)
+    left = lanes.empty(len(added))
+    for stage in stages:
+        gather, blend = _moves(stage, transposed)
+        algebra.add_product(sums, mass, added, left)
+        levels.gather_proxies(left, gather)
+        _shrink(stage, levels.whole, kept)
+        levels.whole.transfer_proxies(added, blend)
+
+
+def _moves(stage: Stage | StandIn, transposed: bool) -> tuple[Move, Move]:
+    """The gather and the blend."""
+    return (stage.plain, stage.weighted) if transposed else (stage.weighted, stage.plain)
+
+
+def _shrink(stage: Stage, piece: Piece, kept: Kept | None) -> None:
+    knots = piece.knots[stage.level]
+    slots = piece.slots[stage.level]
+    algebra.multiply(knots, stage.gain[slots])
+    if kept:
+        kept[stage.level][slots] -= knots[:, 0]

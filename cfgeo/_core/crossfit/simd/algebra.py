@@ -93,6 +93,20 @@ def multiply(values: Lanes, factors: Floats) -> None:
 
 
 @kernel
+def add_product(base: Lanes, left: Lanes, right: Lanes, out: Lanes) -> None:
+    for i in range(len(out)):
+        store(out, i, load(base, i) + load(left, i) * load(right, i))
+
+
+@kernel
+def divide_and_reset(start: int, stop: int, above: Floats, below: Lanes, out: Floats) -> None:
+    """`out = above / the first lane of below`, then `below = 1`."""
+    for i in range(np.uint64(start), np.uint64(stop)):
+        out[i] = above[i] / below[i, 0]
+        store(below, i, splat(1.0))
+
+
+@kernel
 def shrinkage(knots: Lanes, variance: float, by_halves: bool, gain: Floats) -> None:
     """From a knot's total weight S, with s = variance * S: `gain = -(1 - (1 + s)^-1/2) / S`, and the knot becomes s.
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from cfgeo._core.arrays import Array, Floats, Ints
 from cfgeo._core.crossfit.grouping import Grouping
-from cfgeo._core.crossfit.lattice.kernels import BITS, BLOCK, ROW, transfer
+from cfgeo._core.crossfit.lattice.kernels import BITS, BLOCK, NO_PROXIES, ROW, transfer
 from cfgeo._core.crossfit.lattice.ladder import Ladder
 from cfgeo._core.crossfit.lattice.layout import knots_around
 from cfgeo._core.crossfit.rows import EVERY_LANE, Rows
@@ -132,7 +132,7 @@ class OnLattice:
             (*ends, np.empty(2 * BLOCK, np.float32), lanes.empty(BLOCK))
             for ends in pairwise(np.unique(shares).tolist())
         ]
-        lattice = (plan.flat, plan.density, plan.ladder.sharp, np.float32(self.mean_square))
+        lattice = (plan.flat, plan.density, plan.ladder.sharp, NO_PROXIES, np.float32(self.mean_square))
         self._tables = (*lattice, chunk_runs[None], chunk_slots[None], plan.run_rows, plan.run_slots)
 
     def gather(

@@ -130,13 +130,14 @@ class FieldTerm:
     def simulate(self, values: Lanes) -> None:
         active = self.active
         knot_variance = self.ladder.knot_variance(self._solved)
+        moves = self._moves(active)
 
         def work(piece: Piece) -> None:
             for index in active:
                 slots = piece.slots[index]
                 signs = self._signs[index][slots]
                 algebra.simulate_knots(piece.knots[index], signs, self._amplitude[index][slots], knot_variance[index])
-            for move in self._moves(active):
+            for move in moves:
                 piece.transfer(values, move)
 
         self.levels.each(work)
@@ -254,10 +255,11 @@ class FieldTerm:
 
     def _moves(self, indices: list[int], scale: Lanes | None = None) -> list[Move]:
         """The levels that share a multiplier move in one pass."""
-        if self.regions is None:
-            return [Move(indices, self._slope, scale=scale)]
-        coarse = [index for index in indices if index < self.regions.first]
-        return [Move(coarse, scale=scale), Move(indices[len(coarse) :], self._regional, scale=scale)]
+        moves = [Move(indices, self._slope, scale=scale)]
+        if self.regions:
+            coarse = [index for index in indices if index < self.regions.first]
+            moves = [Move(coarse, scale=scale), Move(indices[len(coarse) :], self._regional, scale=scale)]
+        return [self.levels.shortest(move) for move in moves]
 
     def _blend(self, values: Lanes, variance: Array, first_lane: bool = False) -> None:
         """With a `variance` for each level and lane."""
