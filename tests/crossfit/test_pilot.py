@@ -45,7 +45,7 @@ def leads(monkeypatch):
     found = []
     of = pilot.Lead.of
     monkeypatch.setattr(pilot, "LEAST_ROWS", 0)
-    monkeypatch.setattr(pilot, "_SHARE", 0.25)  # still a third of the smallest real pilot
+    monkeypatch.setattr(pilot, "_ROWS", (N // 4, N // 4))  # still a third of the smallest real pilot
     monkeypatch.setattr(pilot.Lead, "of", lambda settled: found.append(of(settled)) or found[-1])
     return found
 
@@ -83,7 +83,8 @@ def test_there_is_none_if_it_could_miss_a_category_or_the_events(leads):
     assert not leads
 
 
-def test_its_sites_are_half_scattered_and_half_in_patches():
-    chosen = pilot._chosen_sites(100_000, 0.1, np.random.default_rng(0))
-    assert chosen.mean() == pytest.approx(0.1, rel=0.05)
-    assert (chosen[:-2] & chosen[1:-1] & chosen[2:]).mean() == pytest.approx(0.05, rel=0.05)
+@pytest.mark.parametrize(("count", "patches"), [(256_000, 100), (6000, 32)])
+def test_its_sites_are_whole_patches(count, patches):
+    chosen = pilot._chosen_sites(count, 0.05, np.random.default_rng(0))
+    assert chosen.mean() == pytest.approx(0.05, rel=0.05)
+    assert (chosen & ~np.roll(chosen, 1)).sum() == patches

@@ -37,7 +37,7 @@ _ALWAYS_AGREED = 0.25  # ...plus this much log likelihood
 
 # After a pilot, one iteration is enough unless it moves further than this.
 _NEAR = 0.7  # the fitted values, on the link scale: each row's own Newton step and the last solve do the rest
-_SHORT_STEP = 0.25  # the log variances: Newton's method is all but exact so near
+_SHORT_STEP = 0.35  # the log variances: Newton's method is all but exact so near
 
 # On hard data the iterations can go round in a circle. So after some time each working model is averaged with the last,
 # and the variances' steps shrink like 1 / iterations, which still reaches any fixed point (Robbins and Monro 1951).
@@ -144,7 +144,7 @@ class OuterIterations:
         self.components.top_pace = 1.0
         score = None
         for count in range(most or MAX_ITERATIONS):
-            data, noise = self.linearise(1 if count or self.is_led else _FIRST_NEWTON_STEPS)
+            data, noise = self.linearise(1 if count else _FIRST_NEWTON_STEPS)
             if count >= _PATIENCE:
                 self.components.top_pace = _PATIENCE / (_PATIENCE + _SLOWING * (count + 1 - _PATIENCE))
                 self._damped = (self.fixed + self.unit * data, noise)
@@ -196,6 +196,8 @@ class OuterIterations:
                     parabola = propagate(self.family.link, y, weights, posterior.cavity_mean, posterior.cavity_variance)
                 else:
                     parabola = likelihood.linearise(y, weights, posterior, steps)
+                if self.is_led:  # the move that matters is the one from where the likelihood was linearised
+                    self.link[rows] = parabola.centre
                 variance = 1 / np.maximum(parabola.weight, np.abs(parabola.score) / _LONGEST_RESIDUAL + 1 / MAX_NOISE)
                 response = parabola.centre + parabola.score * variance
             data[rows] = np.clip((response - self.fixed[rows]) / self.unit, -_MAX_RESPONSE, _MAX_RESPONSE)

@@ -1,10 +1,12 @@
-"""A pilot fit on a tenth of the rows or fewer, from which a large fit starts.
+"""A pilot fit on a small share of the rows, from which a large fit starts.
 
-Some thousands of rows settle the variances about as well as a million. Half of the pilot's sites are scattered, and
-show the coarse scales; the others are whole patches, and show the fine ones. It has the ladder of all the rows.
+Some thousands of rows bring the variances within one Newton step of those of a million. The pilot's sites are whole
+patches: within them they show the fine scales, and between them the coarse. Scattered sites would not do, since the
+working response of a row with no neighbour is rough enough to bias the fine variances.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -12,6 +14,8 @@ from scipy import linalg
 
 from cfgeo._core.arrays import Array, Bools, Ints
 from cfgeo._core.crossfit.folds import CrossFit, cross_fit
+from cfgeo._core.crossfit.lattice.ladder import Ladder
+from cfgeo._core.crossfit.lattice.stretch import Stretch
 from cfgeo._core.crossfit.outer import OuterIterations
 from cfgeo._core.crossfit.settling import Settled, Settler
 from cfgeo._core.glm import cross_product, linear_predictor
@@ -19,12 +23,12 @@ from cfgeo._core.sites import distinct_sites
 from cfgeo._core.types import SITE, Problem
 
 LEAST_ROWS = 100_000  # with fewer, a pilot is too small to save more than it costs
-_SHARE = 0.1  # of the rows...
-_MOST_ROWS = 60_000  # ...and at most about this many...
+_SHARE = 0.05  # of the rows...
+_ROWS = (10_000, 40_000)  # ...within about these limits...
 _LEAST_SITES = 300  # ...but this many sites, which is what a field needs
 _LARGEST_SHARE = 0.25  # a larger pilot would save nothing
-_PATCHES = 32  # at most: enough to meet rough and smooth regions alike
-_PATCH_SITES = 64  # at least: a patch must reach to the spacing of the scattered sites
+_PATCH_SITES = 128  # three octaves wide
+_LEAST_PATCHES = 32  # enough for the coarse scales, and to meet rough and smooth regions alike
 _LEAST_SEEN = 0.1  # of its share of the information on any coefficient: a rare category may be missing altogether
 _LEAST_EVENTS = 100  # responses that differ from the commonest
 
@@ -34,21 +38,35 @@ def pilot_settler(settler: Settler) -> Settler | None:
     problem = settler.problem
     sites = settler.sites
     count = len(problem.y)
-    share = max(min(_SHARE, _MOST_ROWS / count), _LEAST_SITES / len(sites.xy))
+    share = max(float(np.clip(_SHARE * count, *_ROWS)) / count, _LEAST_SITES / len(sites.xy))
     if count < LEAST_ROWS or share > _LARGEST_SHARE:
         return None
     chosen = _chosen_sites(len(sites.xy), share, np.random.default_rng(settler.options.seed))
     pilot = problem.take(np.flatnonzero(chosen[sites.of_row]))
     if np.count_nonzero(pilot.y != np.median(pilot.y)) < _LEAST_EVENTS or not _has_every_column(pilot, settler):
         return None
-    return replace(settler, problem=pilot, sites=distinct_sites(pilot.xy), whole=settler, progress=lambda share: None)
+    same = (settler.glm, settler.options, settler.pool, lambda share: None)
+    return _PilotSettler(pilot, distinct_sites(pilot.xy), *same, settler)
+
+
+@dataclass(frozen=True)
+class _PilotSettler(Settler):
+    """On the ladder of the `whole`."""
+
+    whole: Settler
+
+    @cached_property
+    def is_repeated(self) -> bool:
+        return self.whole.is_repeated
+
+    def _ladder(self, stretch: Stretch | None, repeated: bool) -> Ladder:
+        return self.whole._ladder(stretch, repeated)
 
 
 def _chosen_sites(count: int, share: float, rng: np.random.Generator) -> Bools:
     """Sites are in order along a curve, so a stretch of them is a patch."""
-    patches = int(np.clip(share * count / 2 / _PATCH_SITES, 1, _PATCHES))
-    along = np.arange(count) * (patches / count) + rng.random()
-    return (along % 1 < share / 2) | (rng.random(count) < share / 2)
+    patches = max(round(share * count / _PATCH_SITES), _LEAST_PATCHES)
+    return (np.arange(count) * (patches / count) + rng.random()) % 1 < share
 
 
 def _has_every_column(pilot: Problem, settler: Settler) -> bool:

@@ -1,6 +1,7 @@
 """Lay the rows on a ladder, build the terms, and settle their variances: afresh, or from those of an earlier fit."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, Protocol
 
 import numpy as np
@@ -87,14 +88,12 @@ class Settler:
     options: Options
     pool: Pool
     progress: Progress
-    whole: "Settler | None" = None  # of which these rows are a pilot
 
     def settle(self, stretch: Stretch | None = None, start: Start | None = None, roughly: bool = False) -> Settled:
         rng = np.random.default_rng(self.options.seed)
         sites = self.sites
-        whole = self.whole or self
-        repeated = site_effects.are_repeated(whole.problem, whole.sites)
-        order, levels = _arrange(whole._ladder(stretch, repeated), sites, rng, self.pool)
+        repeated = self.is_repeated
+        order, levels = _arrange(self._ladder(stretch, repeated), sites, rng, self.pool)
         problem = _reordered(self.problem, order)
 
         field = FieldTerm(levels, not problem.family.is_linear, rng)
@@ -113,10 +112,21 @@ class Settler:
         """The progress of any run but the first: nobody knows how many will follow."""
         self.progress(1.0)
 
+    @cached_property
+    def is_repeated(self) -> bool:
+        return site_effects.are_repeated(self.problem, self.sites)
+
     def _ladder(self, stretch: Stretch | None, repeated: bool) -> Ladder:
-        sites = self.sites if stretch is None else distinct_sites(stretch.forward(self.sites.xy), self.pool)
-        ladder = build_ladder(sites, self.options.decay or DECAY, self.options.kernel == "exponential", repeated)
-        return replace(ladder, stretch=stretch)
+        if stretch is None:
+            return self._plain_ladder
+        return replace(self._built(distinct_sites(stretch.forward(self.sites.xy), self.pool)), stretch=stretch)
+
+    @cached_property
+    def _plain_ladder(self) -> Ladder:
+        return self._built(self.sites)
+
+    def _built(self, sites: Sites) -> Ladder:
+        return build_ladder(sites, self.options.decay or DECAY, self.options.kernel == "exponential", self.is_repeated)
 
 
 def requested_terms(problem: Problem, field: FieldTerm, rng: np.random.Generator) -> list[Term]:

@@ -160,9 +160,7 @@ class Levels:
         if proxies := self.proxies:
             ones = np.ones(proxies.count, np.float32)
             fold = np.zeros(proxies.count, np.uint8)
-            self.by_proxies = Route(
-                self, proxies.xy, proxies.to_levels, first_slot, fold, ones
-            )
+            self.by_proxies = Route(self, proxies.xy, proxies.to_levels, first_slot, fold, ones)
         self.chunk_slots = self.by_rows.chunk_slots
         passes = len(self.levels) - (self.proxies.level if self.proxies else 0)
         work = rows.edges * passes + (self.chunk_slots - self.chunk_slots[:, :1]).sum(axis=0)

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cfgeo._core.arrays import Array, Ints
+from cfgeo._core.arrays import Array, Bools, Ints
 from cfgeo._core.crossfit.lattice.kernels import CHEBYSHEV
 from cfgeo._core.crossfit.lattice.ladder import Ladder
 from cfgeo._core.crossfit.lattice.layout import Runs
@@ -50,7 +50,7 @@ def find_proxies(ladder: Ladder, xy: Array, tables: list[Runs]) -> Proxies | Non
     return _on_level(best, ladder.spacing[best], xy, tables) if savings[best] > _LEAST_SAVING else None
 
 
-def _starts_cell(runs: Runs) -> Array:
+def _starts_cell(runs: Runs) -> Bools:
     return np.diff(runs.slots[:-1, 0], prepend=-1) != 0
 
 
