@@ -15,7 +15,7 @@ from cfgeo._core.methods import get_method, needs_compiling, only_by_default
 from cfgeo._core.result import Fit
 from cfgeo._core.sites import Sites, distinct_sites
 from cfgeo._core.threads import Pool
-from cfgeo._core.types import SITE, Estimate, Glm, Inputs, Options, Problem, Progress
+from cfgeo._core.types import Estimate, Glm, Inputs, Options, Problem, Progress
 from cfgeo._core.weights import reweigh
 from cfgeo.errors import InputError, either, warn
 
@@ -68,7 +68,8 @@ def fit(problem: Problem, options: Options, progress: Progress | None = None, na
         glm_deviance = _deviance(problem, glm, None, pool)
         if estimate.family != first:
             null = null_deviance(problem, pool)
-        deviance = _deviance(problem, estimate, _terms_by_row(problem, estimate, sites, pool), pool)
+        deviance = _deviance(problem, estimate, _terms_by_row(estimate, sites, pool), pool)
+        estimate = replace(estimate, terms_by_row=None)
     report(1.0)
     warn_if_unfinished(estimate.unfinished)
     return Fit(options, estimate, glm, deviance, glm_deviance, max(null, 1e-300), problem.support)
@@ -177,18 +178,12 @@ def check_threads(threads: int | None) -> int | None:
     return None if threads is None else int(threads)
 
 
-def _terms_by_row(problem: Problem, estimate: Estimate, sites: Sites, pool: Pool) -> Array:
+def _terms_by_row(estimate: Estimate, sites: Sites, pool: Pool) -> Array:
+    """A method that does not give them has a field alone."""
+    if estimate.terms_by_row is not None:
+        return estimate.terms_by_row[: len(sites.of_row)]
     parts = pool.blocks(lambda part: estimate.field.evaluate(sites.xy[part], ())[0][0], len(sites.xy), _SITES_PER_BLOCK)
-    by_site = np.concatenate(parts) + sum(
-        term.evaluate(sites.xy, {}).value for term in estimate.terms if term.name == SITE
-    )
-    others = [term for term in estimate.terms if term.name != SITE]
-
-    def block(rows: slice) -> Array:
-        part = problem.take(rows)
-        return by_site[sites.of_row[rows]] + sum(term.evaluate(part.xy, part.inputs).value for term in others)
-
-    return np.concatenate(pool.blocks(block, len(problem.y)))
+    return np.concatenate(parts)[sites.of_row]
 
 
 def _deviance(problem: Problem, model: Estimate | Glm, terms: Array | None, pool: Pool) -> float:

@@ -242,6 +242,7 @@ class Estimate:
     sizes: tuple[TermSize, ...] = ()  # of the field and every other penalised term; none in format 1 or by "holdout"
     weighting: str = ""  # what the prior weights were taken for, where that matters; a key of `weights.MEANINGS`
     unfinished: tuple[str, ...] = ()  # the iterations that stopped at their cap
+    terms_by_row: Array | None = None  # the field plus the terms, if the method has that at hand; the engine takes it
 
     @property
     def se(self) -> Array:

@@ -14,7 +14,7 @@ _FLOOR = 1e-9  # of the terms' variance: single precision can round an error to 
 
 def error_variance(terms: Sequence[Term], noise: Floats, work: Lanes, out_of_fold: bool = False) -> Array:
     """In the fit on all rows, or in each row's prediction from the other folds."""
-    errors = Errors(np.reciprocal(noise), np.zeros_like(noise), np.ones_like(noise), out_of_fold)
+    errors = Errors(np.reciprocal(noise), np.zeros_like(noise), np.ones_like(noise), out_of_fold, not out_of_fold)
     for term in reversed(terms):
         if is_series(term):  # departures from the mean over time, which no other term makes up for
             term.add_errors(Errors(np.reciprocal(noise), errors.total, np.ones_like(noise), out_of_fold), work)

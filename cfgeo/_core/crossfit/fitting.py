@@ -53,7 +53,7 @@ def estimate(problem: Problem, sites: Sites, glm: Glm, options: Options, pool: P
     fitted, spatial = with_readings(outer, fitted, fitted_field(outer, fitted, sites), sites, site)
     sd = whole_field(fitted).sd
     accepted = (sd > 0) & (evidence > selection.CLEAR)
-    terms, weight = _other_terms(outer, fitted, sites, site, family, noise)
+    terms, weight, values = _other_terms(outer, fitted, sites, site, family, noise)
     return Estimate(
         family=family,
         beta=fitted.beta + outer.covariates.constant * spatial.centre.sum(),
@@ -69,6 +69,7 @@ def estimate(problem: Problem, sites: Sites, glm: Glm, options: Options, pool: P
         sizes=term_sizes(outer, score, fitted, spatial, terms),
         df=fitted.df,
         plug_in=False,
+        terms_by_row=_in_input_order(values - spatial.centre.sum(), order),
         unfinished=outer.unfinished + fitted.unfinished,
     )
 
@@ -106,18 +107,19 @@ def fitted_field(outer: OuterIterations, fitted: CrossFit, sites: Sites) -> Latt
 
 def _other_terms(
     outer: OuterIterations, fitted: CrossFit, sites: Sites, site: Ints, family: Family, noise: Noise
-) -> tuple[tuple[Any, ...], Array]:
-    """The fitted terms after the field, site effects last, and each row's precision given them all."""
+) -> tuple[tuple[Any, ...], Array, Array]:
+    """The fitted terms after the field, site effects last; each row's precision given them all; and their sum there."""
     terms = [completed(term.fitted, outer, fitted, sites, site) for term in fitted.terms[1:]]
     variance = terms.pop().variance if terms and terms[-1].name == SITE else outer.noise.site_variance
+    values = np.sum([term.value for term in fitted.terms[: len(terms) + 1]], axis=0, dtype=float)
     if not variance:
-        return tuple(terms), fitted.weight
-    link = linear_predictor(outer.problem, fitted.beta) + sum(term.value for term in fitted.terms[: len(terms) + 1])
+        return tuple(terms), fitted.weight, values
+    link = linear_predictor(outer.problem, fitted.beta) + values
     likelihood = QuasiLikelihood(family, noise)
     effects, weight = site_effects.effects_given_the_rest(
         outer.problem, likelihood, sites, site, link, variance, outer.field.unseen, outer.rows.pool
     )
-    return (*terms, effects), weight
+    return (*terms, effects), weight, values + effects.values[site]
 
 
 def term_sizes(

@@ -12,7 +12,8 @@ from cfgeo._core.arrays import Array, Floats, Ints
 from cfgeo._core.crossfit.errors import error_variance
 from cfgeo._core.crossfit.outer import OuterIterations
 from cfgeo._core.crossfit.protocol import Finished
-from cfgeo._core.crossfit.rows import FOLDS, LEAVE_OUT, Span, own_fold
+from cfgeo._core.crossfit.rows import EVERY_LANE, FOLDS, LEAVE_OUT, Span, own_fold
+from cfgeo._core.crossfit.simd import algebra
 from cfgeo._core.crossfit.simd.lanes import LANES
 from cfgeo._core.crossfit.small_samples import coefficient_df
 from cfgeo._core.crossfit.solver import MAX_STEPS, Solver
@@ -109,13 +110,15 @@ def cross_fit(outer: OuterIterations, score: Score) -> CrossFit:
 def _load(solver: Solver, data: Floats, spare: Ints) -> None:
     """Put the data in the first lane, which keeps its solution, and in the folds'; and covariates in the `spare`."""
     space = solver.space
-    first = np.eye(LANES, dtype=np.float32)[0]
-    with_data = np.float32(np.arange(LANES) <= FOLDS)
+    fold = solver.rows.fold
+    first = EVERY_LANE * (np.arange(LANES) == 0)
+    with_data = EVERY_LANE * (np.arange(LANES) <= FOLDS)
 
     def start(span: Span) -> None:
         rows = span.rows
-        space.solution[rows] *= first
-        np.multiply(data[rows, None], with_data, out=space.residual[rows])
+        algebra.weigh_rows(*span.ends, space.solution, solver.rows.ones, first, fold)
+        space.residual[rows].fill(1)
+        algebra.weigh_rows(*span.ends, space.residual, data, with_data, fold)
         space.residual[rows, 0] -= solver.noise[rows] * space.solution[rows, 0]
 
     solver.rows.each(start)

@@ -70,6 +70,7 @@ class Errors:
     total: Floats
     carried: Floats  # the share of an earlier term's error variance that the terms so far do not make up for
     out_of_fold: bool
+    total_only: bool = False  # the field may then leave out the levels that add next to nothing to it
 
 
 @dataclass(frozen=True)

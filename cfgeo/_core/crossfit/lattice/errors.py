@@ -19,10 +19,12 @@ from functools import partial
 import numpy as np
 
 from cfgeo._core.arrays import Array, Floats
+from cfgeo._core.crossfit.lattice.countryside import Depths
 from cfgeo._core.crossfit.lattice.kernels import ROW
 from cfgeo._core.crossfit.lattice.levels import Levels, LevelWeight, Move, Piece
 from cfgeo._core.crossfit.protocol import Errors
-from cfgeo._core.crossfit.rows import EVERY_LANE, LEAVE_OUT, own_fold
+from cfgeo._core.crossfit.rows import EVERY_LANE, LEAVE_OUT
+from cfgeo._core.crossfit.simd.algebra import Bytes
 from cfgeo._core.crossfit.simd.lanes import LANES, Lanes, load, splat, sqrt, store
 from cfgeo._core.jit import inline, kernel
 
@@ -30,6 +32,8 @@ DAMPING = 0.35
 _CROWDING = 0.3  # of a level's variance, as a spot's least noise; `benchmarks/accuracy.py precise` checks it
 _SPOTS = 4  # along a side of the finest cell: rows that are closer tell the lattices next to nothing more
 _LEAST_SHARE = 1e-12  # of a spot's weight: a row with less, as where a slope's covariate is 0, does not matter
+_NEGLIGIBLE = 0.02  # of a row's error variance: the recursion itself is rougher
+_EVERY_LEVEL = np.empty(0, np.uint16)  # in place of the rows' depths
 
 
 def add_field_errors(
@@ -40,42 +44,75 @@ def add_field_errors(
     Afterwards the first lane of each octave's knots holds u for the fit on all rows.
     """
     mask = LEAVE_OUT if errors.out_of_fold else EVERY_LANE
-    octaves = list(zip(levels.ladder.octaves, levels.ladder.by_octave(variance).tolist(), strict=True))
+    amounts = levels.ladder.by_octave(variance)
+    depth = _EVERY_LEVEL if levels.depth is None else levels.depth
+    crowd = _crowds(levels.flat, 1 / levels.ladder.spacing[-1], errors.weight) if errors.out_of_fold else None
+    gathered = np.empty_like(errors.weight)
+    lane = levels.rows.fold + np.uint8(1) if errors.out_of_fold else np.zeros_like(levels.rows.fold)
 
-    def add(index: int, amount: float, square: Floats | None, piece: Piece) -> None:
-        rows = piece.rows
+    def gather(index: int, amount: float, square: Floats, piece: Piece) -> None:
+        if crowd is not None:
+            _limit(*piece.ends, index, depth, _CROWDING * amount, square, crowd, errors.weight)
+        np.multiply(errors.weight[piece.rows], square[piece.rows], out=gathered[piece.rows])
+        piece.transfer(work, gather=Move([index], gathered, mask), squared=True)
+
+    def add(index: int, amount: float, square: Floats, piece: Piece) -> float:
         _unexplained(piece.knots[index], amount / levels.ladder.mean_square)
         piece.transfer(work, blend=Move([index]), squared=True)
-        blended: Floats = own_fold(work[rows], levels.rows.fold[rows]) if errors.out_of_fold else work[rows, 0]
-        share = blended - 1
-        present = True if levels.depth is None else levels.present(index, rows)
-        prior = amount if square is None else amount * square[rows]
-        errors.total[rows] += prior * share * errors.carried[rows]  # the share of an absent row is 0
-        np.multiply(errors.weight[rows], work[rows, LANES - 1] - 1, out=errors.weight[rows], where=present)
-        np.multiply(errors.carried[rows], share * share, out=errors.carried[rows], where=present)
-        work[rows].fill(1)
+        return _add(*piece.ends, index, depth, amount, square, lane, work, errors.total, errors.weight, errors.carried)
 
-    def limit(index: int, amount: float, square: Floats | None, crowd: Floats, piece: Piece) -> None:
-        """The corner is rounded, but so sharply that noisy rows keep their weight."""
-        rows = piece.rows
-        weight = errors.weight[rows]
-        of_spot = crowd[rows] * (weight if square is None else weight * square[rows])
-        excess = np.float32(_CROWDING * amount) * of_spot
-        present = True if levels.depth is None else levels.present(index, rows)
-        np.divide(weight, np.sqrt(1 + excess * excess), out=weight, where=present)
-
-    crowd = _crowds(levels.flat, 1 / levels.ladder.spacing[-1], errors.weight) if errors.out_of_fold else None
     levels.rows.fill(1, work)
-    for index, amount in reversed(octaves):
-        if not amount:
+    for octave, index in reversed(list(enumerate(levels.ladder.octaves))):
+        if not amounts[octave]:
             break
         own = multiplier(index)
-        square = None if own is None else np.square(own)
-        if crowd is not None:
-            levels.each(partial(limit, index, amount, square, crowd))
-        weight = errors.weight if square is None else errors.weight * square
-        levels.transfer(work, gather=Move([index], weight, mask), squared=True)
-        levels.each(partial(add, index, amount, square))
+        arguments = (index, float(amounts[octave]), levels.rows.ones if own is None else np.square(own))
+        levels.each(partial(gather, *arguments), [index])
+        most_carried = max(levels.each(partial(add, *arguments)))
+        if errors.total_only and most_carried * amounts[:octave].sum() < _NEGLIGIBLE:
+            break
+
+
+@kernel
+def _limit(
+    start: int, stop: int, level: int, depth: Depths, least_noise: float, square: Floats, crowd: Floats, weight: Floats
+) -> None:
+    """The corner is rounded, but so sharply that noisy rows keep their weight."""
+    for i in range(np.uint64(start), np.uint64(stop)):
+        excess = np.float32(least_noise) * crowd[i] * weight[i] * square[i]
+        if not len(depth) or depth[i] > level:
+            weight[i] /= np.sqrt(np.float32(1) + excess * excess)
+
+
+@kernel
+def _add(
+    start: int,
+    stop: int,
+    level: int,
+    depth: Depths,
+    variance: float,
+    square: Floats,
+    lane: Bytes,
+    blended: Lanes,
+    total: Floats,
+    weight: Floats,
+    carried: Floats,
+) -> float:
+    """One step of the recursion. `blended` holds 1 + u, or 1 + the damping in its last lane, and is reset to 1.
+
+    Returns the most that a unit of variance on a coarser level can add, relative to a row's total so far.
+    """
+    one = np.float32(1)
+    most = np.float32(0)
+    for i in range(np.uint64(start), np.uint64(stop)):
+        if not len(depth) or depth[i] > level:
+            share = blended[i, lane[i]] - one
+            total[i] += np.float32(variance) * square[i] * share * carried[i]
+            weight[i] *= blended[i, LANES - 1] - one
+            carried[i] *= share * share
+            store(blended, i, splat(1.0))
+        most = max(most, carried[i] * max(square[i], one) / total[i])
+    return most
 
 
 @kernel

@@ -17,7 +17,7 @@ from cfgeo._core.crossfit.lattice.stretch import Stretch
 from cfgeo._core.crossfit.lattice.towns import Towns
 from cfgeo._core.crossfit.simd import lanes
 from cfgeo._core.glm import quadratic_form
-from cfgeo._core.jit import kernel
+from cfgeo._core.jit import inline, kernel
 from cfgeo._core.state import array_in, number_in
 from cfgeo._core.types import State
 
@@ -248,14 +248,9 @@ def _add_level(
             last = cell
             lanes.store(patch, 0, lanes.splat(0.0))
             lanes.store(patch, 1, lanes.splat(1.0))
-            for row in range(4):
+            for row, start in enumerate(_find_rows(keys, cell)):
                 key = cell + row * ROW
-                at = np.uint64(0)
-                size = count
-                while size:  # a binary search without branches
-                    half = size >> np.uint64(1)
-                    at += (size - half) * np.uint64(keys[at + half] < key)
-                    size = half
+                at = start
                 while at < count and 0 <= keys[at] - key < 4:
                     patch[0, 4 * row + keys[at] - key] = values[at]
                     patch[1, 4 * row + keys[at] - key] = unexplained[at]
@@ -266,3 +261,18 @@ def _add_level(
         if prior > 0:
             share = lanes.total(normalised_square(weights) * lanes.load(patch, 1))
             variance[i] = share * (prior * factor * factor + share * variance[i])
+
+
+@inline
+def _find_rows(keys: Ints, cell: int) -> tuple[np.uint64, np.uint64, np.uint64, np.uint64]:
+    """Where the four rows of a cell's patch start: binary searches without branches, which overlap in the processor."""
+    first = second = third = fourth = np.uint64(0)
+    size = np.uint64(len(keys))
+    while size:
+        half = size >> np.uint64(1)
+        first += (size - half) * np.uint64(keys[first + half] < cell)
+        second += (size - half) * np.uint64(keys[second + half] < cell + ROW)
+        third += (size - half) * np.uint64(keys[third + half] < cell + 2 * ROW)
+        fourth += (size - half) * np.uint64(keys[fourth + half] < cell + 3 * ROW)
+        size = half
+    return first, second, third, fourth
