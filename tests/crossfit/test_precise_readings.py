@@ -38,6 +38,7 @@ def link_sd(model, rows):
         {"layout": "triplets", "noise": 0.02},
         {"count": 120, "repeats": 8},
         {"family": "poisson", "noise": 0.02},
+        {"family": "gamma"},
         {"settings": {"kernel": "exponential"}},
     ],
     ids=str,

@@ -59,6 +59,9 @@ _MAX_RESPONSE = 1e8  # single precision still holds its square
 # which keeps its score and lets single precision hold the residual.
 _LONGEST_RESIDUAL = 500.0
 _LEAST_CAVITY_SHARE = 0.2  # of a row's precision that comes from the others: the variances are too rough for less
+# With a noise variance below the first, on the link scale, the likelihood is all but normal. REML then judges the noise
+# well, and the cavities, which are far wider than it, cannot. From the second they judge it alone.
+_PRECISE = (0.02, 0.05)
 
 
 class OuterIterations:
@@ -100,6 +103,7 @@ class OuterIterations:
         self._damped: tuple[Array, Floats] | None = None  # the last working response and its noise, on hard data
         self.unfinished: tuple[str, ...] = ()
         self.is_led = False  # whether the next run starts where a pilot fit ended
+        self._has_run = False
         self._is_binary = problem.support == "binary"
         self._binary_steps = BinarySteps(self.family, self.components) if self._is_binary else None
         if not self.family.is_linear:
@@ -144,7 +148,7 @@ class OuterIterations:
         self.components.top_pace = 1.0
         score = None
         for count in range(most or MAX_ITERATIONS):
-            data, noise = self.linearise(1 if count else _FIRST_NEWTON_STEPS)
+            data, noise = self.linearise(1 if count or self._has_run else _FIRST_NEWTON_STEPS)
             if count >= _PATIENCE:
                 self.components.top_pace = _PATIENCE / (_PATIENCE + _SLOWING * (count + 1 - _PATIENCE))
                 self._damped = (self.fixed + self.unit * data, noise)
@@ -161,6 +165,7 @@ class OuterIterations:
         if not self.family.is_linear and abs(total_variance(self.terms) - before) > _LATE_CHANGE:
             self.posterior = replace(self.posterior, variance=error_variance(self.terms, noise, self.space.work))
         self.is_led = False
+        self._has_run = True
         assert score is not None
         return score.moved(self.components.values / scored)
 
@@ -278,7 +283,7 @@ class OuterIterations:
         sums = np.sum(self.rows.pool.blocks(block, len(variance)), axis=0)
         own = self.components.slices[-1]
         observed = score.observed.copy()
-        observed[own] = (
-            score.expected[own] * (sums[:, 0] / sums[:, 1])[[self.noise.fits_dispersion, self.noise.fits_nugget]]
-        )
+        balance = (sums[:, 0] / sums[:, 1])[[self.noise.fits_dispersion, self.noise.fits_nugget]]
+        by_cavity = np.interp(solver.noise.mean(), _PRECISE, (0.0, 1.0))
+        observed[own] += by_cavity * (score.expected[own] * balance - observed[own])
         return replace(score, observed=observed)

@@ -35,8 +35,7 @@ def evidence(regions: Regions, local: RegionalScore) -> float:
     if seen.sum() < _LEAST_NODES:
         return 0.0
     root = np.sqrt(local.information[seen])
-    nodes = regions.nodes[seen]
-    form = _without_mean(root * _correlation(regions, nodes, nodes, _TESTED_RANGE) * root[:, None], root)
+    form = _without_mean(root * _correlation(regions, _TESTED_RANGE)[np.ix_(seen, seen)] * root[:, None], root)
     standard = local.scores[seen] / root[:, None]
     statistic = (standard * (form @ standard)).sum(axis=0)
     # Heavy tails widen every node's score, with no pattern. The form's diagonal shows by how much.
@@ -70,7 +69,7 @@ def _krige(regions: Regions, local: RegionalScore, range_share: float) -> _Krigi
     seen = local.information > _LEAST_INFORMATION
     root = np.sqrt(local.information[seen])
     response = root * regions.log_variance.ravel()[seen] + local.score[seen] / root
-    cross = _correlation(regions, regions.nodes, regions.nodes[seen], range_share) * root
+    cross = _correlation(regions, range_share)[:, seen] * root
     values, vectors = np.linalg.eigh(_without_mean(root[:, None] * cross[seen], root))
     vectors -= np.outer(root, root @ vectors) / (root @ root)  # which takes the mean out of the response too
     rotated = response @ vectors
@@ -88,11 +87,13 @@ def _krige(regions: Regions, local: RegionalScore, range_share: float) -> _Krigi
     return _Kriging(float(log_likelihood[best]), mean, variance, np.minimum(variance / prior, 1))
 
 
-def _correlation(regions: Regions, a: Array, b: Array, range_share: float) -> Array:
-    """Matérn, of smoothness 3/2."""
-    distance = np.sqrt((a[:, None, 0] - b[:, 0]) ** 2 + (a[:, None, 1] - b[:, 1]) ** 2)
-    lag = np.sqrt(3) * distance / (range_share * regions.spacing * max(regions.log_variance.shape))
-    return (1 + lag) * np.exp(-lag)
+def _correlation(regions: Regions, range_share: float) -> Array:
+    """Between all the nodes: Matérn, of smoothness 3/2."""
+    shape = regions.log_variance.shape
+    east, north = (np.abs(np.arange(count) - np.arange(count)[:, None]) for count in shape)
+    lag = np.sqrt(3) * np.hypot(east[0, :, None], north[0]) / (range_share * max(shape))
+    by_offset = (1 + lag) * np.exp(-lag)
+    return by_offset[:, north][east].transpose(0, 2, 1, 3).reshape(lag.size, lag.size)
 
 
 def _without_mean(matrix: Array, root: Array) -> Array:

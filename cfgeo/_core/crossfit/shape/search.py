@@ -12,6 +12,7 @@ from cfgeo._core.crossfit.settling import ROUGH_ITERATIONS, Settled, Settler
 from cfgeo._core.crossfit.shape import roughness
 from cfgeo._core.crossfit.shape.direction import DirectionScore, direction_score
 from cfgeo._core.crossfit.shape.energies import flat_regions, regional_score
+from cfgeo._core.crossfit.variances import Score
 
 # Each pair is where the share starts to rise, and where it reaches 1.
 _DIRECTION_EVIDENCE = (14.0, 28.0)  # a plain field passes the first in under one data set in 100
@@ -80,18 +81,24 @@ def with_regions(settler: Settler, settled: Settled) -> Settled:
     share = _share(roughness.evidence(regions, local), _REGIONAL_EVIDENCE)
     if not share:
         return settled
+
+    def run(most: int | None = None) -> Score:
+        outer.is_led = settled.is_led
+        return outer.run(settler.nearly_done, most)
+
     for _ in range(_MAX_ROUNDS):
         before = regions.log_variance
         regions = roughness.revised(regions, local)
         moved = np.average((regions.log_variance - before).ravel() ** 2, weights=local.rows)
-        if moved < _SHORT_MOVE**2:
+        if share**2 * moved < _SHORT_MOVE**2:
             break
         outer.field.set_regions(regions, outer.problem.xy)
-        outer.run(settler.nearly_done, ROUGH_ITERATIONS)
+        run(ROUGH_ITERATIONS)
         local = regional_score(outer, regions)
     regions = roughness.with_log_variance(regions, share * regions.log_variance, local.rows)
+    is_slight = outer.field.regions is None  # one short move: the variances and the working response still hold
     outer.field.set_regions(regions, outer.problem.xy)
-    return Settled(outer, outer.run(settler.nearly_done), settled.order)
+    return settled if is_slight else Settled(outer, run(), settled.order)
 
 
 def _direction_score(settled: Settled) -> DirectionScore:
