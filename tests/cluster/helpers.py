@@ -10,7 +10,7 @@ from distributed import Client, LocalCluster
 from scipy import ndimage, special
 
 import cfgeo
-from cfgeo._core.crossfit.blocks import division, plan
+from cfgeo._core.crossfit.blocks import division, pilot_rows
 
 SIDE = 20_000.0
 CORNER = np.array([400_000.0, 5_000_000.0])
@@ -57,7 +57,7 @@ def fit_in_blocks(client, table, formula="y ~ x + w", family="gaussian", *, bloc
     frame = dask_geopandas.from_geopandas(table, npartitions=parts, sort=False)
     with (
         mock.patch.object(division, "BLOCK_ROWS", len(table) // blocks + 1),
-        mock.patch.object(plan, "PILOT_ROWS", pilot * len(table)),
+        mock.patch.object(pilot_rows, "PILOT_ROWS", pilot * len(table)),
     ):
         return cfgeo.fit(frame, formula, family, client=client, **keywords)
 

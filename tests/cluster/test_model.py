@@ -16,7 +16,7 @@ import shapely
 import cfgeo
 from cfgeo import CfgeoWarning, InputError
 from cfgeo._fit import saving
-from cfgeo._fit.cluster import fitting
+from cfgeo._fit.cluster import sampling
 from cfgeo._io.modelfile import read_state, write_state
 from cfgeo._model import fitted_of
 from cfgeo._report.measures import measures_of_fit
@@ -45,7 +45,7 @@ def table():
 
 @pytest.fixture(scope="module")
 def model(client, table):
-    with pytest.warns(CfgeoWarning, match=LEFT_OUT), mock.patch.object(fitting, "SAMPLE_ROWS", 500):
+    with pytest.warns(CfgeoWarning, match=LEFT_OUT), mock.patch.object(sampling, "SAMPLE_ROWS", 500):
         return fit_in_blocks(client, table, FORMULA, "poisson", parts=5, pilot=0.3)
 
 
@@ -193,7 +193,7 @@ def test_a_call_that_needs_the_rows_says_so(model, table, tmp_path, call):
         ({"formula": "y ~ height"}, "height"),
         ({"formula": "y ~ x + I(2 * x)"}, r"I\(2 \* x\) is collinear with x"),
         ({"formula": "y ~ one"}, r"one is constant \(1 in every row\)"),
-        ({"formula": "y ~ nothing"}, "holds only 0 sites"),
+        ({"formula": "y ~ nothing"}, "holds only 0 distinct ones"),
         ({"formula": "x ~ w", "family": "poisson"}, "is negative in rows"),
         ({"formula": "y ~ empty", "family": "poisson"}, "no bound on the coefficient of empty"),
     ],
@@ -205,7 +205,7 @@ def test_refusals(client, small, keywords, message):
 
 
 def test_too_few_sites(client, small):
-    with pytest.raises(InputError, match="holds only 50 sites"):
+    with pytest.raises(InputError, match="lie at only 50 site"):
         fit_in_blocks(client, small.iloc[np.arange(600) % 50].reset_index(drop=True))
 
 

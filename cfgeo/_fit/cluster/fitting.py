@@ -2,41 +2,32 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from functools import partial, reduce
-from operator import add
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from geopandas import GeoDataFrame
-from pyproj import CRS
 
 from cfgeo._core import engine
 from cfgeo._core.arrays import Array
-from cfgeo._core.crossfit.blocks.division import Block, Division
+from cfgeo._core.crossfit.blocks.block import Block
 from cfgeo._core.crossfit.blocks.fitting import fit_blocks
 from cfgeo._core.crossfit.blocks.survey import Survey
 from cfgeo._core.crossfit.settling import DECAY
 from cfgeo._core.families import Family
 from cfgeo._core.families.links import LINKS
-from cfgeo._core.sites import distinct_sites
 from cfgeo._core.types import Options
 from cfgeo._fit import screening
+from cfgeo._fit.cluster import sampling
 from cfgeo._fit.cluster.reading import Reader, Tally
-from cfgeo._fit.cluster.tasks import ClusterBlocks, items, on_partitions
+from cfgeo._fit.cluster.shuffling import into_blocks
 from cfgeo._fit.digest import Digest
 from cfgeo._fit.fitted import Fitted, loneliest_error
 from cfgeo._fit.fitting import reporting
-from cfgeo._fit.slips import class_codes, missing_values, offsets
-from cfgeo._fit.training import prior_weights, refuse_misplaced_trials
-from cfgeo._formula import FittedFormula, Formula, columns
+from cfgeo._fit.training import refuse_misplaced_trials
+from cfgeo._formula import Formula, columns
 from cfgeo._geo.coordinates import crs_of
-from cfgeo._geo.crs import choose_crs
 from cfgeo.errors import InputError, warn
-
-SAMPLE_ROWS = 100_000  # they place the edges of a hundred blocks to within 3 % of a block's rows
-
-_LEAST_SITES = 100  # in the sample: fewer say too little of the spacing
 
 
 def refuse_unsupported(
@@ -67,14 +58,15 @@ def fit_partitions(
     """The frame is read twice, besides being counted."""
     refuse_misplaced_trials(parsed, family)
     reader = Reader(parsed, family, weights)
-    frame = _wanted_columns(frame, parsed.all_variables + ([weights] if weights else []))
+    frame = _wanted_columns(frame, reader.columns)
     with reporting(options, progress) as report:
-        formula, metric, division = _learn(client, frame, reader, crs, options.seed)
-        blocks, tally = _distribute(client, frame, partial(reader.cut, formula, metric, division), division)
+        formula, metric = sampling.learn(client, frame, reader, crs, options.seed)
+        read = partial(reader.to_solve, formula, metric)
+        blocks, division, tally = into_blocks(client, frame, read, metric.name, options.seed)
         try:
             survey = Survey.together(blocks.ask(Survey.of))
             screening.require_full_rank(survey.triangle, formula.term_names, survey.design_range)
-            _warn_of_left_out(tally, survey.count)
+            _warn_of_left_out(tally)
             result = fit_blocks(blocks, survey, division.fine, options, formula.term_names, report)
             fit = result.fit
             if family.stand_in(np.ones(1)):
@@ -106,50 +98,10 @@ def _wanted_columns(frame: Any, names: list[str]) -> Any:
     return frame[list(dict.fromkeys([*names, frame.geometry.name]))]
 
 
-def _learn(client: Any, frame: Any, reader: Reader, crs: Any, seed: int) -> tuple[FittedFormula, CRS, Division]:
-    """The formula's encoding, the CRS and the blocks, from a sample of the sites."""
-    share = min(SAMPLE_ROWS / max(int(client.compute(frame.index.size).result()), 1), 1.0)
-    drawn = client.gather(on_partitions(client, frame, partial(reader.sample, share, seed)))
-    sample, examples = (_in_order(pd.concat(parts)) for parts in zip(*drawn, strict=True))
-    if len(sample) < _LEAST_SITES:
-        raise _too_few(len(sample))
-    formula = reader.learn(reader.with_every_category(sample, examples))
-    metric = choose_crs(sample.geometry, crs)
-    used = reader.usable(sample, formula.outcomes)
-    problem, _ = reader.problem(formula, metric, used)
-    assert problem is not None
-    if (sites := len(distinct_sites(problem.xy).xy)) < _LEAST_SITES:
-        raise _too_few(sites)
-    weights = prior_weights(used, reader.weights)
-    missing_values.warn_of_codes(reader.parsed, used, weights, reader.weights, np.ones(len(used), bool))
-    offsets.warn_of_slips(reader.parsed, used, problem)
-    class_codes.warn_if_numeric(reader.parsed, used, problem)
-    return formula, metric, Division.of(problem.xy, share)
-
-
-def _too_few(sites: int) -> InputError:
-    return InputError(
-        f"A sample of the usable rows holds only {sites} sites, and a fit on Dask needs {_LEAST_SITES}. Check for "
-        "missing values, add up the rows of each site, or fit data.compute() in memory."
-    )
-
-
-def _in_order(table: GeoDataFrame) -> GeoDataFrame:
-    """By place, so that the order of the partitions does not matter."""
-    return table.iloc[np.lexsort(table.geometry.bounds.to_numpy().T)]
-
-
-def _distribute(client: Any, frame: Any, cut: Any, division: Division) -> tuple[ClusterBlocks, Tally]:
-    results = on_partitions(client, frame, cut)
-    cuts = items(client, results, 0)
-    needing, tallies = zip(*client.gather(items(client, results, 1)), strict=True)
-    return ClusterBlocks(client, division.boxes, cuts, needing), reduce(add, tallies)
-
-
-def _warn_of_left_out(tally: Tally, used: int) -> None:
+def _warn_of_left_out(tally: Tally) -> None:
     if count := tally.left_out.total():
         reasons = "; ".join(f"{rows:,} with {reason}" for reason, rows in sorted(tally.left_out.items()))
-        warn(f"{count:,} of {count + used:,} rows were left out of the fit: {reasons}.")
+        warn(f"{count:,} of {count + tally.used:,} rows were left out of the fit: {reasons}.")
 
 
 def _response_sums(family: Family, has_offset: bool, block: Block) -> Array:

@@ -1,60 +1,74 @@
-"""The map cut into blocks of about equally many rows, each with a halo of its neighbours' rows."""
+"""The map cut into blocks of about equally many rows, each with a halo of its neighbours' rows.
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
-from typing import Any, Protocol, Self, TypeVar
+The halo must span a few cells of the widest lattice that the blocks solve. Where rows are dense, in a town or at sites
+with many rows each, that makes a block crowded. So more lattices are then left to the coarse solve, as far as its bins
+stay few enough, which narrows every halo. Blocks that are still crowded are cut smaller.
+"""
+
+from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
-from numpy.typing import NDArray
 
-from cfgeo._core.arrays import Array, Bools
-from cfgeo._core.sites import distinct_sites, typical_spacing
+from cfgeo._core.arrays import Array
+from cfgeo._core.crossfit.blocks.block import inside
+from cfgeo._core.crossfit.blocks.census import Cells, Census
 from cfgeo._core.types import Problem
 
-T = TypeVar("T")
+BLOCK_ROWS = 400_000  # without the halo; with a usual one, a block then takes under 1 GB to solve
+CROWDED_ROWS = 1_200_000  # with the halo: about what a worker of 3 GB can solve beside the rows that it keeps
 
-BLOCK_ROWS = 400_000  # with its halo, a block then takes under 1 GB to solve
+# Limits on the cells of the fine lattices, in spacings of the sites, from the best to the last resort. The first puts
+# some 50 sites in a bin. The last still leaves the blocks two lattices that cover the country.
+_FINE = (12.0, 6.0, 3.0)
+_HALO = 3.0  # times that limit: a knot feels rows two cells away, and they feel others
+_WORTH_CUTTING = 0.85  # of a crowded block's rows: if a half would hold more, nearly all are in the halo of both
 
-_FINE = 12.0  # times the spacing of the sites: the widest fine lattice then has some 50 sites in a cell
-_MOST_CELLS = 600_000  # of that width over all the data, since one process solves the coarse scales on as many bins
-_HALO = 3.0  # times that width: a knot feels rows two cells away, and they feel others
+_PLANE = np.array([[-np.inf, -np.inf], [np.inf, np.inf]])
+_OUTWARDS = np.array([[-1.0], [1.0]])
 
 
 @dataclass(frozen=True)
-class Block:
-    """The rows in and around a `box`, which is `[[west, south], [east, north]]`."""
+class Region:
+    """A `box`, with the `cells` of the census that touch it or its `halo`. Its edges are edges of cells."""
 
-    problem: Problem
     box: Array
-
-    @classmethod
-    def joined(cls, box: Array, *parts: Problem) -> Self:
-        """The order of the rows depends on their values alone, and not on that of the `parts`."""
-        problem = concatenated(parts)
-        sites = distinct_sites(problem.xy)
-        if len(sites.xy) == len(problem.y):
-            return cls(problem.take(sites.order), box)
-        keys = [*problem.design.T, problem.offset, problem.weights, problem.y, sites.of_row]
-        return cls(problem.take(np.lexsort(keys)), box)
+    halo: float
+    cells: Cells
 
     @property
-    def own(self) -> Problem:
-        """The rows without the halo."""
-        return self.problem.take(np.flatnonzero(inside(self.box, self.problem.xy)))
+    def rows(self) -> int:
+        """At least as many as its block holds."""
+        return self.cells.total
 
+    def divided(self, count: int) -> list["Region"]:
+        """Into at most `count` regions, with about equally many rows of their own."""
+        first = count // 2
+        if not first or not (parts := self._cut(first / count)):
+            return [self]
+        return parts[0].divided(first) + parts[1].divided(count - first)
 
-class Blocks(Protocol):
-    """Every block, wherever it is kept. `work` must be a pure function, since it may be run again after a failure."""
+    def relieved(self) -> list["Region"]:
+        """Halved for as long as it is crowded and that helps."""
+        if self.rows <= CROWDED_ROWS:
+            return [self]
+        pieces = [piece for half in self._cut(0.5) for piece in half.relieved()]
+        return pieces if pieces and max(piece.rows for piece in pieces) < _WORTH_CUTTING * self.rows else [self]
 
-    def __len__(self) -> int: ...
-
-    def ask(self, work: Callable[[Block], T]) -> list[T]:
-        """The answer of each block, in order."""
-        ...
-
-    def advance(self, work: Callable[[Block, Any], tuple[Any, T]]) -> list[T]:
-        """Likewise, but `work` also takes a block's state, at first None, and returns the next before its answer."""
-        ...
+    def _cut(self, share: float) -> list["Region"]:
+        """Across the longer side, with that `share` of its own rows in the first part; not if shorter than a halo."""
+        own = self.cells.touching(self.box)
+        axis = int(np.ptp(own.corners, axis=0).argmax())
+        if np.ptp(own.corners[:, axis]) < self.halo:
+            return []
+        edges, column = np.unique(own.corners[:, axis], return_inverse=True)
+        rows_below = np.cumsum(np.bincount(column, own.rows))[:-1]  # each edge but the first
+        edge = edges[1 + np.abs(rows_below - share * own.total).argmin()]
+        below = self.box.copy()
+        below[1, axis] = edge
+        above = self.box.copy()
+        above[0, axis] = edge
+        return [Region(box, self.halo, self.cells.touching(box + self.halo * _OUTWARDS)) for box in (below, above)]
 
 
 @dataclass(frozen=True)
@@ -63,63 +77,41 @@ class Division:
 
     boxes: Array
     fine: float
+    most_rows: int  # no block holds more, with its halo
+    densest: Array  # a place amid the rows of the largest block
 
     @classmethod
-    def of(cls, sample: Array, share: float) -> Self:
-        """From the coordinates of the rows at a random `share` of the sites."""
-        sites = distinct_sites(sample)
-        spacing = typical_spacing(sites, neighbour=3) * np.sqrt(share)
-        fine = spacing * max(_FINE, 2 * np.sqrt(len(sites.xy) / share / _MOST_CELLS))
-        plane = np.array([[-np.inf, -np.inf], [np.inf, np.inf]])
-        count = int(np.ceil(len(sample) / share / BLOCK_ROWS))
-        return cls(np.array(_split(plane, sample, count, _HALO * fine)), float(fine))
+    def of(cls, census: Census) -> Self:
+        count = -(-census.cells.total // BLOCK_ROWS)
+        for fine in _limits(census):
+            regions = Region(_PLANE, _HALO * fine, census.cells).divided(count)
+            if max(region.rows for region in regions) <= CROWDED_ROWS:
+                break
+        regions = [piece for region in regions for piece in region.relieved()]
+        largest = max(regions, key=lambda region: region.rows)
+        return cls(np.array([region.box for region in regions]), fine, largest.rows, _median(largest.cells))
 
     def cut(self, problem: Problem) -> dict[int, Problem]:
         """The rows that each block needs, by its number, if it needs any."""
         order = np.argsort(problem.xy[:, 0])
         xy = problem.xy[order]
         parts = {}
-        for number, box in enumerate(self.boxes + _HALO * self.fine * np.array([[-1], [1]])):
+        for number, box in enumerate(self.boxes + _HALO * self.fine * _OUTWARDS):
             strip = slice(*np.searchsorted(xy[:, 0], box[:, 0]))
             if len(rows := order[strip][inside(box, xy[strip])]):
                 parts[number] = problem.take(rows)
         return parts
 
 
-def inside(box: Array, xy: Array) -> Bools:
-    return np.asarray(((box[0] <= xy) & (xy < box[1])).all(axis=1))
+def _limits(census: Census) -> list[float]:
+    """Those of `_FINE` in metres, as far as the bins allow. A bin is a cell of a lattice, so at least half as wide."""
+    least = 2 * census.narrowest_bin
+    spacing = census.spacing
+    return sorted({max(factor * spacing, least) for factor in _FINE}, reverse=True)
 
 
-def concatenated(parts: Sequence[Problem]) -> Problem:
-    names = ("xy", "design", "y", "offset", "weights")
-    arrays: dict[str, Any] = {name: np.concatenate([getattr(part, name) for part in parts]) for name in names}
-    return replace(parts[0], **arrays)
-
-
-def site_lottery(xy: Array, seed: int) -> Array:
-    """A uniform random number for each site that follows from its coordinates, so that every process draws the same."""
-    east, north = np.array(xy.T + 0.0, order="C").view(np.uint64)  # adding 0 makes one number of 0 and -0
-    return (_mixed(_mixed(east + np.uint64(seed % 2**64)) ^ north) >> np.uint64(11)) / 2.0**53
-
-
-def _mixed(bits: NDArray[np.uint64]) -> NDArray[np.uint64]:
-    """The output function of the SplitMix64 generator."""
-    bits = bits + np.uint64(0x9E3779B97F4A7C15)
-    bits = (bits ^ (bits >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
-    bits = (bits ^ (bits >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
-    return bits ^ (bits >> np.uint64(31))
-
-
-def _split(box: Array, xy: Array, count: int, halo: float) -> list[Array]:
-    """Cut across the longer side, into at most `count` boxes. One as narrow as its halo gains nothing from a cut."""
-    axis = int(np.ptp(xy, axis=0).argmax())
-    along = xy[:, axis]
-    if count < 2 or np.ptp(along) < halo:
-        return [box]
-    first = count // 2
-    edge = max(np.quantile(along, first / count), along[along > along.min()].min())
-    below = box.copy()
-    below[1, axis] = edge
-    above = box.copy()
-    above[0, axis] = edge
-    return _split(below, xy[along < edge], first, halo) + _split(above, xy[along >= edge], count - first, halo)
+def _median(cells: Cells) -> Array:
+    """Of each coordinate of the rows."""
+    order = np.argsort(cells.corners, axis=0)
+    middle = (np.cumsum(cells.rows[order], axis=0) < cells.total / 2).sum(axis=0)
+    return np.take_along_axis(cells.corners, order, axis=0)[middle, [0, 1]] + cells.width / 2

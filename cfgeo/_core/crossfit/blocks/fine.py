@@ -14,8 +14,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from cfgeo._core.arrays import Array, Floats
+from cfgeo._core.crossfit.blocks.block import Block, inside
 from cfgeo._core.crossfit.blocks.coarse import Bins, Coarse
-from cfgeo._core.crossfit.blocks.division import Block, inside, site_lottery
+from cfgeo._core.crossfit.blocks.lottery import site_lottery
 from cfgeo._core.crossfit.blocks.plan import Plan
 from cfgeo._core.crossfit.errors import error_variance
 from cfgeo._core.crossfit.lattice.levels import Levels, row_order

@@ -5,8 +5,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from cfgeo._core.arrays import Array, Floats, Ints
+from cfgeo._core.crossfit.blocks.block import Block, inside
 from cfgeo._core.crossfit.blocks.coarse import Coarse, bin_numbers
-from cfgeo._core.crossfit.blocks.division import Block, inside
 from cfgeo._core.crossfit.blocks.fine import BlockIterations, State
 from cfgeo._core.crossfit.blocks.plan import Plan
 from cfgeo._core.crossfit.errors import error_variance

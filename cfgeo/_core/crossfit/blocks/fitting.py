@@ -7,8 +7,8 @@ from functools import partial
 import numpy as np
 
 from cfgeo._core.arrays import Array
+from cfgeo._core.crossfit.blocks.block import Blocks
 from cfgeo._core.crossfit.blocks.coarse import Bins, Coarse, CoarseModel
-from cfgeo._core.crossfit.blocks.division import Blocks
 from cfgeo._core.crossfit.blocks.fine import score_block, solve_block, start_block
 from cfgeo._core.crossfit.blocks.finishing import Finish, Knots, finish_block
 from cfgeo._core.crossfit.blocks.plain import whole_null_deviance

@@ -8,7 +8,7 @@ from itertools import compress
 import numpy as np
 
 from cfgeo._core.arrays import Array
-from cfgeo._core.crossfit.blocks.division import Block, Blocks
+from cfgeo._core.crossfit.blocks.block import Block, Blocks
 from cfgeo._core.crossfit.blocks.survey import Survey
 from cfgeo._core.families import Family
 from cfgeo._core.glm import Equations, fit_glm, maximise, normal_equations

@@ -1,7 +1,6 @@
 """A pilot fit settles the variances, the field's direction and the family's shape.
 
-Half of the pilot's sites are scattered, and show the coarse scales. The others are whole patches in every block. The
-variances then take one more step, by the scores of all the blocks, and count as known from there on.
+The variances then take one more step, by the scores of all the blocks, and count as known from there on.
 """
 
 from collections.abc import Callable, Sequence
@@ -13,9 +12,10 @@ import numpy as np
 from cfgeo._core import degenerate, engine, separation
 from cfgeo._core.arrays import Array, Bools
 from cfgeo._core.crossfit import selection
-from cfgeo._core.crossfit.blocks.division import Block, Blocks, concatenated, site_lottery
+from cfgeo._core.crossfit.blocks.block import Blocks
+from cfgeo._core.crossfit.blocks.pilot_rows import pilot_rows
 from cfgeo._core.crossfit.blocks.plain import refuse_separation, whole_glm
-from cfgeo._core.crossfit.blocks.survey import Survey, whole_ladder
+from cfgeo._core.crossfit.blocks.survey import Survey, elongation, whole_ladder
 from cfgeo._core.crossfit.fitting import observation_model
 from cfgeo._core.crossfit.folds import cross_fit
 from cfgeo._core.crossfit.lattice.field import FittedScales
@@ -34,9 +34,6 @@ from cfgeo._core.types import SITE, Glm, Options, Problem, Progress
 from cfgeo._core.weights import reweigh
 from cfgeo.errors import InputError, option
 
-PILOT_ROWS = 250_000  # they give the noise's variance to about 0.5 %
-
-_PATCHES = 32  # in all, or one in each block: enough to meet rough and smooth regions alike
 _LEAST_SEEN = 0.01  # of its share of the information on a coefficient: a rare category may be missing from the pilot
 _REVISED_COARSE = 2  # the finest coarse levels; a block holds too few knots of the others to judge them
 _SAMPLE = 4096  # sites: enough for their extent and spread
@@ -100,8 +97,7 @@ def make_plan(
 
     `block_scores` takes the pilot's own plan, coefficients and scales.
     """
-    share = PILOT_ROWS / survey.count
-    rows = concatenated(blocks.ask(partial(_pilot_rows, share, max(_PATCHES // len(blocks), 1), options.seed)))
+    rows = pilot_rows(blocks, survey, options.seed)
     constant, slopes = survey.bases()
     seen = _seen_columns(rows.design, survey)
     problem = replace(rows, design=rows.design.compress(seen, axis=1))
@@ -129,12 +125,12 @@ def make_plan(
     refuse_separation(plain, survey, names)
 
     sample = sites.xy[:: len(sites.xy) // _SAMPLE + 1]
-    ladder_for = partial(whole_ladder, blocks, survey, sample, options.kernel == "exponential")
+    ladder_for = partial(whole_ladder, blocks, survey, sample, fine, options.kernel == "exponential")
     settled = settle_and_shape(_OnWholeLadder(problem, sites, glm, options, pool, progress, ladder_for=ladder_for))
     outer = settled.outer
     fitted, evidence = selection.select_terms(outer, settled.score, cross_fit(outer, settled.score))
     ladder = outer.field.ladder
-    longest = ladder.spacing * np.sqrt(ladder.stretch.ratio if ladder.stretch else 1.0)
+    longest = ladder.spacing * elongation(ladder.stretch)
     plan = Plan(
         ladder=ladder,
         split=int(np.clip((longest > fine).sum(), 2, len(longest) - 1)),
@@ -150,7 +146,7 @@ def make_plan(
     )
     beta = _of_every_column(fitted.beta, seen, 0.0)
     scales = fitted.terms[0].fitted
-    if share < 1:
+    if len(rows.y) < survey.count:
         outer.components.revise(_pooled(settled.score, block_scores(plan, beta, scales), plan.split))
         plan = replace(plan, level_variance=outer.field.level_variance, site_term=_site_term(outer))
     family, noise = observation_model(outer)
@@ -183,18 +179,6 @@ def _pooled(of_pilot: Score, of_blocks: Sequence[Score], split: int) -> Score:
         of_pilot.expected + judged * sum(own.expected for own in of_blocks),
         of_pilot.information + np.outer(judged, judged) * sum(own.information for own in of_blocks),
     )
-
-
-def _pilot_rows(share: float, patches: int, seed: int, block: Block) -> Problem:
-    """Sites are in order along a curve, so a stretch of them is a patch."""
-    own = block.own
-    if share >= 1:
-        return own
-    sites = distinct_sites(own.xy)
-    lottery = site_lottery(sites.xy, seed)
-    along = np.arange(len(lottery)) * (patches / len(lottery)) + lottery[0]
-    chosen = (along % 1 < share / 2) | (lottery < share / 2)
-    return own.take(np.flatnonzero(chosen[sites.of_row]))
 
 
 def _seen_columns(design: Array, survey: Survey) -> Bools:

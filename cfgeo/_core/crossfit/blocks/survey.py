@@ -9,7 +9,7 @@ from typing import Self
 import numpy as np
 
 from cfgeo._core.arrays import Array, Ints
-from cfgeo._core.crossfit.blocks.division import Block, Blocks
+from cfgeo._core.crossfit.blocks.block import Block, Blocks
 from cfgeo._core.crossfit.lattice.kernels import ROW
 from cfgeo._core.crossfit.lattice.ladder import Ladder, hang_ladder, towns_corner
 from cfgeo._core.crossfit.lattice.stretch import Stretch
@@ -27,6 +27,7 @@ class Survey:
     """Of some rows."""
 
     count: int
+    sites: int
     bounds: Array  # [[west, south], [east, north]]
     design_range: Array  # (2, p): the least and the greatest of each column
     design_sum: Array
@@ -44,6 +45,7 @@ class Survey:
             spacings = np.array([(typical_spacing(sites, 3, share), len(sites.xy)) for share in _QUANTILES])
         return cls(
             count=len(own.y),
+            sites=len(sites.xy),
             bounds=_range(own.xy),
             design_range=_range(own.design),
             design_sum=own.design.sum(axis=0),
@@ -57,6 +59,7 @@ class Survey:
     def together(cls, parts: Sequence[Self]) -> Self:
         return cls(
             count=sum(part.count for part in parts),
+            sites=sum(part.sites for part in parts),
             bounds=_range(np.vstack([part.bounds for part in parts])),
             design_range=_range(np.vstack([part.design_range for part in parts])),
             design_sum=np.sum([part.design_sum for part in parts], axis=0),
@@ -86,16 +89,20 @@ class Survey:
 
 
 def whole_ladder(
-    blocks: Blocks, survey: Survey, sample: Array, sharp: bool, stretch: Stretch | None, repeated: bool
+    blocks: Blocks, survey: Survey, sample: Array, fine: float, sharp: bool, stretch: Stretch | None, repeated: bool
 ) -> Ladder:
-    """As `build_ladder` would make it of all the sites. A `sample` of them gives the extent."""
+    """As `build_ladder` would make it of all the sites. A `sample` of them gives the extent.
+
+    The blocks need a lattice that covers the country and whose cells are under `fine` metres long. That can take a
+    finer ladder if half the sites are in towns, since the median spacing may then be the towns' or the country's.
+    """
     corners = np.array(list(product(*survey.bounds.T)))
     if stretch:
         corners = stretch.forward(corners)
         sample = stretch.forward(sample)
     corner = corners.min(axis=0)
     least = float(np.ptp(corners, axis=0).max()) / (ROW // 8)
-    usual = max(survey.spacing, least)
+    usual = max(min(survey.spacing, fine / elongation(stretch) / 2), least)
     origin = towns_corner(corner, usual)
     found = blocks.ask(partial(_town_squares, stretch, origin, usual, int(np.log2(usual / least))))
     squares = tuple(np.unique(np.concatenate(own)) for own in zip_longest(*found, fillvalue=np.empty(0, np.int64)))
@@ -103,6 +110,11 @@ def whole_ladder(
     extent = max(float(np.ptp(without_strays(sample), axis=0).max()), finest / DECAY**_LEAST_LEVELS)
     towns = Towns(origin, usual, squares) if squares and not repeated else None
     return replace(hang_ladder(corner, finest, extent, DECAY, sharp), towns=towns, stretch=stretch)
+
+
+def elongation(stretch: Stretch | None) -> float:
+    """The longer side of a lattice's cell on the map, over its spacing."""
+    return float(np.sqrt(stretch.ratio)) if stretch else 1.0
 
 
 def _town_squares(stretch: Stretch | None, origin: Array, spacing: float, most: int, block: Block) -> tuple[Ints, ...]:
