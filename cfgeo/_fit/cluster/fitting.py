@@ -67,7 +67,7 @@ def fit_partitions(
             survey = Survey.together(blocks.ask(Survey.of))
             screening.require_full_rank(survey.triangle, formula.term_names, survey.design_range)
             _warn_of_left_out(tally)
-            result = fit_blocks(blocks, survey, division.fine, options, formula.term_names, report)
+            result = fit_blocks(blocks, survey, division, options, formula.term_names, report)
             fit = result.fit
             if family.stand_in(np.ones(1)):
                 fit = engine.as_own(fit, family, np.array([survey.weight / survey.count]))

@@ -1,6 +1,9 @@
-"""The coarse scales, from the means of all rows in bins as wide as the cells of the first fine lattice.
+"""The coarse scales, from the means of all rows in bins, which are the cells of a fine lattice.
 
-That lattice is solved with them. The still finer ones count as noise, which mostly averages out within a bin.
+The lattices down to that one are solved together. Finer ones count as noise, which mostly averages out within a bin.
+
+A bin counts as one row at its centre, but the field's mean over a bin is smoother than its value there. So the blocks
+take the last estimate of the coarse scales out of their rows, and it is put back here at the bins' centres.
 """
 
 from collections.abc import Sequence
@@ -35,7 +38,7 @@ class Bins:
     """Weighted means of rows. A bin that straddles blocks is several."""
 
     xy: Array
-    response: Array  # the working response less the offset
+    response: Array  # the working response less the offset and the last estimate of the coarse scales
     design: Array
     noise: Array  # the variance of the response, in the plan's units
 
@@ -43,12 +46,12 @@ class Bins:
     def of(cls, problem: Problem, response: Array, noise: Array, plan: Plan) -> Self:
         """From rows whose working `response` has that `noise`."""
         ladder = plan.ladder
-        finer = plan.level_variance[plan.split + 1 :]
+        finer = plan.level_variance[plan.binned + 1 :]
         code = bin_numbers(problem.xy, plan)
         weight = 1 / (noise + finer.sum())
         weight /= np.bincount(code, weight)[code]
         # The mean over a bin keeps this share of a level's variance, or more if the rows are few.
-        kept = (ladder.spacing[plan.split + 1 :] / ladder.spacing[plan.split]) ** 2 / ladder.mean_square
+        kept = (ladder.spacing[plan.binned + 1 :] / ladder.spacing[plan.binned]) ** 2 / ladder.mean_square
         of_finer = np.minimum(kept + np.bincount(code, weight**2)[:, None], 1) @ finer
         columns = (*problem.xy.T, response - problem.offset, *problem.design.T)
         means: Array = np.column_stack([np.bincount(code, weight * column) for column in columns])
@@ -61,7 +64,7 @@ class Bins:
 
 def bin_numbers(xy: Array, plan: Plan) -> Ints:
     ladder = plan.ladder
-    return np.unique(z_code(ladder.place(xy), ladder.origin, 1 / ladder.spacing[plan.split]), return_inverse=True)[1]
+    return np.unique(z_code(ladder.place(xy), ladder.origin, 1 / ladder.spacing[plan.binned]), return_inverse=True)[1]
 
 
 @dataclass(frozen=True)
@@ -99,18 +102,21 @@ class Coarse:
 
 
 class CoarseModel:
-    """The linear model of the `bins`, whose only covariate is any intercept."""
+    """The linear model of the `bins`, whose only covariate is any intercept. They lack the coarse scales of `last`."""
 
-    def __init__(self, bins: Bins, plan: Plan, pool: Pool) -> None:
+    def __init__(self, bins: Bins, last: Coarse, plan: Plan, pool: Pool) -> None:
         self.bins = bins
         self.plan = plan
-        ladder = replace(plan.ladder, spacing=plan.ladder.spacing[: plan.split + 1], towns=None)
+        ladder = replace(plan.ladder, spacing=plan.ladder.spacing[: plan.binned + 1], towns=None)
         self.order = row_order(ladder, bins.xy, pool)
         count = len(self.order)
         self.rows = Rows(np.zeros(count, np.uint8), pool)
         self.field = FieldTerm(Levels(ladder, bins.xy[self.order], self.rows), False, np.random.default_rng(0))
-        self.field.variances.values = plan.level_variance[: plan.split + 1]
+        self.field.variances.values = plan.level_variance[: plan.binned + 1]
         self.space = Workspace.of(self.rows)
+        last.blend(self.field.levels, range(plan.split), slice(1), self.space.work)
+        self.response = bins.response.copy()
+        self.response[self.order] += plan.unit * self.space.work[:, 0]
         self.noise = bins.noise[self.order].astype(np.float32)
         ones = np.ones((count, plan.constant.shape[1]))
         curves = Curves(Problem(bins.xy, ones, bins.response, np.zeros(count), np.ones(count), plan.family))
@@ -120,7 +126,7 @@ class CoarseModel:
 
     def solve(self, beta: Array, with_slopes: bool) -> Coarse:
         plan = self.plan
-        columns = [(self.bins.response - self.bins.design @ beta) / plan.unit]
+        columns = [(self.response - self.bins.design @ beta) / plan.unit]
         if with_slopes:
             columns.extend((self.bins.design @ plan.slopes).T)
         constants, scales = zip(*map(self._solve_column, columns), strict=True)

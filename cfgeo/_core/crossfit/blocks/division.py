@@ -19,7 +19,7 @@ BLOCK_ROWS = 400_000  # without the halo; with a usual one, a block then takes u
 CROWDED_ROWS = 1_200_000  # with the halo: about what a worker of 3 GB can solve beside the rows that it keeps
 
 # Limits on the cells of the fine lattices, in spacings of the sites, from the best to the last resort. The first puts
-# some 50 sites in a bin. The last still leaves the blocks two lattices that cover the country.
+# some 50 sites in a cell. The last still leaves the blocks two lattices that cover the country.
 _FINE = (12.0, 6.0, 3.0)
 _HALO = 3.0  # times that limit: a knot feels rows two cells away, and they feel others
 _WORTH_CUTTING = 0.85  # of a crowded block's rows: if a half would hold more, nearly all are in the halo of both
@@ -77,6 +77,7 @@ class Division:
 
     boxes: Array
     fine: float
+    narrowest_bin: float  # see `Census`
     most_rows: int  # no block holds more, with its halo
     densest: Array  # a place amid the rows of the largest block
 
@@ -89,7 +90,8 @@ class Division:
                 break
         regions = [piece for region in regions for piece in region.relieved()]
         largest = max(regions, key=lambda region: region.rows)
-        return cls(np.array([region.box for region in regions]), fine, largest.rows, _median(largest.cells))
+        boxes = np.array([region.box for region in regions])
+        return cls(boxes, fine, census.narrowest_bin, largest.rows, _median(largest.cells))
 
     def cut(self, problem: Problem) -> dict[int, Problem]:
         """The rows that each block needs, by its number, if it needs any."""

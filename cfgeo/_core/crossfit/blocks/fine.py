@@ -83,8 +83,9 @@ class BlockIterations(OuterIterations):
             self.of_site = plan.site_term * np.bincount(site)[site].astype(float)
         blended = lanes.empty(rows.count)
         coarse.blend(field.levels, range(plan.split), slice(1), blended)
-        offset = linear_predictor(given, coarse.beta) + plan.unit * (coarse.constants[0] + blended[:, 0].astype(float))
+        self.coarse_scales = blended[:, 0].copy()
         del blended
+        offset = linear_predictor(given, coarse.beta) + plan.unit * (coarse.constants[0] + self.coarse_scales)
         problem = replace(given, design=given.design[:, :0], offset=offset, family=plan.family)
         no_covariates = Glm(plan.family, np.empty(0), np.empty((0, 0)), 0.0, 1.0)
         super().__init__(problem, no_covariates, rows, field, others, rows.count, rng)
@@ -183,7 +184,7 @@ class BlockIterations(OuterIterations):
         """The state, and the bins of the working response that follows from it."""
         state = self.state
         data, noise = self.linearise(1)
-        response = self.fixed + self.unit * data
+        response = self.fixed + self.unit * (data - self.coarse_scales)
         own = self.own
         return state, Bins.of(self.given.take(own), response[own], (noise + self.of_site)[own].astype(float), self.plan)
 

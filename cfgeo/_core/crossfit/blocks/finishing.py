@@ -19,6 +19,8 @@ from cfgeo._core.threads import SERIAL
 from cfgeo._core.types import Glm
 
 _SAMPLED_ERRORS = 2000  # of each block: enough for an upper quantile of them all
+# The last solve's tolerance, against that in memory: blocks that meet must agree on each level, not only on the sum.
+_TIGHTER = 0.01
 
 
 @dataclass(frozen=True)
@@ -47,6 +49,7 @@ def finish_block(
     """`moments` are about the mean and the SD of each coarse level over all rows, and `family` is as estimated."""
     outer = BlockIterations(block, plan, coarse, state)
     outer.count_edf(outer.linearise(1)[1])
+    outer.edf *= _TIGHTER  # the solver's tolerance is a share of it
     outer.take_state(state)  # linearising has spent it
     fitted = cross_fit(outer, outer.agreed)
     errors = fitted.variance[outer.own[:: len(outer.own) // _SAMPLED_ERRORS + 1]]

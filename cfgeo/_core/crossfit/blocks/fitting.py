@@ -9,6 +9,7 @@ import numpy as np
 from cfgeo._core.arrays import Array
 from cfgeo._core.crossfit.blocks.block import Blocks
 from cfgeo._core.crossfit.blocks.coarse import Bins, Coarse, CoarseModel
+from cfgeo._core.crossfit.blocks.division import Division
 from cfgeo._core.crossfit.blocks.fine import score_block, solve_block, start_block
 from cfgeo._core.crossfit.blocks.finishing import Finish, Knots, finish_block
 from cfgeo._core.crossfit.blocks.plain import whole_null_deviance
@@ -50,15 +51,16 @@ class BlockFit:
 @dataclass(frozen=True)
 class _Rounds:
     bins: Bins
+    coarse: Coarse  # which the bins lack
     beta: Array
     cov: Array  # given the intercept's own error
     unfinished: tuple[str, ...] = ()
 
 
 def fit_blocks(
-    blocks: Blocks, survey: Survey, fine: float, options: Options, names: Sequence[str], progress: Progress
+    blocks: Blocks, survey: Survey, division: Division, options: Options, names: Sequence[str], progress: Progress
 ) -> BlockFit:
-    """The design must have full rank. Lattices with cells of up to `fine` metres are solved block by block."""
+    """The design must have full rank."""
     options = replace(options, regional=False)  # a few patches cannot show which regions are rougher
 
     def scores(plan: Plan, beta: Array, scales: FittedScales) -> list[Score]:
@@ -66,11 +68,11 @@ def fit_blocks(
 
     with Pool(options.threads) as pool:
         plan, pilot, glm = make_plan(
-            blocks, survey, fine, options, names, scores, pool, lambda share: progress(_PILOT_DONE * share)
+            blocks, survey, division, options, names, scores, pool, lambda share: progress(_PILOT_DONE * share)
         )
         progress(_PLAN_DONE)
         rounds = _run_rounds(blocks, survey, plan, pilot, pool, progress)
-        model = CoarseModel(rounds.bins, plan, pool)
+        model = CoarseModel(rounds.bins, rounds.coarse, plan, pool)
         coarse = model.solve(rounds.beta, with_slopes=False)
         work = partial(finish_block, plan, coarse, _moments(model, coarse), glm, pilot.family)
         finished = blocks.advance(work)
@@ -125,9 +127,10 @@ def _run_rounds(blocks: Blocks, survey: Survey, plan: Plan, pilot: Pilot, pool: 
     beta = pilot.beta
     reach = np.ptp(survey.design_range, axis=0)
     weights_are_current = False
-    bins = Bins.together(blocks.advance(partial(start_block, plan, Coarse.of_scales(beta, pilot.scales, plan))))
+    coarse = Coarse.of_scales(beta, pilot.scales, plan)
+    bins = Bins.together(blocks.advance(partial(start_block, plan, coarse)))
     for count in range(MAX_ROUNDS):
-        coarse = CoarseModel(bins, plan, pool).solve(beta, with_slopes=True)
+        coarse = CoarseModel(bins, coarse, plan, pool).solve(beta, with_slopes=True)
         answers = blocks.advance(partial(solve_block, plan, coarse))
         bins = Bins.together([answer.bins for answer in answers])
         products = coarse.penalty(plan) + sum(answer.products for answer in answers)
@@ -136,7 +139,7 @@ def _run_rounds(blocks: Blocks, survey: Survey, plan: Plan, pilot: Pilot, pool: 
         basis = plan.unit * (plan.slopes - np.outer(plan.constant.sum(axis=1), coarse.constants[1:]))
         step = basis @ cov @ products[1:, 0]
         beta = beta + step + plan.unit * coarse.constants[0] * plan.constant.sum(axis=1)
-        rounds = _Rounds(bins, beta, basis @ cov @ basis.T)
+        rounds = _Rounds(bins, coarse, beta, basis @ cov @ basis.T)
         progress(_ROUNDS_DONE - (_ROUNDS_DONE - _PLAN_DONE) / 2 ** (count + 1))
         is_still = sum(answer.moved for answer in answers) < _SETTLED * sum(answer.edf for answer in answers)
         se = np.sqrt(np.diag(rounds.cov))

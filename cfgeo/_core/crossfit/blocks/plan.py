@@ -5,7 +5,6 @@ The variances then take one more step, by the scores of all the blocks, and coun
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 
 import numpy as np
 
@@ -13,9 +12,11 @@ from cfgeo._core import degenerate, engine, separation
 from cfgeo._core.arrays import Array, Bools
 from cfgeo._core.crossfit import selection
 from cfgeo._core.crossfit.blocks.block import Blocks
+from cfgeo._core.crossfit.blocks.division import Division
 from cfgeo._core.crossfit.blocks.pilot_rows import pilot_rows
 from cfgeo._core.crossfit.blocks.plain import refuse_separation, whole_glm
-from cfgeo._core.crossfit.blocks.survey import Survey, elongation, whole_ladder
+from cfgeo._core.crossfit.blocks.survey import Survey
+from cfgeo._core.crossfit.blocks.whole_ladder import LEAST_COARSE, WholeLadder, elongation
 from cfgeo._core.crossfit.fitting import observation_model
 from cfgeo._core.crossfit.folds import cross_fit
 from cfgeo._core.crossfit.lattice.field import FittedScales
@@ -45,6 +46,7 @@ class Plan:
 
     ladder: Ladder
     split: int  # the number of coarse levels; the others are fine
+    binned: int  # the fine level whose cells are the bins
     unit: float
     level_variance: Array
     site_term: float  # the variance of the sites' own term; 0 unless they are repeated
@@ -86,14 +88,14 @@ class _OnWholeLadder(Settler):
 def make_plan(
     blocks: Blocks,
     survey: Survey,
-    fine: float,
+    division: Division,
     options: Options,
     names: Sequence[str],
     block_scores: Callable[[Plan, Array, FittedScales], list[Score]],
     pool: Pool,
     progress: Progress,
 ) -> tuple[Plan, Pilot, Glm]:
-    """Also fits the plain GLM to all rows. Lattices with cells of up to `fine` metres are fine.
+    """Also fits the plain GLM to all rows.
 
     `block_scores` takes the pilot's own plan, coefficients and scales.
     """
@@ -125,15 +127,16 @@ def make_plan(
     refuse_separation(plain, survey, names)
 
     sample = sites.xy[:: len(sites.xy) // _SAMPLE + 1]
-    ladder_for = partial(whole_ladder, blocks, survey, sample, fine, options.kernel == "exponential")
-    settled = settle_and_shape(_OnWholeLadder(problem, sites, glm, options, pool, progress, ladder_for=ladder_for))
+    whole = WholeLadder(blocks, survey, sample, division.fine, options.kernel == "exponential")
+    settled = settle_and_shape(_OnWholeLadder(problem, sites, glm, options, pool, progress, ladder_for=whole.build))
     outer = settled.outer
     fitted, evidence = selection.select_terms(outer, settled.score, cross_fit(outer, settled.score))
     ladder = outer.field.ladder
-    longest = ladder.spacing * elongation(ladder.stretch)
+    split, binned = _split_ladder(ladder, division)
     plan = Plan(
         ladder=ladder,
-        split=int(np.clip((longest > fine).sum(), 2, len(longest) - 1)),
+        split=split,
+        binned=binned,
         unit=outer.unit,
         level_variance=outer.field.level_variance,
         site_term=_site_term(outer),
@@ -165,6 +168,18 @@ def make_plan(
         unfinished=outer.unfinished,
     )
     return plan, pilot, plain
+
+
+def _split_ladder(ladder: Ladder, division: Division) -> tuple[int, int]:
+    """The first fine level, and that of the bins.
+
+    A bin hides the slope of the field within it, which a smooth field misses. So bins are the cells of the second fine
+    level, unless that makes too many.
+    """
+    last = len(ladder.spacing) - 1
+    is_coarse = ladder.spacing * elongation(ladder.stretch) > division.fine
+    split = int(np.clip(is_coarse.sum(), LEAST_COARSE, last))
+    return split, split + int(split < last and ladder.spacing[split + 1] >= division.narrowest_bin)
 
 
 def _site_term(outer: OuterIterations) -> float:

@@ -1,25 +1,17 @@
-"""What the blocks say of all the rows together: their extent, their design, and the ladder of scales."""
+"""What the blocks say of all the rows together: their extent, their spacing and their design."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from functools import partial
-from itertools import product, zip_longest
+from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
 
-from cfgeo._core.arrays import Array, Ints
-from cfgeo._core.crossfit.blocks.block import Block, Blocks
-from cfgeo._core.crossfit.lattice.kernels import ROW
-from cfgeo._core.crossfit.lattice.ladder import Ladder, hang_ladder, towns_corner
-from cfgeo._core.crossfit.lattice.stretch import Stretch
-from cfgeo._core.crossfit.lattice.towns import Towns
-from cfgeo._core.crossfit.settling import DECAY
+from cfgeo._core.arrays import Array
+from cfgeo._core.crossfit.blocks.block import Block
 from cfgeo._core.families import SUPPORTS
-from cfgeo._core.sites import distinct_sites, typical_spacing, without_strays
+from cfgeo._core.sites import distinct_sites, typical_spacing
 
 _QUANTILES = (np.arange(9) + 0.5) / 9  # of each block's spacings, from which the median of them all is taken
-_LEAST_LEVELS = 3  # two coarse and one fine
 
 
 @dataclass(frozen=True)
@@ -86,40 +78,6 @@ class Survey:
             return whitening[:, :0], whitening
         others = np.linalg.qr(mean[:, None], mode="complete")[0][:, 1:]
         return whitening @ mean[:, None], whitening @ others
-
-
-def whole_ladder(
-    blocks: Blocks, survey: Survey, sample: Array, fine: float, sharp: bool, stretch: Stretch | None, repeated: bool
-) -> Ladder:
-    """As `build_ladder` would make it of all the sites. A `sample` of them gives the extent.
-
-    The blocks need a lattice that covers the country and whose cells are under `fine` metres long. That can take a
-    finer ladder if half the sites are in towns, since the median spacing may then be the towns' or the country's.
-    """
-    corners = np.array(list(product(*survey.bounds.T)))
-    if stretch:
-        corners = stretch.forward(corners)
-        sample = stretch.forward(sample)
-    corner = corners.min(axis=0)
-    least = float(np.ptp(corners, axis=0).max()) / (ROW // 8)
-    usual = max(min(survey.spacing, fine / elongation(stretch) / 2), least)
-    origin = towns_corner(corner, usual)
-    found = blocks.ask(partial(_town_squares, stretch, origin, usual, int(np.log2(usual / least))))
-    squares = tuple(np.unique(np.concatenate(own)) for own in zip_longest(*found, fillvalue=np.empty(0, np.int64)))
-    finest = usual / 2 ** len(squares)
-    extent = max(float(np.ptp(without_strays(sample), axis=0).max()), finest / DECAY**_LEAST_LEVELS)
-    towns = Towns(origin, usual, squares) if squares and not repeated else None
-    return replace(hang_ladder(corner, finest, extent, DECAY, sharp), towns=towns, stretch=stretch)
-
-
-def elongation(stretch: Stretch | None) -> float:
-    """The longer side of a lattice's cell on the map, over its spacing."""
-    return float(np.sqrt(stretch.ratio)) if stretch else 1.0
-
-
-def _town_squares(stretch: Stretch | None, origin: Array, spacing: float, most: int, block: Block) -> tuple[Ints, ...]:
-    xy = distinct_sites(block.problem.xy).xy
-    return Towns.find(stretch.forward(xy) if stretch else xy, origin, spacing, most).squares
 
 
 def _range(values: Array) -> Array:
