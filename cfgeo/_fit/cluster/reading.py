@@ -51,13 +51,6 @@ class Reader:
     def columns(self) -> list[str]:
         return list(dict.fromkeys(self.parsed.all_variables + ([self.weights] if self.weights else [])))
 
-    def usable(self, table: GeoDataFrame, outcomes: list[Level] | None) -> GeoDataFrame:
-        """Those of some complete rows that have trials and an exposure."""
-        rows = Selection(table.index)
-        self._response(table, outcomes, rows)
-        rows.require_enough()
-        return rows.take(table)
-
     def problem(self, formula: FittedFormula, crs: CRS, table: GeoDataFrame) -> tuple[Problem | None, Tally]:
         """The usable rows, if any."""
         xy = site_coordinates(table.geometry, crs)

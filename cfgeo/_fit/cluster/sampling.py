@@ -7,9 +7,10 @@ import numpy as np
 import pandas as pd
 import shapely
 from geopandas import GeoDataFrame
+from numpy.typing import NDArray
 from pyproj import CRS
 
-from cfgeo._core.arrays import Array
+from cfgeo._core.arrays import Array, Bools
 from cfgeo._core.crossfit.blocks.lottery import row_lottery
 from cfgeo._core.degenerate import MIN_ROWS
 from cfgeo._fit import screening
@@ -18,13 +19,17 @@ from cfgeo._fit.cluster.tasks import on_partitions
 from cfgeo._fit.slips import class_codes, missing_values, offsets
 from cfgeo._fit.training import prior_weights, warn_if_fractional
 from cfgeo._formula import FittedFormula, Formula, columns, response
-from cfgeo._formula.syntax import Call, Column
+from cfgeo._formula.design import total_offset
+from cfgeo._formula.evaluate import evaluate
+from cfgeo._formula.syntax import Call, Column, Expression
 from cfgeo._formula.terms import MAX_COLUMNS
 from cfgeo._geo.coordinates import has_geometry
 from cfgeo._geo.crs import choose_crs
 from cfgeo.errors import InputError
 
 SAMPLE_ROWS = 100_000  # they give a column's mean to 0.3 % of its SD
+
+_HASH_BASE = np.uint64(1_000_003)  # any large odd number keeps the columns' hashes apart
 
 
 def learn(client: Any, frame: Any, reader: Reader, crs: Any, seed: int) -> tuple[FittedFormula, CRS]:
@@ -35,57 +40,82 @@ def learn(client: Any, frame: Any, reader: Reader, crs: Any, seed: int) -> tuple
     sample = _chosen(reader, share, seed, pd.concat([rows for rows in drawn if len(rows)] or drawn[:1]))
     if len(sample) < MIN_ROWS:
         raise InputError(
-            f"Too few rows: a sample of the frame's {count:,} holds only {len(sample)} distinct ones with a geometry "
-            "and no missing value. Drop the incomplete rows, add up the rows of each site, or fit data.compute() in "
-            "memory."
+            f"Too few rows: the frame has {count:,}, and a sample of them holds {len(sample)} that are usable and "
+            "distinct. Look for missing values or geometries, or fit data.compute() in memory."
         )
     outcomes = response.outcome_levels(reader.parsed, sample) if reader.family.is_proportion else None
-    used = reader.usable(sample, outcomes)
-    formula = FittedFormula.learn(reader.parsed, used, outcomes)
+    formula = FittedFormula.learn(reader.parsed, sample, outcomes)
     metric = choose_crs(sample.geometry, crs)
-    _warn_of_slips(reader, formula, metric, used)
+    _warn_of_slips(reader, formula, metric, sample)
     return formula, metric
 
 
 def _drawn(reader: Reader, share: float, seed: int, table: GeoDataFrame) -> GeoDataFrame:
+    """Of one partition."""
     placed = has_geometry(np.asarray(table.geometry.array))
-    return _chosen(reader, share, seed, reader.complete(table, ~placed).take(table))
+    complete = reader.complete(table, ~placed).take(table)
+    return _chosen(reader, share, seed, complete[_is_exposed(reader, complete)])
 
 
-def _chosen(reader: Reader, share: float, seed: int, complete: GeoDataFrame) -> GeoDataFrame:
-    """About that `share` of the rows and one of each category, in the order of a lottery.
+def _is_exposed(reader: Reader, table: GeoDataFrame) -> Bools:
+    """Rows without trials or exposure are left out of the fit, so their categories must not count."""
+    exposed = reader.family.is_linear | (total_offset(reader.parsed, table) != -np.inf)
+    if reader.parsed.has_trials:
+        exposed &= np.any(response.counts(reader.parsed, table), axis=0)
+    return np.asarray(exposed)
+
+
+def _chosen(reader: Reader, share: float, seed: int, usable: GeoDataFrame) -> GeoDataFrame:
+    """About that `share` of the rows and those that the encoding needs, in the order of a lottery.
 
     Choosing again among the choices of all partitions gives what one choice from the whole frame would.
     """
-    lottery = _lottery(complete, reader.columns, seed)
+    if not len(usable):
+        return usable
+    lottery = _lottery(usable, reader.columns, seed)
     order = np.argsort(lottery)
     wanted = lottery[order] < share
     if share < 1:  # exact copies win together, and there may be millions
         wanted &= np.diff(lottery[order], prepend=-1) > 0
-    for name in _categorical(reader.parsed, complete):
-        is_new = ~pd.Series(columns.categories(complete[name])[0][order]).duplicated()
-        wanted[np.flatnonzero(is_new)[: MAX_COLUMNS + 1]] = True  # more are refused anyway
-    return complete.iloc[order[wanted]]
+    for values in _categorical(reader.parsed, usable):
+        firsts = np.unique(columns.categories(values)[0][order], return_index=True)[1]
+        wanted[firsts[: MAX_COLUMNS + 1]] = True  # more are refused anyway
+    for values in _arguments_of("bs", reader.parsed, usable):  # a spline is flat beyond the range that it learns
+        wanted[[np.argmin(values[order]), np.argmax(values[order])]] = True
+    return usable.iloc[order[wanted]]
 
 
 def _lottery(table: GeoDataFrame, names: list[str], seed: int) -> Array:
-    """Whole numbers count as floats, as they are in a partition with a missing value."""
-    values = pd.DataFrame(table[names])
+    hashes = np.zeros(len(table), np.uint64)
     for name in names:
-        if columns.holds_numbers(values[name]):
-            values[name] = columns.numbers(values[name])
-        else:
-            columns.check_plain(values[name])
-    hashes = pd.util.hash_pandas_object(values, index=False).to_numpy()
+        hashes = _HASH_BASE * hashes + _hashed(table[name])
     return row_lottery(shapely.bounds(np.asarray(table.geometry.array))[:, :2], hashes, seed)
 
 
-def _categorical(parsed: Formula, table: pd.DataFrame) -> list[str]:
-    """The columns whose distinct values the formula must know."""
-    nodes = [factor.node for factor in (*parsed.covariates, parsed.response)]
-    as_factors = [node.arguments[0] for node in nodes if isinstance(node, Call) and node.function == "factor"]
-    named = parsed.all_variables
-    return [name for name in named if Column(name) in as_factors or not columns.holds_numbers(table[name])]
+def _hashed(column: pd.Series) -> NDArray[np.uint64]:
+    """Whatever the dtype, since whole numbers are floats in a partition with a missing value."""
+    if columns.holds_numbers(column):
+        return np.asarray(pd.util.hash_array(columns.numbers(column)))
+    columns.check_plain(column)
+    codes, levels = columns.categories(column)
+    return np.asarray(pd.util.hash_array(np.array([columns.key(level) for level in levels], object))[codes])
+
+
+def _categorical(parsed: Formula, table: pd.DataFrame) -> list[Any]:
+    """The values, of columns or of expressions, whose every level the formula must know."""
+    of_text = [table[name] for name in parsed.all_variables if not columns.holds_numbers(table[name])]
+    return of_text + _arguments_of("factor", parsed, table)
+
+
+def _arguments_of(function: str, parsed: Formula, table: pd.DataFrame) -> list[Any]:
+    """The numbers that each term of that function is made from."""
+    found = []
+    for term in (*parsed.covariates, parsed.response):
+        if isinstance(term.node, Call) and term.node.function == function:
+            inner = term.node.arguments[0]
+            if not isinstance(inner, Column) or columns.holds_numbers(table[inner.name]):
+                found.append(evaluate(Expression(term.text, inner), table, learn=True))
+    return found
 
 
 def _warn_of_slips(reader: Reader, formula: FittedFormula, crs: CRS, used: GeoDataFrame) -> None:

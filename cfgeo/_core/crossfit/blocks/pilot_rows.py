@@ -9,11 +9,13 @@ from cfgeo._core.crossfit.blocks.lottery import site_lottery
 from cfgeo._core.crossfit.blocks.survey import Survey
 from cfgeo._core.sites import distinct_sites
 from cfgeo._core.types import Problem
+from cfgeo.errors import InputError
 
 PILOT_ROWS = 250_000  # they give the noise's variance to about 0.5 %
 
 _PATCHES = 32  # in all, or one in each block: enough to meet rough and smooth regions alike
 _ROWS_PER_SITE = 50  # at most, unless there is room for more at every site: a field needs thousands of sites
+_LEAST_EVENTS = 30  # responses that differ from the commonest
 
 
 def pilot_rows(blocks: Blocks, survey: Survey, seed: int) -> Problem:
@@ -23,7 +25,14 @@ def pilot_rows(blocks: Blocks, survey: Survey, seed: int) -> Problem:
     per_site = max(_ROWS_PER_SITE, int(PILOT_ROWS // survey.sites))
     share = PILOT_ROWS / sum(blocks.ask(partial(_count_thinned, per_site)))
     patches = max(_PATCHES // len(blocks), 1)
-    return concatenated(blocks.ask(partial(_chosen, share, patches, per_site, seed)))
+    rows = concatenated(blocks.ask(partial(_chosen, share, patches, per_site, seed)))
+    usual = np.median(rows.y)
+    if (events := np.count_nonzero(rows.y != usual)) < _LEAST_EVENTS:
+        raise InputError(
+            f"The response varies too rarely for a fit on Dask: it is {usual:g} in all but {events} of the "
+            f"{len(rows.y):,} rows that are to settle the variances. Add up the rows in larger cells, and fit those."
+        )
+    return rows
 
 
 def _own(block: Block) -> Problem:

@@ -39,7 +39,8 @@ def refuse_separation(glm: Glm, survey: Survey, names: Sequence[str]) -> None:
     if unbounded.any() and glm.family.has_zeros and not glm.family.is_linear:
         raise InputError(
             f"Separation: the data put no bound on the coefficient of {some(list(compress(names, unbounded)))}, and a "
-            "fit on Dask cannot hold it. Merge rare categories, or leave out the rows that it picks."
+            "fit on Dask cannot hold it. Merge rare categories, leave out the rows that it picks, or remove a "
+            "covariate that gives the response away."
         )
 
 
