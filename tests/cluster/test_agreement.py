@@ -2,9 +2,10 @@
 
 import numpy as np
 import pytest
+from scipy import special, stats
 
 import cfgeo
-from cfgeo._core.crossfit.blocks import fitting
+from cfgeo._core.crossfit.blocks import rounds
 from cfgeo._model import fitted_of
 from tests.cluster.helpers import SIDE, assert_agree, fit_in_blocks, simulated
 
@@ -30,6 +31,50 @@ def test_families(client, family, kind):
     assert first.family.parameters == pytest.approx(second.family.parameters, rel=0.25)
     assert first.response_range == pytest.approx(second.response_range)
     assert ours.predict(table[-NEW:])["pred"].mean() == pytest.approx(theirs.predict(table[-NEW:])["pred"].mean(), 0.01)
+
+
+def tweedie(rng, truth):
+    """Of power 1.5: a Poisson number of exponential amounts."""
+    root = np.exp(truth / 2)
+    return rng.gamma(rng.poisson(root / 0.75), 0.75 * root)
+
+
+def shares(rng, truth):
+    return rng.beta(5 * special.expit(truth), 5 * special.expit(-truth))
+
+
+def positive_counts(rng, truth):
+    mean = np.exp(truth)
+    return np.maximum(stats.poisson.ppf(rng.uniform(np.exp(-mean), 1), mean), 1)
+
+
+OTHER_FAMILIES = {
+    "tweedie": (tweedie, {"family": "tweedie"}),
+    "tweedie power": (tweedie, {"family": "tweedie", "power": "estimate"}),
+    "quasipoisson": (lambda rng, truth: 3 * rng.poisson(np.exp(truth) / 3), {"family": "quasipoisson"}),
+    "quasibinomial": (shares, {"family": "quasibinomial"}),
+    "trials": (
+        lambda rng, truth: rng.binomial(8, shares(rng, truth)),
+        {"family": "binomial", "formula": "cbind(y, 8 - y) ~ x + w"},
+    ),
+    "cloglog": (
+        lambda rng, truth: 1 * (rng.poisson(np.exp(truth)) > 0),
+        {"family": "binomial", "link": "cloglog"},
+    ),
+    "truncated_poisson": (positive_counts, {"family": "truncated_poisson"}),
+    "log link": (lambda rng, truth: rng.normal(np.exp(truth), 0.7), {"family": "gaussian", "link": "log"}),
+}
+
+
+@pytest.mark.parametrize("name", OTHER_FAMILIES)
+def test_other_families_and_links(client, name):
+    draw, keywords = OTHER_FAMILIES[name]
+    table = simulated(2500 + NEW)
+    table["y"] = draw(np.random.default_rng(4), table["truth"].to_numpy())
+    ours, theirs = both(client, table, anisotropy=False, **keywords)
+    assert fitted_of(ours).family.parameters == pytest.approx(fitted_of(theirs).family.parameters, rel=0.01)
+    first, second = (own.predict(table[-200:])[["pred", "obs_upper"]].mean() for own in (ours, theirs))
+    np.testing.assert_allclose(first, second, rtol=0.02)
 
 
 def test_a_family_with_a_shape_to_estimate(client):
@@ -77,7 +122,7 @@ def test_an_intercept_alone(client):
 
 
 def test_a_fit_that_runs_out_of_rounds_says_so(client, monkeypatch):
-    monkeypatch.setattr(fitting, "MAX_ROUNDS", 1)
-    monkeypatch.setattr(fitting, "_SETTLED", 0.0)
+    monkeypatch.setattr(rounds, "MAX_ROUNDS", 1)
+    monkeypatch.setattr(rounds, "_SETTLED", 0.0)
     with pytest.warns(cfgeo.CfgeoWarning, match="still changing after 1 rounds"):
         assert not fit_in_blocks(client, simulated(1000, "poisson"), family="poisson").converged

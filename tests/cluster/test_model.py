@@ -193,7 +193,9 @@ def test_a_call_that_needs_the_rows_says_so(model, table, tmp_path, call):
         ({"formula": "y ~ height"}, "height"),
         ({"formula": "y ~ x + I(2 * x)"}, r"I\(2 \* x\) is collinear with x"),
         ({"formula": "y ~ one"}, r"one is constant \(1 in every row\)"),
-        ({"formula": "y ~ nothing"}, "holds only 0 distinct ones"),
+        ({"formula": "y ~ nothing"}, "holds 0 that are usable"),
+        ({"formula": "y ~ date"}, "holds datetime64 values"),
+        ({"formula": "I(x > 2.3) ~ w", "pilot": 0.5}, "varies too rarely .* it is 0 in all but"),
         ({"formula": "x ~ w", "family": "poisson"}, "is negative in rows"),
         ({"formula": "y ~ empty", "family": "poisson"}, "no bound on the coefficient of empty"),
     ],
@@ -201,7 +203,7 @@ def test_a_call_that_needs_the_rows_says_so(model, table, tmp_path, call):
 def test_refusals(client, small, keywords, message):
     table = small.assign(one=1.0, nothing=np.nan, survey=np.exp(small["w"]), empty=(small["y"] == 0) & (small["x"] > 0))
     with pytest.raises(InputError, match=message):
-        fit_in_blocks(client, table, **keywords)
+        fit_in_blocks(client, table.assign(date=pd.Timestamp("2020")), **keywords)
 
 
 def test_too_few_sites(client, small):

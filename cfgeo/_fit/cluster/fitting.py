@@ -1,15 +1,14 @@
 """From a dask-geopandas frame to a fitted state that keeps no table."""
 
 from collections.abc import Mapping
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
 from cfgeo._core import engine
-from cfgeo._core.arrays import Array
 from cfgeo._core.crossfit.blocks.block import Block
 from cfgeo._core.crossfit.blocks.fitting import fit_blocks
 from cfgeo._core.crossfit.blocks.survey import Survey
@@ -28,6 +27,29 @@ from cfgeo._fit.training import refuse_misplaced_trials
 from cfgeo._formula import Formula, columns
 from cfgeo._geo.coordinates import crs_of
 from cfgeo.errors import InputError, warn
+
+
+@dataclass(frozen=True)
+class _Responses:
+    """What a digest needs of the responses of one block."""
+
+    least: float  # rate
+    greatest: float
+    total: float
+    exposure: float
+    saturated_loglik: float  # NaN if the family has none
+
+    @classmethod
+    def of(cls, family: Family, has_offset: bool, block: Block) -> Self:
+        own = block.own
+        y = own.y if own.family.name == family.name else LINKS[family.link_name].inverse(own.y)  # a stand-in's
+        with np.errstate(all="ignore"):  # an offset that was not logged overflows
+            exposure = np.exp(own.offset) if has_offset and family.link_name == "log" else np.ones(len(y))
+            rate = y / exposure
+        prior = np.ones(len(y)) if family.is_proportion else own.weights
+        by_row = family.saturated_loglik(y, own.weights / prior)
+        saturated = np.nan if by_row is None else float(prior @ by_row)
+        return cls(rate.min(), rate.max(), float(own.weights @ y), float(own.weights @ exposure), saturated)
 
 
 def refuse_unsupported(
@@ -69,20 +91,20 @@ def fit_partitions(
             _warn_of_left_out(tally)
             result = fit_blocks(blocks, survey, division, options, formula.term_names, report)
             fit = result.fit
-            if family.stand_in(np.ones(1)):
+            if family.stand_in(np.ones(1)):  # whether it has one does not depend on the responses
                 fit = engine.as_own(fit, family, np.array([survey.weight / survey.count]))
-            of_blocks = np.array(blocks.ask(partial(_response_sums, fit.estimate.family, formula.has_offset)))
+            responses = blocks.ask(partial(_Responses.of, fit.estimate.family, formula.has_offset))
         finally:
             blocks.release()
     engine.warn_if_unfinished(fit.estimate.unfinished)
-    total, exposure, saturated = of_blocks[:, 2:].sum(axis=0)
+    saturated = sum(own.saturated_loglik for own in responses)
     digest = Digest(
         rows=survey.count,
         bounds=survey.bounds,
         footprint=result.footprint,
-        response_range=np.array([of_blocks[:, 0].min(), of_blocks[:, 1].max()]),
+        response_range=np.array([min(own.least for own in responses), max(own.greatest for own in responses)]),
         usual_error=loneliest_error(result.errors, fit.site_variance),
-        overall_rate=float(total / exposure),
+        overall_rate=float(sum(own.total for own in responses) / sum(own.exposure for own in responses)),
         saturated_loglik=None if np.isnan(saturated) or (parsed.has_trials and weights) else float(saturated),
     )
     left_out = dict(sorted(tally.left_out.items()))
@@ -102,16 +124,3 @@ def _warn_of_left_out(tally: Tally) -> None:
     if count := tally.left_out.total():
         reasons = "; ".join(f"{rows:,} with {reason}" for reason, rows in sorted(tally.left_out.items()))
         warn(f"{count:,} of {count + tally.used:,} rows were left out of the fit: {reasons}.")
-
-
-def _response_sums(family: Family, has_offset: bool, block: Block) -> Array:
-    """The least and the greatest rate, the total, the exposure, and the saturated log likelihood or NaN."""
-    own = block.own
-    y = own.y if own.family.name == family.name else LINKS[family.link_name].inverse(own.y)  # a stand-in's
-    with np.errstate(all="ignore"):  # an offset that was not logged overflows
-        exposure = np.exp(own.offset) if has_offset and family.link_name == "log" else np.ones(len(y))
-        rate = y / exposure
-    prior = np.ones(len(y)) if family.is_proportion else own.weights
-    by_row = family.saturated_loglik(y, own.weights / prior)
-    saturated = np.nan if by_row is None else prior @ by_row
-    return np.array([rate.min(), rate.max(), own.weights @ y, own.weights @ exposure, saturated])

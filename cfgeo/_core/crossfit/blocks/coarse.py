@@ -22,6 +22,7 @@ from cfgeo._core.crossfit.lattice.field import FittedScales
 from cfgeo._core.crossfit.lattice.levels import Levels, Move, row_order
 from cfgeo._core.crossfit.protocol import Errors
 from cfgeo._core.crossfit.rows import Rows
+from cfgeo._core.crossfit.simd import lanes
 from cfgeo._core.crossfit.simd.lanes import LANES, Lanes
 from cfgeo._core.crossfit.solver import Solver, Workspace
 from cfgeo._core.crossfit.terms.field import FieldTerm
@@ -63,6 +64,7 @@ class Bins:
 
 
 def bin_numbers(xy: Array, plan: Plan) -> Ints:
+    """The bin of each row, counting only those that have rows."""
     ladder = plan.ladder
     return np.unique(z_code(ladder.place(xy), ladder.origin, 1 / ladder.spacing[plan.binned]), return_inverse=True)[1]
 
@@ -87,8 +89,14 @@ class Coarse:
         variance = plan.ladder.knot_variance(plan.level_variance)
         return np.sum([own.T.astype(float) @ own / variance[level] for level, own in enumerate(self.values)], axis=0)
 
+    def at_rows(self, levels: Levels) -> Floats:
+        """The sum of all the coarse levels of the first column."""
+        out = lanes.empty(levels.rows.count)
+        self.blend(levels, range(len(self.keys)), slice(1), out)
+        return out[:, 0].copy()
+
     def blend(self, levels: Levels, indices: Sequence[int], columns: slice, out: Lanes) -> None:
-        """Put the sum of some levels in the lanes of `out`, a column to each."""
+        """Put the sum of some levels in the lanes of `out`, a column to each. Knots that are not known count as 0."""
         for index in indices:
             level = levels.levels[index]
             at = np.searchsorted(self.keys[index], level.keys)
@@ -114,9 +122,8 @@ class CoarseModel:
         self.field = FieldTerm(Levels(ladder, bins.xy[self.order], self.rows), False, np.random.default_rng(0))
         self.field.variances.values = plan.level_variance[: plan.binned + 1]
         self.space = Workspace.of(self.rows)
-        last.blend(self.field.levels, range(plan.split), slice(1), self.space.work)
         self.response = bins.response.copy()
-        self.response[self.order] += plan.unit * self.space.work[:, 0]
+        self.response[self.order] += plan.unit * last.at_rows(self.field.levels)
         self.noise = bins.noise[self.order].astype(np.float32)
         ones = np.ones((count, plan.constant.shape[1]))
         curves = Curves(Problem(bins.xy, ones, bins.response, np.zeros(count), np.ones(count), plan.family))
@@ -134,11 +141,20 @@ class CoarseModel:
         values = [np.column_stack([own.values[knots] for own in scales]) for knots in levels]
         return Coarse(beta, np.array(constants), [scales[0].keys[knots] for knots in levels], values)
 
-    def constant_variance(self) -> Array:
-        """Of any intercept, were the slopes known."""
+    def intercept_cov(self) -> Array:
+        """What the error of any intercept adds to the covariance of `beta`, were the slopes known."""
         solver = self._solver()
-        basis = self.covariates.basis
+        basis = self.plan.unit * self.plan.constant @ self.covariates.basis
         return basis @ coefficient_covariance(solver, np.empty_like(solver.columns), 0) @ basis.T
+
+    def moments(self, coarse: Coarse) -> Array:
+        """`(2, levels)`: the mean and the SD of each coarse level over the bins, in the units of the link."""
+        work = self.space.work
+        moments = np.empty((2, self.plan.split))
+        for level in range(self.plan.split):
+            coarse.blend(self.field.levels, [level], slice(1), work)
+            moments[:, level] = work[:, 0].mean(), work[:, 0].std()
+        return self.plan.unit * moments
 
     def unexplained(self, weight: Array) -> list[Floats]:
         """Of each coarse level's knots, given the `weight` that the fine levels leave to each bin."""

@@ -24,7 +24,6 @@ from cfgeo._core.crossfit.noise import NoiseVariances
 from cfgeo._core.crossfit.outer import OuterIterations
 from cfgeo._core.crossfit.protocol import Term
 from cfgeo._core.crossfit.rows import FOLDS, Rows
-from cfgeo._core.crossfit.simd import lanes
 from cfgeo._core.crossfit.simd.lanes import LANES
 from cfgeo._core.crossfit.solver import Solver
 from cfgeo._core.crossfit.terms.field import FieldTerm
@@ -66,9 +65,11 @@ class BlockIterations(OuterIterations):
     def __init__(self, block: Block, plan: Plan, coarse: Coarse, state: State) -> None:
         self.plan = plan
         self.coarse = coarse
-        self.given = given = block.problem.take(row_order(plan.ladder, block.problem.xy, SERIAL))
+        given = block.problem.take(row_order(plan.ladder, block.problem.xy, SERIAL))
+        self.given = given  # with its covariates and its own offset
         self.own = np.flatnonzero(inside(block.box, given.xy))
-        rows = Rows((FOLDS * site_lottery(given.xy, plan.seed + 1)).astype(np.uint8), SERIAL)
+        fold = FOLDS * site_lottery(given.xy, plan.seed + 1)  # another lottery than the pilot's
+        rows = Rows(fold.astype(np.uint8), SERIAL)
         rng = np.random.default_rng(plan.seed)
         field = _FineField(Levels(plan.ladder, given.xy, rows), not plan.family.is_linear, rng)
         self.is_fine = np.arange(len(plan.level_variance)) >= plan.split
@@ -81,10 +82,7 @@ class BlockIterations(OuterIterations):
             others.append(site_term(site, field.variances.names[-1], rows, rng))
             others[0].variances.values = np.array([plan.site_term])
             self.of_site = plan.site_term * np.bincount(site)[site].astype(float)
-        blended = lanes.empty(rows.count)
-        coarse.blend(field.levels, range(plan.split), slice(1), blended)
-        self.coarse_scales = blended[:, 0].copy()
-        del blended
+        self.coarse_scales = coarse.at_rows(field.levels)
         offset = linear_predictor(given, coarse.beta) + plan.unit * (coarse.constants[0] + self.coarse_scales)
         problem = replace(given, design=given.design[:, :0], offset=offset, family=plan.family)
         no_covariates = Glm(plan.family, np.empty(0), np.empty((0, 0)), 0.0, 1.0)
@@ -157,7 +155,7 @@ class BlockIterations(OuterIterations):
         return state, Round(products, moved, edf, bins)
 
     def _products(self, solver: Solver, data: Floats) -> Array:
-        """The data's lanes are solved last, and so stay in the solver."""
+        """`R' V^-1 R` over the block's own rows. The data's lanes are solved last, and so stay in the solver."""
         space = self.space
         count = len(self.coarse.constants)
         columns, solved, left = np.empty((3, count, len(self.own)), np.float32)
@@ -190,6 +188,7 @@ class BlockIterations(OuterIterations):
 
 
 def score_block(plan: Plan, coarse: Coarse, block: Block, state: State) -> tuple[State, Score]:
+    """What the block says of the variances."""
     outer = BlockIterations(block, plan, coarse, state)
     outer.begin()
     score = outer.score()
@@ -197,6 +196,7 @@ def score_block(plan: Plan, coarse: Coarse, block: Block, state: State) -> tuple
 
 
 def start_block(plan: Plan, coarse: Coarse, block: Block, state: State) -> tuple[State, Bins]:
+    """The bins for the first round."""
     outer = BlockIterations(block, plan, coarse, state)
     if state is None:
         outer.begin()
@@ -204,4 +204,5 @@ def start_block(plan: Plan, coarse: Coarse, block: Block, state: State) -> tuple
 
 
 def solve_block(plan: Plan, coarse: Coarse, block: Block, state: State) -> tuple[State, Round]:
+    """The block's part of one round."""
     return BlockIterations(block, plan, coarse, state).round()

@@ -1,6 +1,8 @@
 """A block's last solve: the fine knots that it owns, and sums over its own rows."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import dataclass, fields, replace
+from typing import Self
 
 import numpy as np
 
@@ -33,12 +35,34 @@ class Knots:
 
 
 @dataclass(frozen=True)
+class Sums:
+    """Over the rows of some blocks, without their halos."""
+
+    level: Array  # the value of each level
+    level_squared: Array
+    losses: Array  # out of fold, down to each level
+    glm_loss: float
+    deviance: float
+    glm_deviance: float
+    counts: Array  # for `total_shift`; empty for other families
+    weight: float  # the working weights, by which the next two are weighted
+    design: Array
+    information: Array  # X' W X
+    field_edf: float
+    site_edf: float
+
+    @classmethod
+    def together(cls, parts: Sequence[Self]) -> Self:
+        return cls(*(np.sum([getattr(part, field.name) for part in parts], axis=0) for field in fields(cls)))
+
+
+@dataclass(frozen=True)
 class Finish:
     """In the units of the link."""
 
     knots: list[Knots]  # of each fine level
     bin_weight: Array  # what the fine levels leave of each bin's weight, in the plan's units
-    sums: dict[str, Array]
+    sums: Sums
     errors: Array  # a sample of the out-of-fold error variances
     unfinished: tuple[str, ...]
 
@@ -53,7 +77,7 @@ def finish_block(
     outer.take_state(state)  # linearising has spent it
     fitted = cross_fit(outer, outer.agreed)
     errors = fitted.variance[outer.own[:: len(outer.own) // _SAMPLED_ERRORS + 1]]
-    sums = _sums(outer, fitted, moments, glm, family) | _degrees_of_freedom(outer, fitted.noise)
+    sums = _sums(outer, fitted, moments, glm, family)
     knots = [_own_knots(outer, fitted, level, block.box) for level in np.flatnonzero(outer.is_fine).tolist()]
     return None, Finish(knots, _bin_weight(outer, fitted.noise), sums, errors, fitted.unfinished)
 
@@ -66,7 +90,7 @@ def _own_knots(outer: BlockIterations, fitted: CrossFit, level: int, box: Array)
     return Knots(scales.keys[own], scales.values[own], scales.unexplained[own])
 
 
-def _sums(outer: BlockIterations, fitted: CrossFit, moments: Array, glm: Glm, family: Family) -> dict[str, Array]:
+def _sums(outer: BlockIterations, fitted: CrossFit, moments: Array, glm: Glm, family: Family) -> Sums:
     own = outer.own
     split = outer.plan.split
     problem = replace(outer.given.take(own), family=family)
@@ -81,33 +105,37 @@ def _sums(outer: BlockIterations, fitted: CrossFit, moments: Array, glm: Glm, fa
     glm_loss, losses = validated_losses(problem, glm, of_own, SERIAL)
     weight = fitted.weight[own]
 
-    def deviance(link: Array, fitted_with: Family) -> Array:
-        return problem.weights @ family.deviance(problem.y, fitted_with.link.inverse(link))
+    def deviance(link: Array, fitted_with: Family) -> float:
+        return float(problem.weights @ family.deviance(problem.y, fitted_with.link.inverse(link)))
 
     coarse = by_level[:split].astype(float)
-    return {
-        "level": np.append(coarse.sum(axis=1), len(own) * mean[split:]),
-        "level squared": np.append((coarse**2).sum(axis=1), len(own) * (mean**2 + sd**2)[split:]),
-        "losses": len(own) * np.append(glm_loss, losses),
-        "deviance": deviance((outer.fixed + field.value)[own], family),
-        "glm deviance": deviance(linear_predictor(problem, glm.beta), glm.family),
-        "counts": count_sums(problem, of_own) if family.is_count else np.empty(0),
-        "weight": weight.sum(),
-        "design": weight @ problem.design,
-        "information": cross_product(problem.design, weight),
-    }
+    field_edf, site_edf = _degrees_of_freedom(outer, fitted.noise)
+    return Sums(
+        level=np.append(coarse.sum(axis=1), len(own) * mean[split:]),
+        level_squared=np.append((coarse**2).sum(axis=1), len(own) * (mean**2 + sd**2)[split:]),
+        losses=len(own) * np.asarray(losses),
+        glm_loss=len(own) * glm_loss,
+        deviance=deviance((outer.fixed + field.value)[own], family),
+        glm_deviance=deviance(linear_predictor(problem, glm.beta), glm.family),
+        counts=count_sums(problem, of_own) if family.is_count else np.empty(0),
+        weight=float(weight.sum()),
+        design=weight @ problem.design,
+        information=cross_product(problem.design, weight),
+        field_edf=field_edf,
+        site_edf=site_edf,
+    )
 
 
-def _degrees_of_freedom(outer: BlockIterations, noise: Floats) -> dict[str, Array]:
-    """Site effects are noise to the field, and take their share of what it leaves."""
+def _degrees_of_freedom(outer: BlockIterations, noise: Floats) -> tuple[float, float]:
+    """Of the field and of the site effects. Those are noise to the field, and take their share of what it leaves."""
     spread = (noise + outer.of_site).astype(np.float32)
     of_field = error_variance([outer.field], spread, outer.space.work) / spread
     of_sites = (outer.plan.site_term + outer.noise.site_variance) / spread * (1 - of_field)
-    return {"edf": np.array([of_field[outer.own].sum(), of_sites[outer.own].sum()])}
+    return float(of_field[outer.own].sum()), float(of_sites[outer.own].sum())
 
 
 def _bin_weight(outer: BlockIterations, noise: Floats) -> Array:
-    """It spoils the field's variances."""
+    """Call this last: it sets the variances of the coarse levels to 0."""
     outer.field.variances.values = outer.plan.level_variance * outer.is_fine
     errors = Errors(np.reciprocal(noise), np.zeros_like(noise), np.ones_like(noise), False)
     for term in reversed(outer.terms):
