@@ -15,7 +15,7 @@ class Digest:
 
     rows: int
     bounds: Array  # [[west, south], [east, north]]
-    footprint: Array  # points among the rows, about one for every fifty, which show where the data are
+    footprint: Array  # points among the rows, one for each bin of them, which show where the data are
     response_range: Array
     usual_error: float
     overall_rate: float
