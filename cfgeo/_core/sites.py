@@ -1,6 +1,7 @@
 """The distinct sites of a table, in an order that keeps neighbours together."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
@@ -10,6 +11,7 @@ from cfgeo._core.threads import SERIAL, Pool
 
 _BITS = 31  # of each coordinate, so that both fit in one int64
 _SAMPLE = 2048  # sites: enough for a median
+_STRETCH = 128  # sites: the middle half of so many have nearly all their neighbours among them
 
 # A few sites are strays if they lie several times farther from the centre than all the others.
 _STRAY_SHARE = 50  # "a few" is one in this many
@@ -30,6 +32,19 @@ class Sites:
     def rounding(self) -> float:
         """How far a site can be from the coordinates of its rows."""
         return 4 * self.side / 2**_BITS
+
+    @cached_property
+    def neighbour_distances(self) -> Array:
+        """From sites to their three nearest. On large data, from those in short stretches spread along the curve."""
+        from scipy.spatial import KDTree
+
+        known = asked = self.xy
+        if len(known) > 2 * _SAMPLE:
+            starts = np.linspace(0, len(known) - _STRETCH, 2 * _SAMPLE // _STRETCH).astype(int)
+            stretches = known[starts[:, None] + np.arange(_STRETCH)]
+            known = stretches.reshape(-1, 2)
+            asked = stretches[:, _STRETCH // 4 : -_STRETCH // 4].reshape(-1, 2)
+        return KDTree(known, balanced_tree=False).query(asked, [2, 3, 4])[0]
 
 
 def distinct_sites(xy: Array, pool: Pool = SERIAL) -> Sites:
@@ -79,20 +94,8 @@ def z_code(xy: Array, origin: Array, density: float) -> NDArray[np.int64]:
 
 
 def typical_spacing(sites: Sites, neighbour: int = 1, quantile: float = 0.5) -> float:
-    """A quantile of the distance from a site to its nearest neighbour (or its second nearest, and so on).
-
-    On large data it is taken in short stretches of the curve, spread evenly along it.
-    """
-    from scipy.spatial import KDTree
-
-    known = asked = sites.xy
-    if len(known) > 2 * _SAMPLE:
-        stretch = 128
-        starts = np.linspace(0, len(known) - stretch, 2 * _SAMPLE // stretch).astype(int)
-        stretches = known[starts[:, None] + np.arange(stretch)]
-        known = stretches.reshape(-1, 2)
-        asked = stretches[:, stretch // 4 : -stretch // 4].reshape(-1, 2)
-    return float(np.quantile(KDTree(known).query(asked, [neighbour + 1])[0], quantile))
+    """A quantile of the distance from a site to its nearest neighbour, or its second or third nearest."""
+    return float(np.quantile(sites.neighbour_distances[:, neighbour - 1], quantile))
 
 
 def _spread(bits: NDArray[np.int64]) -> NDArray[np.int64]:

@@ -6,11 +6,15 @@ Work is cut into pieces that do not depend on the number of threads, so neither 
 
 import math
 import os
+import sys
 from collections import deque
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, Self, TypeVar
 
+import numpy as np
+
+from cfgeo._core.arrays import Ints
 from cfgeo._core.control_groups import processor_quotas
 
 T = TypeVar("T")
@@ -21,26 +25,36 @@ BLOCK = 32_768  # rows: long enough to be worth waking a thread for, and short e
 
 def available() -> int:
     """The number of cores that this process may use. A container sees all the host's, but may have time on fewer."""
+    return math.ceil(_allowance())
+
+
+def _allowance() -> float:
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    return min([cores, *map(math.ceil, processor_quotas())])
+    return min([cores, *processor_quotas()])
 
 
 class Pool:
-    """Run pieces of work on `threads` threads (default: every core). Use it in a `with` block."""
+    """Run pieces of work on `threads` threads (default: every core). Use it in a `with` block.
+
+    Between pieces the threads spin briefly before they sleep, if each has a whole core's time to spend.
+    """
 
     def __init__(self, threads: int | None = None) -> None:
         self.threads = threads or available()
         self._executor = ThreadPoolExecutor(self.threads - 1, "cfgeo") if self.threads > 1 else None
+        self._may_spin = self.threads > 1 and sys.platform == "linux" and self.threads <= _allowance()
+        self._calls = np.zeros(1, np.int64)  # each one ends the spinning that followed the last
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, *exception: object) -> None:
         if self._executor is not None:
+            self._calls += 1
             self._executor.shutdown(cancel_futures=True)
 
     def map(self, work: Callable[[T], R], pieces: Sequence[T]) -> list[R]:
-        """`[work(piece) for piece in pieces]`, in parallel.
+        """`[work(piece) for piece in pieces]`, in parallel. A piece may itself use the pool.
 
         The caller takes pieces too. Were it to wake a thread per core and then wait, the scheduler would often
         put two of them on one core.
@@ -49,6 +63,7 @@ class Pool:
             return [work(piece) for piece in pieces]
         results: list[Any] = [None] * len(pieces)
         waiting = deque(range(len(pieces)))
+        drained = np.zeros(1, np.int64)
 
         def drain(take: Callable[[], int]) -> None:
             try:
@@ -56,12 +71,18 @@ class Pool:
                     results[index] = work(pieces[index])
             finally:
                 waiting.clear()  # after an error or Ctrl-C, the other threads stop too
+                drained[0] += 1
 
         helpers = [self._executor.submit(drain, waiting.pop) for _ in range(min(self.threads, len(pieces)) - 1)]
+        self._calls += 1
+        for _ in helpers if self._may_spin else ():
+            self._executor.submit(_spin, self._calls, int(self._calls[0]) + 1)
         drain(waiting.popleft)  # each thread keeps to its own end, and so to what its cache holds
-        for helper in helpers:
-            if not helper.cancel():
-                helper.result()
+        started = [helper for helper in helpers if not helper.cancel()]
+        if self._may_spin:
+            _spin(drained, 1 + len(started))
+        for helper in started:
+            helper.result()
         return results
 
     def blocks(self, work: Callable[[slice], R], count: int, size: int = BLOCK) -> list[R]:
@@ -69,6 +90,13 @@ class Pool:
         pieces = -(-count // size)
         size = max(1, -(-count // (pieces + pieces % 2))) if pieces > 1 else size
         return self.map(work, [slice(start, min(start + size, count)) for start in range(0, count, size)])
+
+
+def _spin(counter: Ints, awaited: int) -> None:
+    if counter[0] < awaited:
+        from cfgeo._core.spinning import spin  # numba is slow to load, and some callers have no other use for it
+
+        spin(counter, awaited)
 
 
 def _next(take: Callable[[], int]) -> int | None:

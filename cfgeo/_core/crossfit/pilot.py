@@ -20,6 +20,7 @@ from cfgeo._core.crossfit.outer import OuterIterations
 from cfgeo._core.crossfit.settling import Settled, Settler
 from cfgeo._core.glm import cross_product, linear_predictor
 from cfgeo._core.sites import distinct_sites
+from cfgeo._core.threads import SERIAL
 from cfgeo._core.types import SITE, Problem
 
 LEAST_ROWS = 100_000  # with fewer, a pilot is too small to save more than it costs
@@ -45,7 +46,7 @@ def pilot_settler(settler: Settler) -> Settler | None:
     pilot = problem.take(np.flatnonzero(chosen[sites.of_row]))
     if np.count_nonzero(pilot.y != np.median(pilot.y)) < _LEAST_EVENTS or not _has_every_column(pilot, settler):
         return None
-    same = (settler.glm, settler.options, settler.pool, lambda share: None)
+    same = (settler.glm, settler.options, SERIAL, lambda share: None)
     return _PilotSettler(pilot, distinct_sites(pilot.xy), *same, settler)
 
 

@@ -25,7 +25,7 @@ def with_readings(
         noise += np.bincount(site, np.broadcast_to(outer.field.unseen, len(site))) / np.bincount(site)
 
     # A site's error is larger out of fold, which spares most sites of a noisy fit the evaluation.
-    likely = np.unique(site[fitted.variance > _NOTABLE * noise[site]])
+    likely = np.flatnonzero(np.bincount(site[fitted.variance > _NOTABLE * noise[site]]))
     if not len(likely):
         return fitted, field
     errors = outer.rows.pool.blocks(lambda part: field.evaluate(sites.xy[likely[part]], ())[1], len(likely))

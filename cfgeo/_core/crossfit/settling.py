@@ -90,6 +90,10 @@ class Settler:
     progress: Progress
 
     def settle(self, stretch: Stretch | None = None, start: Start | None = None, roughly: bool = False) -> Settled:
+        return self.run(*self.set_up(stretch), start, roughly)
+
+    def set_up(self, stretch: Stretch | None = None) -> tuple[OuterIterations, Ints]:
+        """The iterations before any has run, and the order of their rows."""
         rng = np.random.default_rng(self.options.seed)
         sites = self.sites
         repeated = self.is_repeated
@@ -101,7 +105,9 @@ class Settler:
         others = requested_terms(problem, field, rng)
         if repeated and all(term.crossed for term in others):  # or else a term of the formula is the sites' own
             others.append(site_effects.site_term(sites.of_row[order], field.variances.names[-1], rows, rng))
-        outer = OuterIterations(problem, self.glm, rows, field, others, len(sites.xy), rng)
+        return OuterIterations(problem, self.glm, rows, field, others, len(sites.xy), rng), order
+
+    def run(self, outer: OuterIterations, order: Ints, start: Start | None, roughly: bool = False) -> Settled:
         if start:
             start.apply(outer, order)
         is_led = outer.is_led

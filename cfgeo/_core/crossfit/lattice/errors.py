@@ -112,7 +112,7 @@ def _add(
             carried[i] *= share * share
             store(blended, i, splat(1.0))
         most = max(most, carried[i] * max(square[i], one) / total[i])
-    return most
+    return float(most)
 
 
 @kernel

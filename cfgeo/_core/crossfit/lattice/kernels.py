@@ -167,7 +167,7 @@ def transfer(
 
 
 @kernel
-def merge_copies(knots: Lanes, copies: Ints, owners: Ints) -> None:
+def merge_copies(knots: Lanes, copies: NDArray[np.int32], owners: NDArray[np.int32]) -> None:
     """Give every slot of a knot that several chunks touch the sum of them all."""
     for k in range(len(copies)):
         store(knots, owners[k], load(knots, owners[k]) + load(knots, copies[k]))

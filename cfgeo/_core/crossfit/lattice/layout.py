@@ -27,8 +27,8 @@ class Level:
 
     keys: Ints  # of the distinct knots, ascending
     own: Slots  # one slot of each of those knots, then the private slots
-    copies: Ints  # every other slot...
-    owners: Ints  # ...and the slot that it copies
+    copies: Slots  # every other slot...
+    owners: Slots  # ...and the slot that it copies
     crowding: float  # the mean over rows of the number of rows in the same cell
 
     @property
@@ -105,7 +105,8 @@ def lay_out(xy: Array, density: float, present: Bools) -> tuple[Level, Runs]:
     repeats = np.flatnonzero(~first)
     owners = own[repeats - np.arange(1, len(repeats) + 1)]
     every = np.append(own, slots[private, 0]).astype(np.int32)
-    level = Level(keys[first], every, order[repeats], owners, _crowding(cells[~absent], np.diff(rows)[~absent]))
+    crowding = _crowding(cells[~absent], np.diff(rows)[~absent])
+    level = Level(keys[first], every, order[repeats].astype(np.int32), owners.astype(np.int32), crowding)
     return level, Runs(rows, slots, chunk_runs, shared + before)
 
 

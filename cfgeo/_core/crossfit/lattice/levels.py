@@ -11,7 +11,7 @@ from cfgeo._core.arrays import Array, Bools, Floats, Ints
 from cfgeo._core.crossfit.lattice import kernels
 from cfgeo._core.crossfit.lattice.kernels import BLOCK
 from cfgeo._core.crossfit.lattice.ladder import Ladder
-from cfgeo._core.crossfit.lattice.layout import Runs, lay_out
+from cfgeo._core.crossfit.lattice.layout import Runs, Slots, lay_out
 from cfgeo._core.crossfit.lattice.proxies import find_proxies
 from cfgeo._core.crossfit.rows import EVERY_LANE, Rows, Span
 from cfgeo._core.crossfit.simd import lanes
@@ -83,7 +83,7 @@ class Piece(Span):
         edges = levels.chunk_slots[:, [first, last]]
         self.knots = [levels.knots[start:stop] for start, stop in edges]
         self.slots = [slice(*pair) for pair in (edges - levels.chunk_slots[:, :1]).tolist()]  # within each level
-        self.copies: list[tuple[Ints, Ints]] = []  # per level, of the knots that this piece alone touches
+        self.copies: list[tuple[Slots, Slots]] = []  # per level, of the knots that this piece alone touches
         self._own = (first, last, np.empty(2 * BLOCK, np.float32), lanes.empty(BLOCK))
         self._by_rows = levels.by_rows
         self._by_proxies = levels.by_proxies
@@ -224,9 +224,12 @@ class Levels:
         out[self.levels[index].private] = np.sqrt(self.ladder.mean_square)
         return out
 
-    def _hand_out_copies(self, index: int) -> tuple[Ints, Ints]:
+    def _hand_out_copies(self, index: int) -> tuple[Slots, Slots]:
         """Give each piece the copies of the knots that lie wholly within it, and return the others."""
         level = self.levels[index]
+        if len(self.pieces) == 1:
+            self.pieces[0].copies.append((level.copies, level.owners))
+            return level.copies[:0], level.owners[:0]
         starts = [piece.slots[index].start for piece in self.pieces]
         home = np.searchsorted(starts, level.owners, side="right") - 1
         across = np.zeros(level.size, bool)

@@ -150,7 +150,7 @@ class Sweep(Stages):
             points = levels.level_knots[levels.proxy_index]
             points.fill(1)
             levels.whole.transfer_proxies(points, blend=Move([index]))
-            damping = damping / points[:, 0].reshape(-1, POINTS).mean(axis=1)
+            damping = damping * POINTS / np.einsum("ij->i", points[:, 0].reshape(-1, POINTS))
             self.stages.insert(0, Stage(index, gain, weighted, Move([index]), stand_in))
         return weight if stand_in is None else weight * np.repeat(damping, lengths)
 
@@ -165,7 +165,7 @@ class Sweep(Stages):
     def _empty_gain(self, index: int) -> Floats:
         """Folds need their own gains where a knot has many rows. On the finest lattices those are not worth it."""
         size = self.levels.levels[index].size
-        by_lane = (self.mask != self.mask[:, :1]).any() and size < max(self.levels.rows.count // 2, _FEW_KNOTS)
+        by_lane = (self.mask != self.mask[:, :1]).any() and size < max(self.levels.rows.count // 4, _FEW_KNOTS)
         return lanes.empty(size) if by_lane else np.empty((size, 1), np.float32)
 
 
@@ -175,8 +175,8 @@ def _strong_knot(weight: Floats, crowding: float) -> float:
     Rows that follow each other are neighbours, so it is the weighted mean over stretches of them.
     """
     length = int(min(max(crowding, _LEAST_STRETCH), len(weight)))
-    means = weight[: len(weight) // length * length].reshape(-1, length).mean(axis=1, dtype=float)
-    return float(crowding * np.einsum("i,i", means, means) / means.sum())
+    sums = np.einsum("ij->i", weight[: len(weight) // length * length].reshape(-1, length)).astype(float)
+    return float(crowding / length * np.einsum("i,i", sums, sums) / sums.sum())
 
 
 def stage_variances(ladder: Ladder, variance: Array) -> Wanted:

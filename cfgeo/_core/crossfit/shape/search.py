@@ -4,6 +4,9 @@ The estimate is multiplied by a share that rises from 0 to 1 with the evidence a
 that a small change in the data never makes a large one in the map.
 """
 
+from collections.abc import Callable
+from typing import Any
+
 import numpy as np
 
 from cfgeo._core.crossfit.lattice.stretch import Stretch
@@ -31,18 +34,29 @@ _NO_EVIDENCE = 1.0  # a step of one standard error
 def settle_and_shape(settler: Settler) -> Settled:
     """Settle the variances, on a pilot first if the rows are many, and give the field any shape that is allowed."""
     options = settler.options
-    stretch = lead = None
-    if pilot := pilot_settler(settler):
-        settled = pilot.settle()
-        if options.anisotropy:
-            settled = with_direction(pilot, settled)
-        stretch = settled.outer.field.ladder.stretch
-        lead = Lead.of(settled)
-        del settled
-    settled = settler.settle(stretch, lead)
+    pilot = pilot_settler(settler)
+    settled = _after_pilot(settler, pilot) if pilot else settler.settle()
     if options.anisotropy:
         settled = with_direction(settler, settled)
     return with_regions(settler, settled) if options.regional else settled
+
+
+def _after_pilot(settler: Settler, pilot: Settler) -> Settled:
+    """A pilot is too small to share among threads. So another lays out all the rows, in the hope of no direction."""
+
+    def lead() -> tuple[Stretch | None, Lead]:
+        settled = pilot.settle()
+        if settler.options.anisotropy:
+            settled = with_direction(pilot, settled)
+        return settled.outer.field.ladder.stretch, Lead.of(settled)
+
+    tasks: list[Callable[[], Any]] = [lead, settler.set_up] if settler.pool.threads > 1 else [lead]
+    (stretch, start), *ready = settler.pool.map(lambda task: task(), tasks)
+    if ready and stretch is None:
+        outer, order = ready.pop()
+        return settler.run(outer, order, start)
+    del ready
+    return settler.settle(stretch, start)
 
 
 def with_direction(settler: Settler, settled: Settled) -> Settled:
