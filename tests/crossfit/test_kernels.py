@@ -10,7 +10,7 @@ from scipy.spatial import KDTree
 
 from cfgeo._core.crossfit.lattice import kernels, layout
 from cfgeo._core.crossfit.lattice.ladder import Ladder
-from cfgeo._core.crossfit.lattice.levels import Move
+from cfgeo._core.crossfit.lattice.pieces import Move
 from cfgeo._core.crossfit.rows import LEAVE_OUT
 from cfgeo._core.crossfit.simd import lanes
 from cfgeo._core.crossfit.terms.field import FieldTerm
@@ -94,6 +94,21 @@ def test_the_hot_loop_is_vectorised():
     assembly = fresh.inspect_asm(fresh.signatures[0])
     packed, scalar = (len(re.findall(rf"\bv?(?:fmadd\d+|mul){kind}\b", assembly)) for kind in ("ps", "ss"))
     assert packed >= 32 and scalar < packed / 4
+
+
+def test_the_loops_for_narrow_and_wide_registers_agree(monkeypatch):
+    rng = np.random.default_rng(5)
+    xy, levels = oracle.laid_out(oracle.towns(700, rng))
+    values, weight = random_lanes(len(xy), rng), rng.uniform(0.5, 2, len(xy)).astype(np.float32)
+
+    def on_every_level():
+        every = range(len(levels.levels))
+        return np.array([there_and_back(levels, level, values, weight=weight, mask=LEAVE_OUT) for level in every])
+
+    own = on_every_level()
+    monkeypatch.setattr(kernels, "PATCH_FITS", not kernels.PATCH_FITS)
+    monkeypatch.setattr(kernels, "transfer", numba.njit(kernels.transfer.py_func))
+    np.testing.assert_allclose(on_every_level(), own, atol=1e-4)
 
 
 def test_only_towns_lie_on_the_finest_levels_and_other_rows_keep_their_variance():

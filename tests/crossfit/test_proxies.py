@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from cfgeo._core.crossfit.lattice.levels import Move
+from cfgeo._core.crossfit.lattice.pieces import Move
 from cfgeo._core.crossfit.lattice.sweep import Sweep
 from cfgeo._core.crossfit.rows import EVERY_LANE, LEAVE_OUT
 from cfgeo._core.crossfit.simd import lanes

@@ -14,7 +14,8 @@ from cfgeo._core.arrays import Array
 from cfgeo._core.crossfit.areal.iterations import ZoneIterations
 from cfgeo._core.crossfit.folds import coefficient_covariance
 from cfgeo._core.crossfit.lattice.field import FittedScales
-from cfgeo._core.crossfit.lattice.levels import Levels, Move
+from cfgeo._core.crossfit.lattice.levels import Levels
+from cfgeo._core.crossfit.lattice.pieces import Move
 from cfgeo._core.crossfit.simd import lanes
 from cfgeo._core.crossfit.simd.lanes import LANES, Lanes
 from cfgeo._core.crossfit.solver import Solver

@@ -19,7 +19,8 @@ from cfgeo._core.crossfit.curves import Curves
 from cfgeo._core.crossfit.folds import coefficient_covariance
 from cfgeo._core.crossfit.lattice.errors import add_field_errors
 from cfgeo._core.crossfit.lattice.field import FittedScales
-from cfgeo._core.crossfit.lattice.levels import Levels, Move, row_order
+from cfgeo._core.crossfit.lattice.levels import Levels, row_order
+from cfgeo._core.crossfit.lattice.pieces import Move
 from cfgeo._core.crossfit.protocol import Errors
 from cfgeo._core.crossfit.rows import Rows
 from cfgeo._core.crossfit.simd import lanes

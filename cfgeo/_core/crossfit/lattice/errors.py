@@ -21,7 +21,8 @@ import numpy as np
 from cfgeo._core.arrays import Array, Floats
 from cfgeo._core.crossfit.lattice.countryside import Depths
 from cfgeo._core.crossfit.lattice.kernels import ROW
-from cfgeo._core.crossfit.lattice.levels import Levels, LevelWeight, Move, Piece
+from cfgeo._core.crossfit.lattice.levels import Levels
+from cfgeo._core.crossfit.lattice.pieces import LevelWeight, Move, Piece
 from cfgeo._core.crossfit.protocol import Errors
 from cfgeo._core.crossfit.rows import EVERY_LANE, LEAVE_OUT
 from cfgeo._core.crossfit.simd.algebra import Bytes

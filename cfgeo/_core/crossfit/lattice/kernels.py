@@ -13,10 +13,11 @@ from numpy.typing import NDArray
 
 from cfgeo._core.arrays import Array, Bools, Floats, Ints
 from cfgeo._core.crossfit.simd import lanes
-from cfgeo._core.crossfit.simd.lanes import CHUNK, Lanes, load, splat, store
+from cfgeo._core.crossfit.simd.lanes import CHUNK, PATCH_FITS, Lanes, load, splat, splat_entry, store
 from cfgeo._core.jit import inline, kernel
 
 BLOCK = 128  # rows whose kernel weights are computed together, and stay in the first cache
+_WEIGHTED = np.uint64(BLOCK)  # where the weighted values follow those weights
 BITS = 24  # a knot's key is (north << BITS) + east, in cells, plus 1 each way
 ROW = 1 << BITS
 
@@ -83,6 +84,34 @@ def _weigh(
             store(out, j, normalised_square(load(out, j)))
 
 
+@inline
+def _gather_by_fours(
+    knots: Lanes, starts: NDArray[np.int32], run: int, block: Lanes, first: int, count: int
+) -> None:
+    """Gather a run to one row of its patch at a time. The `block` has the kernel weights, then the weighted values."""
+    for row in range(4):
+        slot = starts[run, row]
+        west = load(knots, slot)
+        near_west = load(knots, slot + 1)
+        near_east = load(knots, slot + 2)
+        east = load(knots, slot + 3)
+        for i in range(first, first + count):
+            value = load(block, _WEIGHTED + i)
+            west = west + splat_entry(block, i, 4 * row) * value
+            near_west = near_west + splat_entry(block, i, 4 * row + 1) * value
+            near_east = near_east + splat_entry(block, i, 4 * row + 2) * value
+            east = east + splat_entry(block, i, 4 * row + 3) * value
+        store(knots, slot, west)
+        store(knots, slot + 1, near_west)
+        store(knots, slot + 2, near_east)
+        store(knots, slot + 3, east)
+
+
+def scratch() -> tuple[Floats, Lanes]:
+    """`within` and `weights`, for one thread's calls of `transfer`."""
+    return np.empty(2 * BLOCK, np.float32), lanes.empty(2 * BLOCK)
+
+
 @kernel
 def transfer(
     first: int,
@@ -139,6 +168,8 @@ def transfer(
                     _weigh(xy, np.int64(weighed) - BLOCK, density[level], sharp, is_proxy, squared, within, weights)
                 near = lanes.patch_load(knots, run_slots, run)
                 for i in range(start, stop):
+                    if not PATCH_FITS:  # reading it again is quicker than moving it to the stack
+                        near = lanes.patch_load(knots, run_slots, run)
                     factor = scale * splat(blend_weight[i]) * load(blend_mask, fold[i])
                     store(values, i, load(values, i) + factor * lanes.patch_dot(near, weights, i & in_block))
         for level in gather:
@@ -159,6 +190,12 @@ def transfer(
                 if start >= weighed:
                     weighed = (start | in_block) + np.uint64(1)
                     _weigh(xy, np.int64(weighed) - BLOCK, density[level], sharp, is_proxy, squared, within, weights)
+                if not PATCH_FITS:
+                    for i in range(start, stop):
+                        value = splat(gather_weight[i]) * load(gather_mask, fold[i]) * load(values, i)
+                        store(weights, _WEIGHTED + (i & in_block), value)
+                    _gather_by_fours(knots, run_slots, run, weights, start & in_block, stop - start)
+                    continue
                 sums = lanes.patch_zero()
                 for i in range(start, stop):
                     value = splat(gather_weight[i]) * load(gather_mask, fold[i]) * load(values, i)

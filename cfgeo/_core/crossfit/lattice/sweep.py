@@ -4,17 +4,17 @@ Scale by scale, the sweep takes shrunken local means of what is left, blends the
 weight S and the signal-to-noise ratio s takes the share 1 - (1 + s)^-1/2 of its mean, which leaves only noise.
 """
 
-from collections.abc import Iterable
-from dataclasses import dataclass
 from functools import partial
-from itertools import accumulate, groupby
+from itertools import groupby
 
 import numpy as np
 
 from cfgeo._core.arrays import Array, Floats
 from cfgeo._core.crossfit.lattice.ladder import Ladder
-from cfgeo._core.crossfit.lattice.levels import STAY, Levels, LevelWeight, Move, Piece
+from cfgeo._core.crossfit.lattice.levels import Levels
+from cfgeo._core.crossfit.lattice.pieces import LevelWeight, Move, Piece
 from cfgeo._core.crossfit.lattice.proxies import POINTS
+from cfgeo._core.crossfit.lattice.stages import Stage, Stages, StandIn
 from cfgeo._core.crossfit.simd import algebra, lanes
 from cfgeo._core.crossfit.simd.lanes import Lanes
 
@@ -27,54 +27,6 @@ _LEAST_STRETCH = 32  # rows: enough that one heavy row does not make a place
 
 Wanted = list[tuple[int, float]]
 """Levels, each with the variance that its knots are whitened for."""
-Kept = dict[int, Floats]
-"""By level: what its knots have taken out of the first lane."""
-
-
-@dataclass(frozen=True, eq=False)
-class Stage:
-    level: int
-    gain: Floats  # from a knot's weighted sum to minus its shrunken mean
-    weighted: Move
-    plain: Move
-    stand_in: "StandIn | None" = None  # if so, the moves are from the proxy points
-
-
-@dataclass(frozen=True, eq=False)
-class StandIn:
-    """The proxy points in the place of the rows, for several stages in a row."""
-
-    weighted: Move
-    plain: Move
-    mass: Lanes  # the rows' weights, gathered to the points
-
-
-class Stages:
-    """Local means on some of the `levels`, from coarse to fine."""
-
-    is_half = False
-
-    def __init__(self, levels: Levels, stages: list[Stage], weight_left: Floats) -> None:
-        self.levels = levels
-        self.stages = stages
-        self.weight_left = weight_left
-        self.kept: Kept = {}
-
-    @property
-    def crowding(self) -> list[float]:
-        """A level that covers only the towns can be more crowded than the one before, but must still follow it."""
-        return list(accumulate((self.levels.levels[stage.level].crowding for stage in self.stages), min))
-
-    def steps(self, first: int, stop: int) -> "Stages":
-        return Stages(self.levels, self.stages[first:stop], self.weight_left)
-
-    def down(self, values: Lanes, keep: bool = False) -> None:
-        if keep and not self.kept:
-            self.kept = {stage.level: np.zeros(len(stage.gain), np.float32) for stage in self.stages}
-        run_stages(self.levels, values, self.stages, kept=self.kept if keep else None)
-
-    def up(self, values: Lanes) -> None:
-        run_stages(self.levels, values, self.stages[::-1], transposed=True)
 
 
 class Sweep(Stages):
@@ -160,7 +112,10 @@ class Sweep(Stages):
         sloped = weight if slope is None else weight * slope
         squared = Move(points, sloped if slope is None else sloped * slope, self.mask)
         levels.each(lambda piece: piece.transfer(ones, gather=squared))
-        return StandIn(Move(points, sloped, self.mask), Move(points, slope), levels.level_knots[points[0]].copy())
+        gathered = levels.level_knots[levels.proxy_index]
+        mass, sums, left = (lanes.empty(len(gathered)) for _ in range(3))
+        mass[:] = gathered
+        return StandIn(Move(points, sloped, self.mask), Move(points, slope), mass, sums, left)
 
     def _empty_gain(self, index: int) -> Floats:
         """Folds need their own gains where a knot has many rows. On the finest lattices those are not worth it."""
@@ -187,59 +142,3 @@ def stage_variances(ladder: Ladder, variance: Array) -> Wanted:
         (index, _ROWS_RATIO * float(amount) / ladder.mean_square)
         for index, amount in zip(ladder.octaves, share, strict=True)
     ]
-
-
-def run_stages(
-    levels: Levels, values: Lanes, stages: list[Stage], transposed: bool = False, kept: Kept | None = None
-) -> None:
-    """Gather and blend back each stage. A blend and the next gather share a visit to the rows."""
-
-    def work(stage: Stage | None, blend: Move, gather: Move, piece: Piece) -> None:
-        if stage is not None:
-            _shrink(stage, piece, kept)
-        piece.transfer(values, blend, gather)
-
-    last: Stage | None = None
-    blend = STAY
-    for stand_in, group in groupby(stages, lambda stage: stage.stand_in):
-        if stand_in:
-            gather, next_blend = _moves(stand_in, transposed)
-            levels.each(partial(work, last, blend, gather))
-            _run_on_proxies(levels, stand_in.mass, group, transposed, kept)
-            last = None
-            blend = next_blend
-            continue
-        for stage in group:
-            gather, next_blend = _moves(stage, transposed)
-            levels.each(partial(work, last, blend, gather), gather.levels)
-            last = stage
-            blend = next_blend
-    if stages:
-        levels.each(partial(work, last, blend, STAY))
-
-
-def _run_on_proxies(levels: Levels, mass: Lanes, stages: Iterable[Stage], transposed: bool, kept: Kept | None) -> None:
-    """The proxy points hold the rows' weighted sums, and are left with what is to be added to the rows."""
-    added = levels.level_knots[levels.proxy_index]
-    sums = added.copy()
-    added.fill(0)
-    left = lanes.empty(len(added))
-    for stage in stages:
-        gather, blend = _moves(stage, transposed)
-        algebra.add_product(sums, mass, added, left)
-        levels.gather_proxies(left, gather)
-        _shrink(stage, levels.whole, kept)
-        levels.whole.transfer_proxies(added, blend)
-
-
-def _moves(stage: Stage | StandIn, transposed: bool) -> tuple[Move, Move]:
-    """The gather and the blend."""
-    return (stage.plain, stage.weighted) if transposed else (stage.weighted, stage.plain)
-
-
-def _shrink(stage: Stage, piece: Piece, kept: Kept | None) -> None:
-    knots = piece.knots[stage.level]
-    slots = piece.slots[stage.level]
-    algebra.multiply(knots, stage.gain[slots])
-    if kept:
-        kept[stage.level][slots] -= knots[:, 0]

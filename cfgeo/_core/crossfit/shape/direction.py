@@ -14,6 +14,7 @@ A changing field has the same stretch, and adds the same sums over the innovatio
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 from itertools import chain
 from typing import Any, cast
 
@@ -26,6 +27,7 @@ from cfgeo._core.crossfit.simd.lanes import LANES, Lanes, load, splat, store
 from cfgeo._core.crossfit.terms.changing import ChangingTerm
 from cfgeo._core.crossfit.terms.field import FieldTerm
 from cfgeo._core.jit import kernel
+from cfgeo._core.threads import BLOCK
 
 _SPREAD = {False: 2 / 3, True: 3 / 7}  # by `sharp`: the kernel's mean squared distance in cells, which stands for b^2
 # Neighbours understate a stretch at the high frequencies that hold most of the information, so a step is about this
@@ -67,7 +69,8 @@ def _neighbour_products(terms: Sequence[Term], solution: Lanes) -> Array:
     sums = np.zeros((3, LANES))
     for knots, own, keys, variance in chain(_gathered(field, solution), *changing):
         out = np.zeros((len(keys) // _BATCH + 1, 3, LANES), np.float32)
-        _add_neighbours(knots, own, keys, np.float32(_SPREAD[field.ladder.sharp] * variance), out)
+        arguments = (knots, own, keys, np.float32(_SPREAD[field.ladder.sharp] * variance), out)
+        field.levels.rows.pool.blocks(partial(_add_batches, arguments), len(out), BLOCK // _BATCH)
         sums += out.sum(axis=0, dtype=np.float64)
     return sums
 
@@ -81,11 +84,15 @@ def _gathered(field: FieldTerm, solution: Lanes) -> Iterator[tuple[Lanes, Any, I
         yield levels.level_knots[index], levels.levels[index].own, levels.levels[index].keys, variance[index]
 
 
+def _add_batches(arguments: tuple[Any, ...], batches: slice) -> None:
+    _add_neighbours(batches.start * _BATCH, batches.stop * _BATCH, *arguments)
+
+
 @kernel
-def _add_neighbours(knots: Lanes, own: Ints, keys: Ints, variance: float, out: Floats) -> None:
+def _add_neighbours(start: int, stop: int, knots: Lanes, own: Ints, keys: Ints, variance: float, out: Floats) -> None:
     """A knot that is not kept has gathered nothing."""
-    above = 0  # the first knot at or after the one to the north-west
-    for c in range(len(keys)):
+    above = start  # the first knot at or after the one to the north-west
+    for c in range(start, min(stop, len(keys))):
         straight = diagonal = splat(0.0)
         if c + 1 < len(keys) and keys[c + 1] == keys[c] + 1:
             straight = load(knots, own[c + 1])

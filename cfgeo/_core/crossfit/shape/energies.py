@@ -133,20 +133,31 @@ def _both_energies(outer: OuterIterations, solution: Lanes, regions: Regions, ro
     levels = field.levels
     ladder = levels.ladder
     variance = ladder.knot_variance(field.level_variance)
-    sums = np.zeros((2, regions.log_variance.size, LANES), np.float32)
 
-    def nearest_node(index: int, knots: slice) -> Ints:
-        cells = cells_of(levels.levels[index].keys[knots])
-        return regions.nearest_node(ladder.on_map(ladder.origin + cells * ladder.spacing[index]))
+    def of_knots(index: int, part: slice) -> Array:
+        level = levels.levels[index]
+        node = regions.nearest_node(ladder.on_map(ladder.origin + cells_of(level.keys[part]) * ladder.spacing[index]))
+        weight = np.full(len(node), variance[index], np.float32)
+        return _squares(levels.level_knots[index], level.own[part], node.astype(np.int32), weight, regions)
 
+    def of_rows(part: slice) -> Array:
+        taken = np.arange(part.start, part.stop, dtype=np.int32)
+        return _squares(solution, taken, row_node[part], outer.working_noise[part], regions)
+
+    pool = outer.rows.pool
+    sums = np.zeros((2, regions.log_variance.size, LANES))
     field.gather(solution)
     for index in field.active:
         if index >= regions.first:
-            level = levels.levels[index]
-            node = _in_blocks(partial(nearest_node, index), len(level.keys), outer.rows.pool)
-            weight = np.full(len(node), variance[index], np.float32)
-            _add_squares(levels.level_knots[index], level.own, node, weight, sums[0])
-    _add_squares(solution, np.arange(len(row_node), dtype=np.int32), row_node, outer.working_noise, sums[1])
+            sums[0] += sum(pool.blocks(partial(of_knots, index), len(levels.levels[index].keys)))
+    sums[1] = sum(pool.blocks(of_rows, len(row_node)))
+    return sums
+
+
+def _squares(values: Lanes, taken: Slots, node: Slots, weight: Floats, regions: Regions) -> Array:
+    """The weighted sum of squares at each node, of the `taken` rows of `values`."""
+    sums = np.zeros((regions.log_variance.size, LANES), np.float32)
+    _add_squares(values, taken, node, weight, sums)
     return sums.astype(float)
 
 

@@ -11,8 +11,8 @@ from typing import Any
 
 import numpy as np
 from llvmlite import ir
-from numba import extending, types
-from numba.core import cgutils
+from numba import config, extending, types
+from numba.core import cgutils, codegen
 from numba.extending import lower_builtin, models, register_model, type_callable
 from numpy.typing import NDArray
 
@@ -20,6 +20,10 @@ CHUNK = 8192  # rows whose sums are taken together; their lanes fill half a mega
 LANES = 16
 Lanes = NDArray[np.float32]
 """A C-ordered array of shape (n, LANES)."""
+
+_NAMED_FEATURES = getattr(config, "CPU_FEATURES", None)  # of the processor that numba was told to compile for
+PATCH_FITS = "+avx512f" in (codegen.get_host_cpu_features() if _NAMED_FEATURES is None else _NAMED_FEATURES)
+"""Whether the registers hold the sixteen vectors of a patch. AVX2 holds eight, and so does NEON."""
 
 intrinsic: Any = extending.intrinsic  # its own type hints count the typing context as an argument
 
@@ -154,6 +158,17 @@ def positive(typing: Any, value: Any) -> Any:
 @intrinsic
 def sqrt(typing: Any, value: Any) -> Any:
     return vector(vector), lambda context, builder, signature, arguments: _call(builder, "sqrt", _VECTOR, *arguments)
+
+
+@intrinsic
+def splat_entry(typing: Any, array: Any, row: Any, lane: Any) -> Any:
+    """`array[row, lane]` in every lane."""
+
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        first = builder.bitcast(_address(context, builder, array, *arguments[:2]), _FLOAT.as_pointer())
+        return _broadcast(builder, builder.load(builder.gep(first, [arguments[2]])))
+
+    return vector(array, types.int64, types.int64), build
 
 
 @intrinsic

@@ -11,7 +11,7 @@ import numpy as np
 
 from cfgeo._core.arrays import Array, Floats, Ints
 from cfgeo._core.crossfit.grouping import Grouping
-from cfgeo._core.crossfit.lattice.kernels import BITS, BLOCK, NO_PROXIES, ROW, transfer
+from cfgeo._core.crossfit.lattice.kernels import BITS, BLOCK, NO_PROXIES, ROW, scratch, transfer
 from cfgeo._core.crossfit.lattice.ladder import Ladder
 from cfgeo._core.crossfit.lattice.layout import knots_around
 from cfgeo._core.crossfit.rows import EVERY_LANE, Rows
@@ -129,8 +129,7 @@ class OnLattice:
         chunk_slots = np.searchsorted(period, cuts)
         shares = np.searchsorted(first_row[cuts], [span.rows.start for span in rows.spans] + [rows.count])
         self._shares = [  # each with its own scratch arrays
-            (*ends, np.empty(2 * BLOCK, np.float32), lanes.empty(BLOCK))
-            for ends in pairwise(np.unique(shares).tolist())
+            (*ends, *scratch()) for ends in pairwise(np.unique(shares).tolist())
         ]
         lattice = (plan.flat, plan.density, plan.ladder.sharp, NO_PROXIES, np.float32(self.mean_square))
         self._tables = (*lattice, chunk_runs[None], chunk_slots[None], plan.run_rows, plan.run_slots)

@@ -9,7 +9,8 @@ from cfgeo._core.arrays import Array, Floats
 from cfgeo._core.crossfit.lattice.countryside import Countryside
 from cfgeo._core.crossfit.lattice.errors import add_field_errors
 from cfgeo._core.crossfit.lattice.field import FittedScales
-from cfgeo._core.crossfit.lattice.levels import Levels, Move, Piece
+from cfgeo._core.crossfit.lattice.levels import Levels
+from cfgeo._core.crossfit.lattice.pieces import Move, Piece
 from cfgeo._core.crossfit.lattice.regions import Regions
 from cfgeo._core.crossfit.lattice.spectrum import ScaleVariances
 from cfgeo._core.crossfit.lattice.sweep import Sweep

@@ -12,8 +12,10 @@ from functools import cache
 import numpy as np
 
 from cfgeo._core.arrays import Array, Floats
-from cfgeo._core.crossfit.lattice.levels import Levels, Move
-from cfgeo._core.crossfit.lattice.sweep import WEAK, Stage, Stages, stage_variances
+from cfgeo._core.crossfit.lattice.levels import Levels
+from cfgeo._core.crossfit.lattice.pieces import Move
+from cfgeo._core.crossfit.lattice.stages import Stage, Stages
+from cfgeo._core.crossfit.lattice.sweep import WEAK, stage_variances
 from cfgeo._core.crossfit.protocol import Whitener
 from cfgeo._core.crossfit.simd.lanes import LANES, Lanes
 
