@@ -1,8 +1,10 @@
+import sys
 import threading
 
 import numpy as np
 import pytest
 
+from cfgeo._core import threads
 from cfgeo._core.threads import Pool
 
 
@@ -27,3 +29,25 @@ def test_an_error_on_either_thread_reaches_the_caller(culprit):
 
     with pytest.raises(KeyError), Pool(2) as pool:
         pool.map(work, [0, 1])
+
+
+def test_a_piece_may_use_the_pool():
+    with Pool(2) as pool:
+        assert pool.map(lambda count: sum(pool.map(abs, range(-count, 0))), [10, 100, 3]) == [55, 5050, 6]
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="threads spin only there")
+def test_spinning_ends_by_itself_and_needs_whole_cores(monkeypatch):
+    from cfgeo._core.spinning import spin
+
+    never_raised = np.zeros(1, np.int64)
+    waiter = threading.Thread(target=spin, args=(never_raised, 1), daemon=True)
+    waiter.start()
+    waiter.join(300)
+    assert not waiter.is_alive()
+
+    monkeypatch.setattr(threads.os, "sched_getaffinity", lambda process: range(8))
+    for quotas, expected in (([], True), ([2.0], True), ([1.5], False)):
+        monkeypatch.setattr(threads, "processor_quotas", quotas.copy)
+        with Pool(2) as pool:
+            assert pool._may_spin == expected

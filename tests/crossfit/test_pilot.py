@@ -7,7 +7,7 @@ import pytest
 from scipy import special
 
 from cfgeo._core import engine
-from cfgeo._core.crossfit import pilot
+from cfgeo._core.crossfit import pilot, solver
 from cfgeo._core.families import get_family
 from cfgeo._core.predict import predict
 from cfgeo._core.types import CHANGING, TIME, TREND, Options, Problem, Request
@@ -45,6 +45,7 @@ def leads(monkeypatch):
     found = []
     of = pilot.Lead.of
     monkeypatch.setattr(pilot, "LEAST_ROWS", 0)
+    monkeypatch.setattr(solver, "_STEADY_ROWS", N)
     monkeypatch.setattr(pilot, "_ROWS", (N // 4, N // 4))  # still a third of the smallest real pilot
     monkeypatch.setattr(pilot.Lead, "of", lambda settled: found.append(of(settled)) or found[-1])
     return found
@@ -65,7 +66,7 @@ def leads(monkeypatch):
 def test_the_result_is_that_of_a_fit_without_one(case, leads, monkeypatch):
     problem, link = simulated(*case)
     led = engine.fit(problem, Options(threads=1))
-    monkeypatch.setattr(pilot, "LEAST_ROWS", N + 1)
+    monkeypatch.undo()
     alone = engine.fit(problem, Options(threads=1))
     assert len(leads) == 1
     ours, theirs = (predict(fit, problem.xy, problem.design, None, inputs=problem.inputs) for fit in (led, alone))
@@ -73,6 +74,14 @@ def test_the_result_is_that_of_a_fit_without_one(case, leads, monkeypatch):
     z, other_z = (np.std((out["link"] - link) / out["link_sd"]) for out in (ours, theirs))
     assert z == pytest.approx(other_z, rel=0.15)  # two fits that stop at different iterations differ that much
     assert led.estimate.beta[1] == pytest.approx(alone.estimate.beta[1], abs=0.25 * alone.estimate.se[1])
+
+
+@pytest.mark.parametrize("stretch", [1.0, 4.0])
+def test_two_threads_give_the_same_with_or_without_a_direction(stretch, leads):
+    problem, _ = simulated("gaussian", stretch)
+    one, two = (engine.fit(problem, Options(threads=count)).estimate for count in (1, 2))
+    assert len(leads) == 2 and (one.field.scales.ladder.stretch is None) == (stretch == 1)
+    np.testing.assert_array_equal(one.oof_link, two.oof_link)
 
 
 def test_there_is_none_if_it_could_miss_a_category_or_the_events(leads):

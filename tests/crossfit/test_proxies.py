@@ -73,3 +73,16 @@ def test_the_sweep_takes_out_as_much_of_a_smooth_field_on_any_threads(monkeypatc
         np.testing.assert_array_equal(swept(oracle.laid_out(xy, pool=pool)[1], field), left)
     monkeypatch.setattr("cfgeo._core.crossfit.lattice.proxies._LEAST_SAVING", np.inf)
     assert left.std() < 1.3 * swept(oracle.laid_out(xy)[1], field).std() < field.std() / 10
+
+
+def test_a_fine_level_is_whitened_if_one_region_has_the_weight_for_it():
+    xy, levels = oracle.laid_out(sites("even"))
+    variance = 0.1 ** np.arange(len(levels.levels))
+    in_corner = (xy < 1000).all(axis=1)
+
+    def finest(weight):
+        weight = (weight / weight.mean()).astype(np.float32)
+        return Sweep(levels, variance, weight, EVERY_LANE, lanes.empty(N), lambda level: None, False).stages[-1].level
+
+    scattered = np.random.default_rng(8).permutation(in_corner)
+    assert finest(1 + 1e4 * in_corner) > finest(1 + 1e4 * scattered) == finest(np.ones(N))

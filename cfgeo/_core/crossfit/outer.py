@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from cfgeo._core.arrays import Array, Floats
-from cfgeo._core.crossfit import reml
+from cfgeo._core.crossfit import led, reml
 from cfgeo._core.crossfit.binary_steps import BinarySteps
 from cfgeo._core.crossfit.covariates import Covariates
 from cfgeo._core.crossfit.curves import Curves
@@ -34,10 +34,6 @@ _SOLVED = 0.03  # a step of the solver
 _SETTLED = 0.03  # the move of the fitted values in one iteration
 _AGREED = 0.01  # the move of the variances...
 _ALWAYS_AGREED = 0.25  # ...plus this much log likelihood
-
-# After a pilot, one iteration is enough unless it moves further than this.
-_NEAR = 0.7  # the fitted values, on the link scale: each row's own Newton step and the last solve do the rest
-_SHORT_STEP = 0.35  # the log variances: Newton's method is all but exact so near
 
 # On hard data the iterations can go round in a circle. So after some time each working model is averaged with the last,
 # and the variances' steps shrink like 1 / iterations, which still reaches any fixed point (Robbins and Monro 1951).
@@ -147,6 +143,9 @@ class OuterIterations:
         self._damped = None
         self.components.top_pace = 1.0
         score = None
+        start = self.components.values
+        if self.is_led and self._is_binary and not self._has_run:
+            self._warm_up()
         for count in range(most or MAX_ITERATIONS):
             data, noise = self.linearise(1 if count or self._has_run else _FIRST_NEWTON_STEPS)
             if count >= _PATIENCE:
@@ -157,30 +156,39 @@ class OuterIterations:
             before = total_variance(self.terms)
             scored = self.components.values
             change = self._revise(score)
+            if self.is_led and not self._is_binary:  # whose steps fall short; see `binary_steps`
+                change = min(change, led.beyond_short_step(self.components.values / scored, score))
             progress(1 - _PROGRESS_LEFT ** (count + 1))
-            if self._is_settled(count + 1, moved) and change < self._agreed(score):
+            if self._is_settled(count + 1, moved) and change < _ALWAYS_AGREED + _AGREED * self.edf:
                 break
         else:
             self.unfinished = (f"the variances were still changing after {MAX_ITERATIONS} iterations",)
+        assert score is not None
+        if self.is_led:
+            values = np.minimum(self.components.values, led.upper_limits(start, scored, score, self._is_binary))
+            self.components.take(dict(zip(self.components.names, values, strict=True)))
         if not self.family.is_linear and abs(total_variance(self.terms) - before) > _LATE_CHANGE:
             self.posterior = replace(self.posterior, variance=error_variance(self.terms, noise, self.space.work))
         self.is_led = False
         self._has_run = True
-        assert score is not None
         return score.moved(self.components.values / scored)
+
+    def _warm_up(self) -> None:
+        """Fit once with a pilot's variances.
+
+        Between its patches, many rows share the error of their cavities. The working response of 0s and 1s takes
+        that for each row's own, and would inflate the variances.
+        """
+        solver = self._solve(*self.linearise(1))[0]
+        self._revise_cavities(solver)
 
     def _is_settled(self, iterations: int, moved: float) -> bool:
         """Whether the fitted values are near enough for the last solve to finish the work."""
         if self.family.is_linear:
             return self.is_led or iterations >= _LEAST_LINEAR_ITERATIONS
         if self.is_led:
-            return moved < _NEAR**2 * float(np.sum(1 / self.working_noise))
+            return led.is_near(moved, self.working_noise)
         return moved < _SETTLED * self.edf
-
-    def _agreed(self, score: Score) -> float:
-        """The largest move of the variances that can be the last, in units of log likelihood."""
-        agreed = _ALWAYS_AGREED + _AGREED * self.edf
-        return max(agreed, _SHORT_STEP**2 / 2 * np.trace(score.information)) if self.is_led else agreed
 
     def linearise(self, steps: int) -> tuple[Floats, Floats]:
         """Renew the working response. Returns what the terms must explain, and the variance of its noise."""
@@ -218,8 +226,8 @@ class OuterIterations:
         data[:] = share * data + (1 - share) * (earlier - self.fixed) / self.unit
         return data, 2 * share * noise
 
-    def _fit(self, data: Floats, noise: Floats, like: Score | None) -> tuple[float, Score]:
-        """One iteration's fit. Returns how far it moved, and the score of the variances."""
+    def _solve(self, data: Floats, noise: Floats) -> tuple[Solver, float]:
+        """Fit the working model. Also returns how far the fit moved."""
         self.working_noise = noise
         solver = Solver(self.rows, self.terms, self.space, self.covariates, noise)
         self._traces.load(solver, data, self.beta / self.unit)
@@ -227,7 +235,11 @@ class OuterIterations:
         shift = solver.solve(tolerance, least=_LEAST_STEPS if self._damped is None else _LATE_STEPS)[:, 0]
         if not self.family.is_linear:  # only the working response needs fitted values
             solver.preconditioner.absorb(self.space.residual)
-        moved = self._take_solution(solver, data, shift)
+        return solver, self._take_solution(solver, data, shift)
+
+    def _fit(self, data: Floats, noise: Floats, like: Score | None) -> tuple[float, Score]:
+        """One iteration's fit. Returns how far it moved, and the score of the variances."""
+        solver, moved = self._solve(data, noise)
         score = reml.score(solver, self.noise.parts(noise - self.floor), like)
         self.edf = float(score.expected[: self.components.slices[-1].start].sum()) + self.covariates.fixed_count
         return moved, score if self.family.is_linear else self._revise_posterior(solver, score)
@@ -262,8 +274,8 @@ class OuterIterations:
         """Noise added to every row."""
         return _NOISE_FLOOR * total_variance(self.terms)
 
-    def _revise_posterior(self, solver: Solver, score: Score) -> Score:
-        """Work out each row's cavity distribution, and judge the noise by that."""
+    def _revise_cavities(self, solver: Solver) -> Array:
+        """Work out each row's cavity distribution. Returns the sums of `QuasiLikelihood.balance`."""
         problem = self.problem
         variance = error_variance(self.terms, solver.noise, self.space.work)
         self.posterior = Posterior(self.link, variance, *np.empty((2, len(variance))))
@@ -280,7 +292,11 @@ class OuterIterations:
                 return np.ones((2, 2))
             return likelihood.balance(problem.y[rows], problem.weights[rows], posterior)
 
-        sums = np.sum(self.rows.pool.blocks(block, len(variance)), axis=0)
+        return np.sum(self.rows.pool.blocks(block, len(variance)), axis=0)
+
+    def _revise_posterior(self, solver: Solver, score: Score) -> Score:
+        """The `score`, with the noise judged by the new cavities."""
+        sums = self._revise_cavities(solver)
         own = self.components.slices[-1]
         observed = score.observed.copy()
         balance = (sums[:, 0] / sums[:, 1])[[self.noise.fits_dispersion, self.noise.fits_nugget]]

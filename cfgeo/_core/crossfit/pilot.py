@@ -18,6 +18,7 @@ from cfgeo._core.crossfit.lattice.ladder import Ladder
 from cfgeo._core.crossfit.lattice.stretch import Stretch
 from cfgeo._core.crossfit.outer import OuterIterations
 from cfgeo._core.crossfit.settling import Settled, Settler
+from cfgeo._core.crossfit.terms.field import FieldTerm
 from cfgeo._core.glm import cross_product, linear_predictor
 from cfgeo._core.sites import distinct_sites
 from cfgeo._core.threads import SERIAL
@@ -84,18 +85,30 @@ class Lead:
 
     variances: dict[str, float]
     fitted: CrossFit | None  # a linear model has no use for it
+    weight: float  # of a row, on average
+    other_edf: float  # per row: the effective degrees of freedom of all but the field
 
     @classmethod
     def of(cls, settled: Settled) -> Self:
         outer = settled.outer
         variances = dict(zip(outer.components.names, outer.unit**2 * outer.components.values, strict=True))
-        return cls(variances, None if outer.family.is_linear else cross_fit(outer, settled.score))
+        weight = float(np.mean(1 / outer.working_noise)) / outer.unit**2
+        other_edf = (outer.edf - outer.field.variances.edf.sum()) / outer.rows.count
+        return cls(variances, None if outer.family.is_linear else cross_fit(outer, settled.score), weight, other_edf)
 
     def apply(self, outer: OuterIterations, order: Ints) -> None:
         outer.components.take({name: value / outer.unit**2 for name, value in self.variances.items()})
         outer.is_led = True
+        outer.edf = self.other_edf * outer.rows.count + _rough_edf(outer.field, self.weight * outer.unit**2)
         if self.fitted:
             outer.start_at(*_predicted(self.fitted, outer))
+
+
+def _rough_edf(field: FieldTerm, weight: float) -> float:
+    """As if each knot were a random intercept for its share of the rows. It sets the first solve's tolerance."""
+    knots = np.array([len(level.keys) for level in field.levels.levels])
+    signal = field.level_variance * weight * field.levels.rows.count
+    return float(np.sum(knots * signal / (knots + signal)))
 
 
 def _predicted(fitted: CrossFit, outer: OuterIterations) -> tuple[Array, Array]:

@@ -30,6 +30,8 @@ MAX_NOISE = 1e8  # the variance of a row that holds no information
 _CROSSED_TOLERANCE = 0.3  # with crossed terms convergence is slower, so a step's gain says less of what is left
 _SHORT_STEP = 0.25  # a shorter one gains little because the preconditioner missed something, and is no sign of the end
 _FEW_CROSSED = 2  # terms; each one beyond slows it further
+_STEADY_ROWS = 100_000  # with so many, the gains fall like a geometric series, and what is left can be foreseen
+_LEAST_TO_COME = 0.3  # of the last gain: the series slows after its first steps
 _MAX_REBALANCES = 3  # of the covariates' basis; each gains as many digits as single precision has
 _SOLVED = 1e-25  # a product this small belongs to a lane that is empty or already solved
 
@@ -101,6 +103,8 @@ class Solver:
             tolerance = _CROSSED_TOLERANCE * min(_FEW_CROSSED / crossed, 1) * tolerance
         beta = self.project(space.residual, free)
         last_size = np.full(LANES, np.inf)
+        last_gain = np.zeros(LANES)
+        is_steady = self.rows.count >= _STEADY_ROWS and not crossed
         for self.steps in range(1, MAX_STEPS + 1):
             self.preconditioner.apply(space.work)
             size = self.products(space.residual, space.work)[0] + (self.curves.rows.residual**2).sum(axis=0)
@@ -110,7 +114,9 @@ class Solver:
             beta -= step * shift
             last_size = size
             gain = np.maximum(step, 1.0 if crossed else _SHORT_STEP) * size
-            if self.steps >= least and (gain <= tolerance).all():
+            left = gain * _share_to_come(gain, last_gain) if is_steady else gain
+            last_gain = gain
+            if self.steps >= least and (left <= tolerance).all():
                 break
         else:
             self.converged = False
@@ -198,6 +204,11 @@ class Solver:
 
 def _row(values: Array) -> Lanes:
     return values.astype(np.float32)[None]
+
+
+def _share_to_come(gain: Array, last_gain: Array) -> Array:
+    """The sum of all later gains, as a share of this one, and at most 1."""
+    return np.maximum(gain / np.maximum(last_gain - gain, gain + _SOLVED), _LEAST_TO_COME)
 
 
 def _ratio(above: Array, below: Array) -> Array:

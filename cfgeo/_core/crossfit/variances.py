@@ -82,10 +82,14 @@ class Score:
     expected: Array
     information: Array
 
+    @property
+    def signal_share(self) -> Array:
+        """Near 1 for a part that the data pin down, and near 0 for one that is lost in the noise."""
+        return np.minimum(2 * np.diag(self.information) / self.expected, 1)
+
     def moved(self, ratio: Array) -> "Score":
         """About what it would be with the variances `ratio` times as large."""
-        signal_share = np.minimum(2 * np.diag(self.information) / self.expected, 1)
-        growth = ratio / (1 + signal_share * (ratio - 1))
+        growth = ratio / (1 + self.signal_share * (ratio - 1))
         return Score(
             self.observed * growth**2 / ratio, self.expected * growth, self.information * growth * growth[:, None]
         )

@@ -85,9 +85,7 @@ def _weigh(
 
 
 @inline
-def _gather_by_fours(
-    knots: Lanes, starts: NDArray[np.int32], run: int, block: Lanes, first: int, count: int
-) -> None:
+def _gather_by_fours(knots: Lanes, starts: NDArray[np.int32], run: int, block: Lanes, first: int, count: int) -> None:
     """Gather a run to one row of its patch at a time. The `block` has the kernel weights, then the weighted values."""
     for row in range(4):
         slot = starts[run, row]
