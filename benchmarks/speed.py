@@ -15,6 +15,7 @@ import subprocess
 import sys
 import tempfile
 import time
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import geopandas as gpd
@@ -37,6 +38,7 @@ PAPER = {
     20_000: (13.5, 509),
 }
 LAYOUTS = ("uniform", "clustered", "coastal strip", "100 rows at each site")
+_THREAD_TURNS = 4
 _FIRST_FIT = """
 import time; start = time.perf_counter(); import cfgeo; imported = time.perf_counter()
 data = cfgeo.datasets.load("city"); loaded = time.perf_counter()
@@ -120,9 +122,17 @@ def peers(cases: Cases) -> None:
 
 
 def threads(cases: Cases) -> None:
-    table = cases.best({f"{count} thread(s)": (200_000, count) for count in (1, 2)}, turns=4)
-    print(f"200,000 rows; identical results: {table.digest.nunique() == 1}\n")
-    print_table(table[["seconds"]].assign(speedup=table.seconds.iloc[0] / table.seconds), 2)
+    """Two fits at once, on one thread each, show the most that this machine's two cores can give."""
+    for n in (200_000, 1_000_000):
+        runs = []
+        for _ in range(_THREAD_TURNS):
+            runs += [{"case": f"{count} thread(s)"} | cases.measure(n, count) for count in (1, 2)]
+            with ThreadPoolExecutor(2) as both:
+                pair = list(both.map(cases.measure, (n, n), (1, 1)))
+            runs.append(pair[0] | {"case": "2 processes, per fit", "seconds": sum(run["seconds"] for run in pair) / 4})
+        table = pd.DataFrame(runs).groupby("case", sort=False).seconds.agg(["min", "median"])
+        print(f"{n:,} rows; identical results: {len({run['digest'] for run in runs}) == 1}\n")
+        print_table(table.join(table.iloc[0] / table, rsuffix=", speed-up"), 2)
 
 
 def sizes(cases: Cases) -> None:

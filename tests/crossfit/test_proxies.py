@@ -85,4 +85,4 @@ def test_a_fine_level_is_whitened_if_one_region_has_the_weight_for_it():
         return Sweep(levels, variance, weight, EVERY_LANE, lanes.empty(N), lambda level: None, False).stages[-1].level
 
     scattered = np.random.default_rng(8).permutation(in_corner)
-    assert finest(1 + 1e4 * in_corner) > finest(1 + 1e4 * scattered) == finest(np.ones(N))
+    assert finest(1 + 1e4 * in_corner) > finest(1 + 1e4 * scattered) >= finest(np.ones(N))

@@ -10,7 +10,7 @@ from cfgeo._core.arrays import Array, Bools, Floats, Ints
 from cfgeo._core.crossfit.lattice import kernels
 from cfgeo._core.crossfit.lattice.ladder import Ladder
 from cfgeo._core.crossfit.lattice.layout import Slots, lay_out
-from cfgeo._core.crossfit.lattice.pieces import STAY, Move, Piece, Route
+from cfgeo._core.crossfit.lattice.pieces import STAY, Knots, Move, Piece, Route
 from cfgeo._core.crossfit.lattice.proxies import find_proxies
 from cfgeo._core.crossfit.rows import EVERY_LANE, Rows
 from cfgeo._core.crossfit.simd import lanes
@@ -45,27 +45,24 @@ class Levels:
         self.levels = [level for level, _ in built]
         tables = [runs for _, runs in built]
         sizes = [level.size for level in self.levels]
-        self.density = density
-        self.proxy_index = len(self.levels)  # any proxy points follow the levels, as if they were one more
-        self.proxies = find_proxies(ladder, flat, tables)
-        if self.proxies:
-            self.density = np.append(density, density[self.proxies.level])
-            tables.append(self.proxies.from_rows)
-            sizes.append(self.proxies.count)
-        first_slot = np.cumsum([0, *sizes])
-        self.knots = lanes.empty(int(first_slot[-1]))
-        self.level_knots = [self.knots[start:stop] for start, stop in pairwise(first_slot)]
-        self.by_rows = Route(self, flat, tables, first_slot, rows.fold, rows.ones)
-        self.by_proxies = None
-        if proxies := self.proxies:
-            ones = np.ones(proxies.count, np.float32)
+        self.proxy_index = len(self.levels)
+        self.proxies = proxies = find_proxies(ladder, flat, tables)
+        if proxies:
+            density = np.append(density, density[proxies.level])
+            tables.append(proxies.from_rows)
+            sizes.append(proxies.count)
+        knots = Knots(ladder, density, np.cumsum([0, *sizes]), lanes.empty(sum(sizes)))
+        self.level_knots = [knots.values[start:stop] for start, stop in pairwise(knots.first_slot)]
+        by_rows = Route(knots, flat, tables, rows.fold, rows.ones)
+        by_proxies = None
+        if proxies:
             fold = np.zeros(proxies.count, np.uint8)
-            self.by_proxies = Route(self, proxies.xy, proxies.to_levels, first_slot, fold, ones)
-        self.chunk_slots = self.by_rows.chunk_slots
-        passes = len(self.levels) - (self.proxies.level if self.proxies else 0)
+            by_proxies = Route(knots, proxies.xy, proxies.to_levels, fold, np.ones(proxies.count, np.float32))
+        self.chunk_slots = by_rows.chunk_slots
+        passes = len(self.levels) - (proxies.level if proxies else 0)
         work = rows.edges * passes + (self.chunk_slots - self.chunk_slots[:, :1]).sum(axis=0)
-        self.pieces = [Piece(self, first, last) for first, last in rows.share_out(work)]
-        self.whole = Piece(self, 0, rows.chunks)
+        self.pieces = [Piece(by_rows, by_proxies, first, last) for first, last in rows.share_out(work)]
+        self.whole = Piece(by_rows, by_proxies, 0, rows.chunks)
         self._straddling = [self._hand_out_copies(index) for index in range(len(self.levels))]
 
     def is_coarse(self, level: int) -> bool:

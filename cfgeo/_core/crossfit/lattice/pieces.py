@@ -1,20 +1,18 @@
 """One thread's share of a pass between rows and knots, and what it is to move."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from itertools import pairwise
-from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import NDArray
 
 from cfgeo._core.arrays import Array, Floats, Ints
 from cfgeo._core.crossfit.lattice import kernels
+from cfgeo._core.crossfit.lattice.ladder import Ladder
 from cfgeo._core.crossfit.lattice.layout import Runs, Slots
 from cfgeo._core.crossfit.rows import EVERY_LANE, Span
 from cfgeo._core.crossfit.simd.lanes import LANES, Lanes
-
-if TYPE_CHECKING:
-    from cfgeo._core.crossfit.lattice.levels import Levels
 
 
 class Move:
@@ -41,12 +39,22 @@ LevelWeight = Callable[[int], Floats | None]
 """From a level to what it is multiplied by at each row; None for 1."""
 
 
-class Route:
-    """What `kernels.transfer` reads to go between some points, at the flat `xy`, and the knots of `levels`."""
+@dataclass(frozen=True)
+class Knots:
+    """The slots of every level of a `ladder` in one buffer. Any proxy points follow, as if they were one more level."""
 
-    def __init__(
-        self, levels: "Levels", xy: Array, tables: list[Runs], first_slot: Ints, fold: NDArray[np.uint8], ones: Floats
-    ) -> None:
+    ladder: Ladder
+    density: Array  # cells to a metre, by level
+    first_slot: Ints
+    values: Lanes
+
+
+class Route:
+    """What `kernels.transfer` reads to go between the `knots` and some points, at the flat `xy`."""
+
+    def __init__(self, knots: Knots, xy: Array, tables: list[Runs], fold: NDArray[np.uint8], ones: Floats) -> None:
+        self.knots = knots.values
+        first_slot = knots.first_slot
         first_run = np.cumsum([0] + [len(runs.rows) for runs in tables])
         slots = np.concatenate([runs.slots for runs in tables])
         for run, slot in zip(pairwise(first_run), first_slot.tolist(), strict=False):
@@ -57,15 +65,15 @@ class Route:
         self.unit = np.ones((len(tables), LANES), np.float32)
         self.arrays = (
             xy,
-            levels.density,
-            levels.ladder.sharp,
-            levels.proxy_index,
-            np.float32(levels.ladder.mean_square),
+            knots.density,
+            knots.ladder.sharp,
+            len(knots.ladder.spacing),
+            np.float32(knots.ladder.mean_square),
             np.array([runs.chunk_runs for runs in tables]) + first_run[:-1, None],
             self.chunk_slots,
             np.concatenate([runs.rows for runs in tables]),
             slots,
-            levels.knots,
+            knots.values,
             fold,
         )
 
@@ -73,15 +81,15 @@ class Route:
 class Piece(Span):
     """A span of rows, with the slots of the knots that they touch."""
 
-    def __init__(self, levels: "Levels", first: int, last: int) -> None:
-        super().__init__(first, last, levels.rows.count)
-        edges = levels.chunk_slots[:, [first, last]]
-        self.knots = [levels.knots[start:stop] for start, stop in edges]
-        self.slots = [slice(*pair) for pair in (edges - levels.chunk_slots[:, :1]).tolist()]  # within each level
+    def __init__(self, by_rows: Route, by_proxies: Route | None, first: int, last: int) -> None:
+        super().__init__(first, last, len(by_rows.ones))
+        edges = by_rows.chunk_slots[:, [first, last]]
+        self.knots = [by_rows.knots[start:stop] for start, stop in edges]
+        self.slots = [slice(*pair) for pair in (edges - by_rows.chunk_slots[:, :1]).tolist()]  # within each level
         self.copies: list[tuple[Slots, Slots]] = []  # per level, of the knots that this piece alone touches
         self._own = (first, last, *kernels.scratch())
-        self._by_rows = levels.by_rows
-        self._by_proxies = levels.by_proxies
+        self._by_rows = by_rows
+        self._by_proxies = by_proxies
 
     def transfer(self, values: Lanes, blend: Move = STAY, gather: Move = STAY, squared: bool = False) -> None:
         """Add the knots of the `blend` levels to `values`, then gather `values` to those of the `gather` levels.
