@@ -1,22 +1,34 @@
 """A short wait that keeps its core awake. For Linux only.
 
 In the cloud, the host takes an idle virtual core away, and may need a millisecond to give it back. That is as long as a
-piece of the solver's work.
+piece of the solver's work. The wait does not call `sched_yield`: beside any other task, that loses a whole tick.
 """
 
+import numpy as np
 from numba import types
 
 from cfgeo._core.arrays import Ints
-from cfgeo._core.jit import kernel
+from cfgeo._core.jit import inline, kernel
 
-_TURNS = 10_000  # a few milliseconds: longer than nearly all the gaps in a fit's parallel work
-_give_way = types.ExternalFunction("sched_yield", types.int32())  # to any other thread that wants the core
+# In nanoseconds.
+_LONGEST = 5_000_000  # longer than nearly all the gaps in a fit's parallel work
+_GRACE = 50_000  # for the other thread to give up the GIL: waiting for that would put this one to sleep after all
+
+_MONOTONIC = 1
+_clock_gettime = types.ExternalFunction("clock_gettime", types.int32(types.int32, types.voidptr))
 
 
 @kernel
 def spin(counter: Ints, awaited: int) -> None:
-    """Return when another thread has raised `counter[0]` to `awaited`, or after a while."""
-    for _ in range(_TURNS):
+    """Return soon after another thread has raised `counter[0]` to `awaited`, or after a while."""
+    clock = np.empty(2, np.int64)
+    end = _now(clock) + _LONGEST
+    while _now(clock) < end:
         if counter[0] >= awaited:
-            return
-        _give_way()
+            end = min(end, _now(clock) + _GRACE)
+
+
+@inline
+def _now(clock: Ints) -> int:
+    _clock_gettime(_MONOTONIC, clock.ctypes.data)
+    return int(clock[0] * 1_000_000_000 + clock[1])

@@ -10,6 +10,7 @@ import sys
 from collections import deque
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 from typing import Any, Self, TypeVar
 
 import numpy as np
@@ -21,6 +22,7 @@ T = TypeVar("T")
 R = TypeVar("R")
 
 BLOCK = 32_768  # rows: long enough to be worth waking a thread for, and short enough to stay in its cache
+_LOAD = Path("/proc/loadavg")
 
 
 def available() -> int:
@@ -33,16 +35,25 @@ def _allowance() -> float:
     return min([cores, *processor_quotas()])
 
 
+def _are_spare(cores: int) -> bool:
+    """Whether that many whole cores are ours, and idle now but for this thread. Only Linux tells."""
+    try:
+        running = int(_LOAD.read_text().split()[3].split("/")[0])
+    except (OSError, ValueError, IndexError):
+        return False
+    return sys.platform == "linux" and cores <= min(_allowance(), (os.cpu_count() or 1) - running + 1)
+
+
 class Pool:
     """Run pieces of work on `threads` threads (default: every core). Use it in a `with` block.
 
-    Between pieces the threads spin briefly before they sleep, if each has a whole core's time to spend.
+    Between pieces the threads spin briefly before they sleep, if no other task wants their cores.
     """
 
     def __init__(self, threads: int | None = None) -> None:
         self.threads = threads or available()
         self._executor = ThreadPoolExecutor(self.threads - 1, "cfgeo") if self.threads > 1 else None
-        self._may_spin = self.threads > 1 and sys.platform == "linux" and self.threads <= _allowance()
+        self._may_spin = self.threads > 1 and _are_spare(self.threads)
         self._calls = np.zeros(1, np.int64)  # each one ends the spinning that followed the last
 
     def __enter__(self) -> Self:

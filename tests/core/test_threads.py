@@ -37,7 +37,7 @@ def test_a_piece_may_use_the_pool():
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="threads spin only there")
-def test_spinning_ends_by_itself_and_needs_whole_cores(monkeypatch):
+def test_spinning_ends_by_itself():
     from cfgeo._core.spinning import spin
 
     never_raised = np.zeros(1, np.int64)
@@ -46,8 +46,19 @@ def test_spinning_ends_by_itself_and_needs_whole_cores(monkeypatch):
     waiter.join(300)
     assert not waiter.is_alive()
 
+
+@pytest.mark.skipif(sys.platform != "linux", reason="threads spin only there")
+@pytest.mark.parametrize(
+    ("quotas", "running", "spins"),
+    [([], "1", True), ([2.0], "7", True), ([1.5], "1", False), ([], "8", False), ([], "", False)],
+)
+def test_threads_spin_only_on_whole_and_idle_cores(quotas, running, spins, monkeypatch, tmp_path):
+    (tmp_path / "load").write_text(f"0.1 0.1 0.1 {running}/300 99")
+    monkeypatch.setattr(threads, "_LOAD", tmp_path / "load")
     monkeypatch.setattr(threads.os, "sched_getaffinity", lambda process: range(8))
-    for quotas, expected in (([], True), ([2.0], True), ([1.5], False)):
-        monkeypatch.setattr(threads, "processor_quotas", quotas.copy)
-        with Pool(2) as pool:
-            assert pool._may_spin == expected
+    monkeypatch.setattr(threads.os, "cpu_count", lambda: 8)
+    monkeypatch.setattr(threads, "processor_quotas", quotas.copy)
+    both = threading.Barrier(2, timeout=30)
+    with Pool(2) as pool:
+        assert pool._may_spin == spins
+        assert [sorted(pool.map(lambda piece: both.wait(), [0, 1])) for _ in range(20)] == [[0, 1]] * 20

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -78,7 +79,8 @@ def _with_right_total(outer: OuterIterations, fitted: CrossFit) -> CrossFit:
     constant = outer.covariates.constant
     if not (outer.family.is_count and constant.any()):
         return fitted
-    shift = total_shift(count_sums(outer.problem, fitted), outer.noise.noise)
+    sums = outer.rows.pool.blocks(partial(count_sums, outer.problem, fitted), outer.rows.count)
+    shift = total_shift(np.sum(sums, axis=0), outer.noise.noise)
     return replace(fitted, beta=fitted.beta + shift * constant, link=fitted.link + shift)
 
 

@@ -39,10 +39,11 @@ def validated_losses(problem: Problem, glm: Glm, fitted: CrossFit, pool: Pool) -
     return float(losses[0]), losses[1:]
 
 
-def count_sums(problem: Problem, fitted: CrossFit) -> Array:
+def count_sums(problem: Problem, fitted: CrossFit, rows: slice = slice(None)) -> Array:
     """Of the observed counts o and the out-of-fold ones p: the sums of o, p, o^2, o p and p^2."""
-    observed = problem.weights * problem.y
-    predicted = problem.weights * response_moments(problem.family.link, fitted.link, np.sqrt(fitted.variance))[0]
+    weights = problem.weights[rows]
+    observed = weights * problem.y[rows]
+    predicted = weights * response_moments(problem.family.link, fitted.link[rows], np.sqrt(fitted.variance[rows]))[0]
     return np.array([part.sum() for part in (observed, predicted, observed**2, observed * predicted, predicted**2)])
 
 
