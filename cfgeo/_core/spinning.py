@@ -4,8 +4,11 @@ In the cloud, the host takes an idle virtual core away, and may need a milliseco
 piece of the solver's work. The wait does not call `sched_yield`: beside any other task, that loses a whole tick.
 """
 
+from typing import Any
+
 import numpy as np
 from numba import types
+from numba.core.typing import signature
 
 from cfgeo._core.arrays import Ints
 from cfgeo._core.jit import inline, kernel
@@ -15,7 +18,7 @@ _LONGEST = 5_000_000  # longer than nearly all the gaps in a fit's parallel work
 _GRACE = 50_000  # for the other thread to give up the GIL: waiting for that would put this one to sleep after all
 
 _MONOTONIC = 1
-_clock_gettime = types.ExternalFunction("clock_gettime", types.int32(types.int32, types.voidptr))
+_clock_gettime: Any = types.ExternalFunction("clock_gettime", signature(types.int32, types.int32, types.voidptr))
 
 
 @kernel
