@@ -132,7 +132,7 @@ def threads(cases: Cases) -> None:
             runs.append(pair[0] | {"case": "2 processes, per fit", "seconds": sum(run["seconds"] for run in pair) / 4})
         table = pd.DataFrame(runs).groupby("case", sort=False).seconds.agg(["min", "median"])
         print(f"{n:,} rows; identical results: {len({run['digest'] for run in runs}) == 1}\n")
-        print_table(table.join(table.iloc[0] / table, rsuffix=", speed-up"), 2)
+        print_table(table.join((table.iloc[0] / table).add_suffix(", speed-up")), 2)
 
 
 def sizes(cases: Cases) -> None:
