@@ -149,7 +149,7 @@ class BlockIterations(OuterIterations):
         if not self.family.is_linear:
             solver.preconditioner.absorb(self.space.residual)
             self._take_solution(solver, data, np.empty(0))
-            self._revise_posterior(solver, self.agreed)
+            self._revise_cavities(solver)
         moved = float(((self.link - before) ** 2 / noise)[self.own].sum())
         state, bins = self.hand_on()
         return state, Round(products, moved, edf, bins)

@@ -27,11 +27,6 @@ class Regions:
     spacing: float
     log_variance: Array  # (east, north): the spline's coefficients
 
-    @property
-    def nodes(self) -> Array:
-        """Their coordinates, in the order of `log_variance.ravel()`."""
-        return self.corner + self.spacing * np.indices(self.log_variance.shape).reshape(2, -1).T
-
     def nearest_node(self, xy: Array) -> Ints:
         columns, rows = self.log_variance.shape
         east = np.clip(np.rint((xy[:, 0] - self.corner[0]) / self.spacing), 0, columns - 1)
