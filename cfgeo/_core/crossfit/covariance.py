@@ -36,7 +36,7 @@ class ErrorCovariance:
         solver = resumed.solver
         space = solver.space
         noise = solver.noise[:, None]
-        unmatched = space.direction  # g - a; the solver has no use for this array until it starts
+        unmatched = solver.rows.zeros()  # g - a
         solver.rows.fill(0, unmatched, space.residual)
         unmatched[resumed.wanted] = weights
         space.solution[:] = self._first_guess @ unmatched

@@ -44,7 +44,7 @@ def estimate(problem: Problem, sites: Sites, glm: Glm, options: Options, pool: P
     problem = outer.problem
     field = outer.field
     fitted, evidence = selection.select_terms(outer, score, cross_fit(outer, score))
-    outer.space.release("solution", "residual", "direction", "work")
+    outer.space.release("solution", "residual", "work")
     fitted = _with_right_total(outer, fitted)
     progress(_FOLDS_DONE)
 

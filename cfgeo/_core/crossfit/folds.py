@@ -1,4 +1,4 @@
-"""The last solve: all rows, seven folds and the covariates, side by side in the lanes.
+"""The last solve: all rows, the folds and the covariates, side by side in the lanes.
 
 The covariates' lanes give `(K + N)^-1 X`, and so the covariance of generalised least squares.
 """
@@ -12,7 +12,7 @@ from cfgeo._core.arrays import Array, Floats, Ints
 from cfgeo._core.crossfit.errors import error_variance
 from cfgeo._core.crossfit.outer import OuterIterations
 from cfgeo._core.crossfit.protocol import Finished
-from cfgeo._core.crossfit.rows import EVERY_LANE, FOLDS, LEAVE_OUT, Span, own_fold
+from cfgeo._core.crossfit.rows import EVERY_LANE, LEAVE_OUT, Span, own_fold
 from cfgeo._core.crossfit.simd import algebra
 from cfgeo._core.crossfit.simd.lanes import LANES
 from cfgeo._core.crossfit.small_samples import coefficient_df
@@ -23,7 +23,6 @@ from cfgeo._core.glm import MAX_LEVERAGE, inverse
 _TOLERANCE = 0.02  # of the fit's effective degrees of freedom
 _LEAST_STEPS = 4  # for the covariates' lanes, which give the standard errors
 _COLUMN_TOLERANCE = 0.005  # of the information on a coefficient, for the columns that come later
-_SPARE = np.arange(1 + FOLDS, LANES)
 
 # Under a curved link, a working residual or its variance can be huge and mean nothing.
 _LONGEST_MISS = 20.0
@@ -51,25 +50,24 @@ def cross_fit(outer: OuterIterations, score: Score) -> CrossFit:
     rows = outer.rows
     space = outer.space
     data, noise = outer.linearise(1)
-    variance = error_variance(outer.terms, noise, space.work, out_of_fold=True)
     for term in outer.terms:
         term.settle()
     solver = Solver(rows, outer.terms, space, outer.covariates, noise, LEAVE_OUT)
-    solved = np.empty_like(solver.columns)
-    spare = _SPARE[: len(solved)]
+    spare = np.arange(1 + rows.folds, rows.width)[: len(solver.columns)]
     _load(solver, data, spare)
     outer.curves.clear(slice(1, None))
     outer.curves.load(outer.beta / outer.unit)
-    tolerance = np.where(np.arange(LANES) <= FOLDS, _TOLERANCE * outer.edf, np.inf)
+    tolerance = np.where(np.arange(LANES) <= rows.folds, _TOLERANCE * outer.edf, np.inf)
     shift = solver.solve(tolerance, free=np.eye(LANES)[0], least=_LEAST_STEPS)[:, 0]
+    solved = np.empty_like(solver.columns)
     rows.read(space.solution, spare, solved[: len(spare)])
-    space.release("direction", "work")  # the fitted terms need the room
     solver.preconditioner.absorb(space.residual, keep=True)
     miss = own_fold(space.residual, rows.fold)
-    space.release("residual")
+    space.release("residual")  # the fitted terms need the room
+    variance = error_variance(outer.terms, noise, space.work, out_of_fold=True)
     terms = [term.finish(space.solution, outer.unit, space.work) for term in outer.terms]
     cov = coefficient_covariance(solver, solved, len(spare))
-    space.release("residual", "direction", "work")
+    space.release("residual", "work")
 
     unit = outer.unit
     hidden = outer.likelihood.hidden
@@ -112,7 +110,7 @@ def _load(solver: Solver, data: Floats, spare: Ints) -> None:
     space = solver.space
     fold = solver.rows.fold
     first = EVERY_LANE * (np.arange(LANES) == 0)
-    with_data = EVERY_LANE * (np.arange(LANES) <= FOLDS)
+    with_data = EVERY_LANE * (np.arange(LANES) <= solver.rows.folds)
 
     def start(span: Span) -> None:
         rows = span.rows
@@ -130,8 +128,8 @@ def coefficient_covariance(solver: Solver, solved: Floats, done: int) -> Array:
     """In the solver's basis. It fills in `solved`, which is `(K + N)^-1 X`, for all but the first `done` columns."""
     space = solver.space
     solver.forget_folds()
-    for first in range(done, len(solved), LANES):
-        batch = slice(first, first + LANES)
+    for first in range(done, len(solved), solver.rows.width):
+        batch = slice(first, first + solver.rows.width)
         used = range(len(solved[batch]))
         solver.rows.fill(0, space.solution, space.residual)
         solver.curves.clear()

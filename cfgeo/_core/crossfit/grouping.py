@@ -21,7 +21,7 @@ class Grouping:
         self.codes = codes.astype(np.uint32)
         sizes = np.bincount(codes)
         self.count = len(sizes)
-        self.buffer = lanes.empty(self.count)
+        self.buffer = lanes.empty(self.count, rows.width)
         self._members = np.argsort(codes, kind="stable").astype(np.uint32)
         self._starts = np.append(0, np.cumsum(sizes))
         # A group is summed by one thread, so the sum does not depend on how many there are.

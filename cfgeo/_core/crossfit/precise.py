@@ -9,7 +9,6 @@ from cfgeo._core.crossfit.folds import CrossFit
 from cfgeo._core.crossfit.lattice.field import LatticeField
 from cfgeo._core.crossfit.lattice.readings import Readings
 from cfgeo._core.crossfit.outer import OuterIterations
-from cfgeo._core.crossfit.rows import FOLDS
 from cfgeo._core.sites import Sites
 
 _NOTABLE = 1.2**2  # the lattices' error variance at a site, over its noise: noisy fits have less, and keep no sites
@@ -49,5 +48,5 @@ def with_readings(
             readings = Readings.of(ladder, sites.xy[others], noise[others] + unshared)
             variance[rows] = readings.lowered(sites.xy[site[rows]], variance[rows], ladder)
 
-    outer.rows.pool.map(lower, range(FOLDS))
+    outer.rows.pool.map(lower, range(outer.rows.folds))
     return replace(fitted, variance=variance), field

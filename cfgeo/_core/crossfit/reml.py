@@ -1,6 +1,6 @@
 """The REML score and the average information, from simulations that ride beside the data.
 
-The data are in the first lane, and fifteen data sets simulated from the current variances in the others. A solved
+The data are in the first lane, and data sets simulated from the current variances in the others. A solved
 simulation `a` has the covariance P, so its energy `a' K_j a` is a stochastic estimate of `trace(P K_j)` (Hutchinson
 1990). All lanes take the same steps, so the comparison of data and simulations holds when the solver stops early.
 """
@@ -26,7 +26,7 @@ class StochasticTraces:
 
     def __init__(self, rows: Rows, penalised: int, rng: np.random.Generator) -> None:
         self._signs = algebra.random_signs(rng, rows.count)
-        self._prior_signs = rng.choice([-1.0, 1.0], (penalised, LANES)) * (np.arange(LANES) > 0)
+        self._prior_signs = rng.choice([-1.0, 1.0], (penalised, LANES)) * np.isin(np.arange(LANES), range(1, rows.width))
 
     def load(self, solver: Solver, data: Floats, beta: Array) -> None:
         """Set the residual of the current solution, for the `data`, which lack `X beta`, and the simulations."""
@@ -53,9 +53,8 @@ def energies(solver: Solver, noises: Sequence[Floats]) -> Array:
     rows.each(work)
     for term in solver.terms:
         term.gather(solution)
-    return np.vstack(
-        [*(term.energies() for term in solver.terms), solver.curves.energies(), of_noises.sum(axis=1, dtype=np.float64)]
-    )
+    of_terms = [term.energies() for term in solver.terms]
+    return np.vstack([*of_terms, solver.curves.energies(), of_noises.sum(axis=1, dtype=np.float64)])[:, : rows.width]
 
 
 def score(solver: Solver, noises: Sequence[Floats], like: Score | None) -> Score:
@@ -81,25 +80,25 @@ def score(solver: Solver, noises: Sequence[Floats], like: Score | None) -> Score
 def _average_information(solver: Solver, noises: Sequence[Floats]) -> Array:
     """V' P V, where V has a column `K_j a` for each variance, and the preconditioner stands in for P.
 
-    The terms must hold the gather of the solution. The columns are taken sixteen at a time.
+    The terms must hold the gather of the solution. The columns are taken a lane each, in batches.
     """
     space = solver.space
     count = sum(len(term.variances.names) for term in solver.terms) + len(solver.curves.variances.names) + len(noises)
-    batches = [slice(first, first + LANES) for first in range(0, count, LANES)]
-    lanes = np.eye(count, LANES * len(batches))
-    gram = np.zeros((lanes.shape[1], lanes.shape[1]))
+    width = solver.rows.width
+    batches = [slice(first, first + width) for first in range(0, count, width)]
+    gram = np.zeros((width * len(batches), width * len(batches)))
     earlier: list[tuple[Lanes, Array]] = []
     prior = solver.curves.rows
     for batch in batches:
         if earlier:
             for term in solver.terms:
                 term.gather(space.solution)
-        _load_parts(solver, noises, lanes[:, batch])
+        _load_parts(solver, noises, np.eye(count, LANES, -batch.start) * (np.arange(LANES) < width))
         solver.project(space.residual)
         solver.preconditioner.apply(space.work)
         for other, (columns, below) in zip(batches, earlier, strict=False):
-            gram[other, batch] = 2 * (_gram(solver.rows, columns, space.work) + below.T @ prior.work)
-        gram[batch, batch] = _gram(solver.rows, space.residual, space.work) + prior.residual.T @ prior.work
+            gram[other, batch] = 2 * _gram(solver, columns, below)
+        gram[batch, batch] = _gram(solver, space.residual, prior.residual)
         if batch is not batches[-1]:
             earlier.append((space.residual.copy(), prior.residual.copy()))
     return ((gram + gram.T) / 2)[:count, :count]
@@ -126,7 +125,9 @@ def _load_parts(solver: Solver, noises: Sequence[Floats], lanes: Array) -> None:
     solver.rows.each(work)
 
 
-def _gram(rows: Rows, left: Lanes, right: Lanes) -> Array:
+def _gram(solver: Solver, columns: Lanes, below: Array) -> Array:
+    """Every lane of the `columns`, which go on `below` in the penalty's rows, times every lane of the solver's work."""
+    rows = solver.rows
     out = np.empty((rows.chunks, LANES, LANES), np.float32)
-    rows.each(lambda span: algebra.gram(*span.ends, left, right, out))
-    return algebra.add_up(out)
+    rows.each(lambda span: algebra.gram(*span.ends, columns, solver.space.work, out))
+    return (algebra.add_up(out) + below.T @ solver.curves.rows.work)[: rows.width, : rows.width]

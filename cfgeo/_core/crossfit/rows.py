@@ -12,12 +12,20 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cfgeo._core.arrays import Array, Floats
+from cfgeo._core.crossfit.simd import lanes
 from cfgeo._core.crossfit.simd.lanes import CHUNK, LANES, Lanes
 from cfgeo._core.threads import Pool
 
 T = TypeVar("T")
 
-FOLDS = 7  # with the fit on all rows they take half the lanes, and leave the others to the covariates
+
+def fold_count(width: int) -> int:
+    """With the fit on all rows the folds take half the lanes, and leave the others to the covariates."""
+    return max(width // 2 - 1, _LEAST_FOLDS)
+
+
+_LEAST_FOLDS = 4  # with fewer, a prediction from the other folds is too unlike that of the whole fit
+FOLDS = fold_count(LANES)
 EVERY_LANE = np.ones((FOLDS, LANES), np.float32)
 """The mask under which every fold counts in every lane."""
 LEAVE_OUT = EVERY_LANE - np.eye(FOLDS, LANES, 1, np.float32)
@@ -37,10 +45,12 @@ class Span:
 
 
 class Rows:
-    """What all terms share: the number of rows, the fold of each, and the threads."""
+    """What all terms share: the number of rows, the fold of each, the threads, and how many lanes are in use."""
 
-    def __init__(self, fold: NDArray[np.uint8], pool: Pool) -> None:
+    def __init__(self, fold: NDArray[np.uint8], pool: Pool, width: int = LANES) -> None:
         self.fold = fold
+        self.width = width
+        self.folds = fold_count(width)
         self.pool = pool
         self.count = len(fold)
         self.chunks = -(-self.count // CHUNK)
@@ -51,6 +61,12 @@ class Rows:
     def each(self, work: Callable[[Span], T]) -> list[T]:
         """Do `work` on every span at once."""
         return self.pool.map(work, self.spans)
+
+    def zeros(self) -> Lanes:
+        """New lanes for these rows. The threads clear them, and so share the cost of fresh memory."""
+        values = lanes.empty(self.count, self.width)
+        self.fill(0, values)
+        return values
 
     def fill(self, value: float, *arrays: Lanes) -> None:
         def work(span: Span) -> None:
@@ -91,4 +107,4 @@ class Rows:
 
 def own_fold(values: Lanes, fold: NDArray[np.uint8]) -> Floats:
     """Each row's value in the lane that leaves its fold out."""
-    return values.ravel()[np.arange(1, len(fold) * LANES, LANES) + fold]
+    return values.ravel()[np.arange(1, values.size, values.shape[1]) + fold]

@@ -10,9 +10,10 @@ from cfgeo._core.arrays import Array, Ints
 from cfgeo._core.crossfit.lattice.ladder import Ladder, build_ladder
 from cfgeo._core.crossfit.lattice.levels import Levels, row_order
 from cfgeo._core.crossfit.lattice.stretch import Stretch
+from cfgeo._core.crossfit.lean import lanes_for
 from cfgeo._core.crossfit.outer import OuterIterations
 from cfgeo._core.crossfit.protocol import Term
-from cfgeo._core.crossfit.rows import FOLDS, Rows
+from cfgeo._core.crossfit.rows import Rows, fold_count
 from cfgeo._core.crossfit.temporal.periods import Periods
 from cfgeo._core.crossfit.terms import sites as site_effects
 from cfgeo._core.crossfit.terms.changing import changing_term
@@ -97,7 +98,7 @@ class Settler:
         rng = np.random.default_rng(self.options.seed)
         sites = self.sites
         repeated = self.is_repeated
-        order, levels = _arrange(self._ladder(stretch, repeated), sites, rng, self.pool)
+        order, levels = _arrange(self._ladder(stretch, repeated), sites, rng, self.pool, lanes_for(self.problem))
         problem = _reordered(self.problem, order)
 
         field = FieldTerm(levels, not problem.family.is_linear, rng)
@@ -148,13 +149,13 @@ def requested_terms(problem: Problem, field: FieldTerm, rng: np.random.Generator
     return others
 
 
-def _arrange(ladder: Ladder, sites: Sites, rng: np.random.Generator, pool: Pool) -> tuple[Ints, Levels]:
+def _arrange(ladder: Ladder, sites: Sites, rng: np.random.Generator, pool: Pool, width: int) -> tuple[Ints, Levels]:
     """The solver's order of the rows, and those rows on the ladder, with a random fold for each site."""
     site = sites.of_row[sites.order]
     place = row_order(ladder, sites.xy.take(site, axis=0), pool)
     site = site[place]
-    fold = rng.permuted((np.arange(len(sites.xy)) % FOLDS).astype(np.uint8))
-    return sites.order[place], Levels(ladder, sites.xy.take(site, axis=0), Rows(fold[site], pool))
+    fold = rng.permuted((np.arange(len(sites.xy)) % fold_count(width)).astype(np.uint8))
+    return sites.order[place], Levels(ladder, sites.xy.take(site, axis=0), Rows(fold[site], pool, width))
 
 
 def _reordered(problem: Problem, order: Ints) -> Problem:

@@ -10,7 +10,6 @@ import numpy as np
 
 from cfgeo._core.arrays import Array, Floats
 from cfgeo._core.crossfit import reml
-from cfgeo._core.crossfit.simd.lanes import LANES
 from cfgeo._core.crossfit.solver import Solver
 
 _DF_RANGE = (3.0, 1e9)  # a t distribution with fewer has no variance
@@ -22,8 +21,8 @@ def coefficient_df(solver: Solver, contrasts: Array, solved: Floats, noises: Seq
     `doubt` is the posterior covariance of the log variances. The solver's solution is spoilt.
     """
     df = np.empty(len(contrasts))
-    for first in range(0, len(contrasts), LANES):
-        batch = slice(first, first + LANES)
+    for first in range(0, len(contrasts), solver.rows.width):
+        batch = slice(first, first + solver.rows.width)
         weights = np.einsum("ij,jn->in", contrasts[batch].astype(np.float32), solved)
         solver.rows.fill(0, solver.space.solution)
         solver.rows.write(solver.space.solution, range(len(weights)), weights)

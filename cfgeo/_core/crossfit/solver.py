@@ -38,24 +38,21 @@ _SOLVED = 1e-25  # a product this small belongs to a lane that is empty or alrea
 
 @dataclass
 class Workspace:
-    """The solver's arrays, kept from one solve to the next. They are a fit's largest, at 64 bytes a row each."""
+    """The solver's arrays, kept from one solve to the next. With its direction they are a fit's largest."""
 
     solution: Lanes
     residual: Lanes
-    direction: Lanes
     work: Lanes
     slack: float = 1.0  # multiplies every tolerance: less than 1 where the preconditioner is rough
 
     @classmethod
     def of(cls, rows: Rows, slack: float = 1.0) -> "Workspace":
-        solution, residual, direction, work = (lanes.empty(rows.count) for _ in range(4))
-        rows.fill(0, solution, residual, direction, work)
-        return cls(solution, residual, direction, work, slack)
+        return cls(rows.zeros(), rows.zeros(), rows.zeros(), slack)
 
     def release(self, *names: str) -> None:
         """Set those arrays to 0, and give up their memory until they are next written to."""
         for name in names:
-            setattr(self, name, lanes.zeros(len(self.solution)))
+            setattr(self, name, lanes.zeros(*self.solution.shape))
 
 
 class Solver:
@@ -102,15 +99,16 @@ class Solver:
         if crossed:
             tolerance = _CROSSED_TOLERANCE * min(_FEW_CROSSED / crossed, 1) * tolerance
         beta = self.project(space.residual, free)
+        direction = self.rows.zeros()
         last_size = np.full(LANES, np.inf)
         last_gain = np.zeros(LANES)
         is_steady = self.rows.count >= _STEADY_ROWS and not crossed
         for self.steps in range(1, MAX_STEPS + 1):
             self.preconditioner.apply(space.work)
             size = self.products(space.residual, space.work)[0] + (self.curves.rows.residual**2).sum(axis=0)
-            curvature, shift = self._image(_ratio(size, last_size), free)
+            curvature, shift = self._image(direction, _ratio(size, last_size), free)
             step = _ratio(size, curvature)
-            self._advance(step, shift, space.solution, space.residual)
+            self._advance(step, shift, direction, space.solution, space.residual)
             beta -= step * shift
             last_size = size
             gain = np.maximum(step, 1.0 if crossed else _SHORT_STEP) * size
@@ -140,8 +138,8 @@ class Solver:
         shift = free * (self._gram_inverse @ explained)
         prior.direction.fill(0)
         prior.work.fill(0)
-        self.rows.fill(0, space.direction, space.work)
-        self._advance(-np.ones(LANES), shift, space.direction, values)
+        self.rows.fill(0, space.work)
+        self._advance(-np.ones(LANES), shift, space.work, space.work, values)  # a step of nothing but the shift
         return shift
 
     def match_columns(self, values: Lanes) -> None:
@@ -150,7 +148,7 @@ class Solver:
         The solver's steps keep `X' a` as it is, so this is how to ask for another value of it than 0.
         """
         shares = self._gram_inverse @ self.products(values, values, self.columns)[1:]
-        moved = np.einsum("jn,jk->nk", self._preconditioned, shares.astype(np.float32))
+        moved = np.einsum("jn,jk->nk", self._preconditioned, shares[:, : self.rows.width].astype(np.float32))
         values -= moved
         self.space.solution[:] += moved
         prior = self.curves.rows
@@ -164,20 +162,20 @@ class Solver:
         self.rows.each(lambda span: algebra.products(*span.ends, left, right, columns, out))
         return algebra.add_up(out)
 
-    def _image(self, keep: Array, free: Array | float) -> tuple[Array, Array]:
+    def _image(self, direction: Lanes, keep: Array, free: Array | float) -> tuple[Array, Array]:
         """Turn to the next direction and put (K + N) times it in `work`. Returns its curvature and its part in X."""
         space = self.space
         factor = _row(keep)
-        self.rows.each(lambda span: algebra.redirect(*span.ends, factor, self.noise, space.direction, space.work))
-        self.add_covariance(space.direction, space.work)
-        sums = self.products(space.direction, space.work, self._preconditioned)
+        self.rows.each(lambda span: algebra.redirect(*span.ends, factor, self.noise, direction, space.work))
+        self.add_covariance(direction, space.work)
+        sums = self.products(direction, space.work, self._preconditioned)
         prior = self.curves.rows
         prior.work[:] = prior.direction[:] = prior.work + keep * prior.direction
         curvature = sums[0] + (prior.work**2).sum(axis=0)
         return curvature, free * (self._gram_inverse @ (sums[1:] + self.penalty.T @ prior.work))
 
-    def _advance(self, step: Array, shift: Array, solution: Lanes, residual: Lanes) -> None:
-        arguments = (_row(step), self.columns, shift.astype(np.float32), self.space.direction, self.space.work)
+    def _advance(self, step: Array, shift: Array, direction: Lanes, solution: Lanes, residual: Lanes) -> None:
+        arguments = (_row(step), self.columns, shift.astype(np.float32), direction, self.space.work)
         self.rows.each(lambda span: algebra.advance(*span.ends, *arguments, solution, residual))
         prior = self.curves.rows
         prior.solution[:] += step * prior.direction
@@ -188,7 +186,8 @@ class Solver:
         """The preconditioner times X, on all rows, and the product of that with X."""
         count = len(self.columns)
         work = self.space.work
-        whole = np.flatnonzero((self.mask == self.mask[:, :1]).all(axis=0))
+        mask = self.mask[: self.rows.folds, : self.rows.width]
+        whole = np.flatnonzero((mask == mask[:, :1]).all(axis=0))
         preconditioned = np.empty_like(self.columns)
         gram = np.empty((count, count))
         for first in range(0, count, len(whole)):

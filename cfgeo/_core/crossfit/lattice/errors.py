@@ -26,7 +26,7 @@ from cfgeo._core.crossfit.lattice.pieces import LevelWeight, Move, Piece
 from cfgeo._core.crossfit.protocol import Errors
 from cfgeo._core.crossfit.rows import EVERY_LANE, LEAVE_OUT
 from cfgeo._core.crossfit.simd.algebra import Bytes
-from cfgeo._core.crossfit.simd.lanes import LANES, Lanes, load, splat, sqrt, store
+from cfgeo._core.crossfit.simd.lanes import Lanes, load, splat, sqrt, store
 from cfgeo._core.jit import inline, kernel
 
 DAMPING = 0.35
@@ -109,7 +109,7 @@ def _add(
         if not len(depth) or depth[i] > level:
             share = blended[i, lane[i]] - one
             total[i] += np.float32(variance) * square[i] * share * carried[i]
-            weight[i] *= blended[i, LANES - 1] - one
+            weight[i] *= blended[i, -1] - one
             carried[i] *= share * share
             store(blended, i, splat(1.0))
         most = max(most, carried[i] * max(square[i], one) / total[i])
@@ -147,7 +147,7 @@ def _cell_and_spot(xy: Array, density: float, row: int) -> tuple[int, int]:
 def _unexplained(knots: Lanes, variance: float) -> None:
     """From a knot's total weight to u, but to the damping in the last lane."""
     for c in range(len(knots)):
-        damping = np.float32(1) / (np.float32(1) + np.float32(DAMPING * variance) * knots[c, LANES - 1])
+        damping = np.float32(1) / (np.float32(1) + np.float32(DAMPING * variance) * knots[c, -1])
         root = sqrt(splat(1.0) + splat(variance) * load(knots, c))
         store(knots, c, splat(1.0) / (root * sqrt(root)))
-        knots[c, LANES - 1] = damping * damping * damping
+        knots[c, -1] = damping * damping * damping

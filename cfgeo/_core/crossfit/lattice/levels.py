@@ -51,7 +51,7 @@ class Levels:
             density = np.append(density, density[proxies.level])
             tables.append(proxies.from_rows)
             sizes.append(proxies.count)
-        knots = Knots(ladder, density, np.cumsum([0, *sizes]), lanes.empty(sum(sizes)))
+        knots = Knots(ladder, density, np.cumsum([0, *sizes]), lanes.empty(sum(sizes), rows.width))
         self.level_knots = [knots.values[start:stop] for start, stop in pairwise(knots.first_slot)]
         by_rows = Route(knots, flat, tables, rows.fold, rows.ones)
         by_proxies = None

@@ -113,7 +113,7 @@ class Sweep(Stages):
         squared = Move(points, sloped if slope is None else sloped * slope, self.mask)
         levels.each(lambda piece: piece.transfer(ones, gather=squared))
         gathered = levels.level_knots[levels.proxy_index]
-        mass, sums, left = (lanes.empty(len(gathered)) for _ in range(3))
+        mass, sums, left = (lanes.empty(*gathered.shape) for _ in range(3))
         mass[:] = gathered
         return StandIn(Move(points, sloped, self.mask), Move(points, slope), mass, sums, left)
 
@@ -121,7 +121,7 @@ class Sweep(Stages):
         """Folds need their own gains where a knot has many rows. On the finest lattices those are not worth it."""
         size = self.levels.levels[index].size
         by_lane = (self.mask != self.mask[:, :1]).any() and size < max(self.levels.rows.count // 4, _FEW_KNOTS)
-        return lanes.empty(size) if by_lane else np.empty((size, 1), np.float32)
+        return lanes.empty(size, self.levels.rows.width) if by_lane else np.empty((size, 1), np.float32)
 
 
 def _strong_knot(weight: Floats, crowding: float) -> float:

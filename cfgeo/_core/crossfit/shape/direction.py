@@ -33,7 +33,7 @@ _SPREAD = {False: 2 / 3, True: 3 / 7}  # by `sharp`: the kernel's mean squared d
 # Neighbours understate a stretch at the high frequencies that hold most of the information, so a step is about this
 # many times too long. It sets only the number of rounds, not where they end.
 _OVERSHOOT = 2.5
-_POOLING = 0.5  # fifteen simulations give a rough covariance, so it is taken this far towards a round one
+_POOLING = 0.5  # so few simulations give a rough covariance, so it is taken this far towards a round one
 _LEAST_INFORMATION = 1e-12  # a field that has vanished has none
 _BATCH = 256  # knots, whose sum single precision holds
 
@@ -72,7 +72,7 @@ def _neighbour_products(terms: Sequence[Term], solution: Lanes) -> Array:
         arguments = (knots, own, keys, np.float32(_SPREAD[field.ladder.sharp] * variance), out)
         field.levels.rows.pool.blocks(partial(_add_batches, arguments), len(out), BLOCK // _BATCH)
         sums += out.sum(axis=0, dtype=np.float64)
-    return sums
+    return sums[:, : solution.shape[1]]
 
 
 def _gathered(field: FieldTerm, solution: Lanes) -> Iterator[tuple[Lanes, Any, Ints, float]]:

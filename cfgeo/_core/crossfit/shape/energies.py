@@ -22,7 +22,7 @@ from cfgeo._core.crossfit.curves import Curves
 from cfgeo._core.crossfit.lattice.layout import Slots, cells_of
 from cfgeo._core.crossfit.lattice.regions import Regions
 from cfgeo._core.crossfit.outer import OuterIterations
-from cfgeo._core.crossfit.simd.lanes import LANES, Lanes, load, splat, store, zeros
+from cfgeo._core.crossfit.simd.lanes import LANES, Lanes, load, splat, store
 from cfgeo._core.crossfit.solver import Solver
 from cfgeo._core.crossfit.variances import Score
 from cfgeo._core.jit import kernel
@@ -47,7 +47,7 @@ _TINY = 1e-12
 class RegionalScore:
     """For the log variance at each node."""
 
-    scores: Array  # (nodes, LANES): of the data, then of the simulations
+    scores: Array  # (nodes, lanes): of the data, then of the simulations
     information: Array
     rows: Array  # how many are nearest to it
 
@@ -103,8 +103,8 @@ def regional_score(outer: OuterIterations, regions: Regions, roughly: bool = Fal
 
 
 def _solved_noise(outer: OuterIterations) -> Lanes:
-    """The solution for sixteen draws of the noise alone. Of the fit's arrays only the solution must last."""
-    space = replace(outer.space, solution=zeros(outer.rows.count))
+    """The solution for draws of the noise alone. Of the fit's arrays only the solution must last."""
+    space = replace(outer.space, solution=outer.rows.zeros())
     curves = Curves(outer.problem, dict(zip(outer.components.names, outer.components.values, strict=True)))
     covariates = Covariates(outer.problem.design, curves, outer.rows.pool)
     solver = Solver(outer.rows, outer.terms, space, covariates, outer.working_noise)
@@ -128,7 +128,7 @@ def _neighbours(values: Array, regions: Regions) -> Array:
 
 
 def _both_energies(outer: OuterIterations, solution: Lanes, regions: Regions, row_node: Slots) -> Array:
-    """(2, nodes, LANES): of the multiplied levels, and of the noise."""
+    """(2, nodes, lanes): of the multiplied levels, and of the noise."""
     field = outer.field
     levels = field.levels
     ladder = levels.ladder
@@ -151,7 +151,7 @@ def _both_energies(outer: OuterIterations, solution: Lanes, regions: Regions, ro
         if index >= regions.first:
             sums[0] += sum(pool.blocks(partial(of_knots, index), len(levels.levels[index].keys)))
     sums[1] = sum(pool.blocks(of_rows, len(row_node)))
-    return sums
+    return sums[..., : outer.rows.width]
 
 
 def _squares(values: Lanes, taken: Slots, node: Slots, weight: Floats, regions: Regions) -> Array:

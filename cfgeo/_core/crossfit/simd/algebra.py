@@ -38,11 +38,20 @@ def products(start: int, stop: int, left: Lanes, right: Lanes, columns: Floats, 
 def gram(start: int, stop: int, left: Lanes, right: Lanes, out: Floats) -> None:
     """Per chunk: the product of every lane of `left` with every lane of `right`."""
     for first in range(start, stop, CHUNK):
-        sums = lanes.patch_zero()
-        for i in range(first, min(first + CHUNK, stop)):
-            sums = lanes.patch_add(sums, left, i, load(right, i))
-        for k in range(LANES):
-            store(out, first // CHUNK * LANES + k, sums[k])
+        sums = out[first // CHUNK]
+        sums[:] = 0
+        for k in range(0, left.shape[1], 4):  # four sums, so that each multiply-add need not wait for the last
+            one = two = three = four = splat(0.0)
+            for i in range(np.uint64(first), np.uint64(min(first + CHUNK, stop))):
+                value = load(right, i)
+                one = one + splat(left[i, k]) * value
+                two = two + splat(left[i, k + 1]) * value
+                three = three + splat(left[i, k + 2]) * value
+                four = four + splat(left[i, k + 3]) * value
+            store(sums, k, one)
+            store(sums, k + 1, two)
+            store(sums, k + 2, three)
+            store(sums, k + 3, four)
 
 
 @kernel

@@ -3,6 +3,9 @@
 The fit carries sixteen copies of the data (folds, simulations, covariates) that share every kernel weight.
 numba's auto-vectoriser does not keep them in registers, so these intrinsics use LLVM's vector type, which
 becomes one AVX-512 register, two AVX2 registers or four NEON registers.
+
+A narrow array keeps only the first eight lanes, in half the memory. The others are idle: they are read as 0, and what
+is written to them is lost. So narrow and full arrays can be mixed in any kernel.
 """
 
 import operator
@@ -18,8 +21,9 @@ from numpy.typing import NDArray
 
 CHUNK = 8192  # rows whose sums are taken together; their lanes fill half a megabyte, and stay in the second cache
 LANES = 16
+NARROW = 8
 Lanes = NDArray[np.float32]
-"""A C-ordered array of shape (n, LANES)."""
+"""A C-ordered array of shape (n, LANES), or (n, NARROW)."""
 
 _NAMED_FEATURES = getattr(config, "CPU_FEATURES", None)  # of the processor that numba was told to compile for
 PATCH_FITS = "+avx512f" in (codegen.get_host_cpu_features() if _NAMED_FEATURES is None else _NAMED_FEATURES)
@@ -30,23 +34,24 @@ intrinsic: Any = extending.intrinsic  # its own type hints count the typing cont
 _FLOAT = ir.FloatType()
 _INT = ir.IntType(32)
 _VECTOR = ir.VectorType(_FLOAT, LANES)
+_NARROW_VECTOR = ir.VectorType(_FLOAT, NARROW)
 _FLAGS = ("contract",)
 
 
-def empty(rows: int) -> Lanes:
-    """Room for `rows` vectors, each on a cache line of its own."""
-    return _aligned(np.empty((rows + 1) * LANES, np.float32))
+def empty(rows: int, width: int = LANES) -> Lanes:
+    """Room for `rows` vectors, none of which straddles two cache lines."""
+    return _aligned(np.empty(rows * width + LANES, np.float32), width)
 
 
-def zeros(rows: int) -> Lanes:
+def zeros(rows: int, width: int = LANES) -> Lanes:
     """A large array of these takes no memory until it is written to."""
-    return _aligned(np.zeros((rows + 1) * LANES, np.float32))
+    return _aligned(np.zeros(rows * width + LANES, np.float32), width)
 
 
-def _aligned(raw: NDArray[np.float32]) -> Lanes:
-    """All but one vector's worth of `raw`."""
+def _aligned(raw: NDArray[np.float32], width: int) -> Lanes:
+    """All but one full vector's worth of `raw`."""
     skip = -raw.ctypes.data % 64 // 4
-    return raw[skip : skip + len(raw) - LANES].reshape(-1, LANES)
+    return raw[skip : skip + len(raw) - LANES].reshape(-1, width)
 
 
 class _VectorType(types.Type):
@@ -65,9 +70,39 @@ patch = types.UniTuple(vector, 16)
 """The vectors of the 4 x 4 knots around a cell, row by row."""
 
 
-def _address(context: Any, builder: Any, array_type: Any, array: Any, row: Any) -> Any:
+def _by_width(context: Any, builder: Any, array_type: Any, array: Any, build: Callable[[Any], list[Any]]) -> list[Any]:
+    """Run the code that `build` makes for a pointer to the array's rows, full or narrow. Returns its values."""
+    fields = context.make_array(array_type)(context, builder, array)
+    width = builder.extract_value(fields.shape, array_type.ndim - 1)
+    outcomes = []
+    with builder.if_else(builder.icmp_signed("==", width, width.type(NARROW))) as branches:
+        for branch, row_type in zip(branches, (_NARROW_VECTOR, _VECTOR), strict=True):
+            with branch:
+                outcomes.append((build(builder.bitcast(fields.data, row_type.as_pointer())), builder.block))
+    merged = [builder.phi(_VECTOR) for _ in outcomes[0][0]]
+    for values, block in outcomes:
+        for phi, value in zip(merged, values, strict=True):
+            phi.add_incoming(value, block)
+    return merged
+
+
+def _resized(builder: Any, value: Any, width: int) -> Any:
+    """The first lanes of a vector, followed by zeros if it has too few."""
+    return builder.shuffle_vector(value, value.type(None), ir.VectorType(_INT, width)(list(range(width))))
+
+
+def _read(builder: Any, address: Any) -> Any:
+    return _resized(builder, builder.load(address, align=4), LANES)
+
+
+def _write(builder: Any, address: Any, value: Any) -> None:
+    builder.store(_resized(builder, value, address.type.pointee.count), address, align=4)
+
+
+def _full_row(context: Any, builder: Any, array_type: Any, array: Any, row: Any) -> Any:
+    """Where a row starts, in an array that is never narrow."""
     data = context.make_array(array_type)(context, builder, array).data
-    return builder.gep(builder.bitcast(data, _VECTOR.as_pointer()), [row])
+    return builder.gep(data, [builder.mul(row, row.type(LANES))])
 
 
 def _broadcast(builder: Any, value: Any) -> Any:
@@ -77,7 +112,7 @@ def _broadcast(builder: Any, value: Any) -> Any:
 
 def _patch_weights(context: Any, builder: Any, signature: Any, arguments: Any) -> list[Any]:
     """Each weight in row `arguments[2]` of `arguments[1]`, in every lane. From memory this costs no shuffle."""
-    row = builder.bitcast(_address(context, builder, signature.args[1], *arguments[1:3]), _FLOAT.as_pointer())
+    row = _full_row(context, builder, signature.args[1], *arguments[1:3])
     return [_broadcast(builder, builder.load(builder.gep(row, [_INT(k)]))) for k in range(16)]
 
 
@@ -87,19 +122,22 @@ def _call(builder: Any, name: str, result: Any, *arguments: Any) -> Any:
     return builder.call(function, arguments, fastmath=("reassoc",))
 
 
-def _patch_addresses(context: Any, builder: Any, signature: Any, arguments: Any) -> list[Any]:
-    """Where the patch of run `arguments[2]` lies in `arguments[0]`, by the table of row starts `arguments[1]`."""
+def _patch_addresses(context: Any, builder: Any, signature: Any, arguments: Any, knots: Any) -> list[Any]:
+    """Where the patch of run `arguments[2]` lies among the `knots`, by the table of row starts `arguments[1]`."""
     table = context.make_array(signature.args[1])(context, builder, arguments[1]).data
     first = builder.gep(table, [builder.mul(arguments[2], arguments[2].type(4))])
     starts = [builder.load(builder.gep(first, [_INT(row)])) for row in range(4)]
-    rows = [_address(context, builder, signature.args[0], arguments[0], start) for start in starts]
+    rows = [builder.gep(knots, [start]) for start in starts]
     return [builder.gep(row, [_INT(column)]) for row in rows for column in range(4)]
 
 
 @intrinsic
 def load(typing: Any, array: Any, row: Any) -> Any:
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.load(_address(context, builder, array, *arguments), align=4)
+        def read(rows: Any) -> list[Any]:
+            return [_read(builder, builder.gep(rows, [arguments[1]]))]
+
+        return _by_width(context, builder, array, arguments[0], read)[0]
 
     return vector(array, types.int64), build
 
@@ -107,7 +145,11 @@ def load(typing: Any, array: Any, row: Any) -> Any:
 @intrinsic
 def store(typing: Any, array: Any, row: Any, value: Any) -> Any:
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        builder.store(arguments[2], _address(context, builder, array, *arguments[:2]), align=4)
+        def write(rows: Any) -> list[Any]:
+            _write(builder, builder.gep(rows, [arguments[1]]), arguments[2])
+            return []
+
+        _by_width(context, builder, array, arguments[0], write)
 
     return types.void(array, types.int64, vector), build
 
@@ -162,10 +204,10 @@ def sqrt(typing: Any, value: Any) -> Any:
 
 @intrinsic
 def splat_entry(typing: Any, array: Any, row: Any, lane: Any) -> Any:
-    """`array[row, lane]` in every lane."""
+    """`array[row, lane]` in every lane. The array must not be narrow."""
 
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        first = builder.bitcast(_address(context, builder, array, *arguments[:2]), _FLOAT.as_pointer())
+        first = _full_row(context, builder, array, *arguments[:2])
         return _broadcast(builder, builder.load(builder.gep(first, [arguments[2]])))
 
     return vector(array, types.int64, types.int64), build
@@ -189,8 +231,10 @@ def patch_zero(typing: Any) -> Any:
 @intrinsic
 def patch_load(typing: Any, knots: Any, starts: Any, run: Any) -> Any:
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        addresses = _patch_addresses(context, builder, signature, arguments)
-        return context.make_tuple(builder, patch, [builder.load(address, align=4) for address in addresses])
+        def read(rows: Any) -> list[Any]:
+            return [_read(builder, at) for at in _patch_addresses(context, builder, signature, arguments, rows)]
+
+        return context.make_tuple(builder, patch, _by_width(context, builder, knots, arguments[0], read))
 
     return patch(knots, starts, types.int64), build
 
@@ -200,9 +244,12 @@ def patch_deposit(typing: Any, knots: Any, starts: Any, run: Any, sums: Any) -> 
     """Add a patch onto its knots."""
 
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        for k, address in enumerate(_patch_addresses(context, builder, signature, arguments)):
-            value = builder.fadd(builder.load(address, align=4), builder.extract_value(arguments[3], k))
-            builder.store(value, address, align=4)
+        def add(rows: Any) -> list[Any]:
+            for k, at in enumerate(_patch_addresses(context, builder, signature, arguments, rows)):
+                _write(builder, at, builder.fadd(_read(builder, at), builder.extract_value(arguments[3], k)))
+            return []
+
+        _by_width(context, builder, knots, arguments[0], add)
 
     return types.void(knots, starts, types.int64, patch), build
 

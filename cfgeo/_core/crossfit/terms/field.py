@@ -125,7 +125,7 @@ class FieldTerm:
         by_level = by_chunk.sum(axis=1, dtype=np.float64) / self.ladder.mean_square
         if self._countryside:
             by_level += self._countryside.energies()
-        self._level_edf[active] = (self._solved * by_level[:, 1:].mean(axis=1))[active]
+        self._level_edf[active] = (self._solved * by_level[:, 1 : levels.rows.width].mean(axis=1))[active]
         return self._parts.T @ by_level
 
     def simulate(self, values: Lanes) -> None:
@@ -148,7 +148,7 @@ class FieldTerm:
     def draw(self, values: Lanes, rng: np.random.Generator) -> None:
         knot_sd = np.sqrt(self.ladder.knot_variance(self._solved)).astype(np.float32)
         for index, level in enumerate(self.levels.levels):
-            normal = level.spread(rng.standard_normal((len(level.own), LANES), np.float32))
+            normal = level.spread(rng.standard_normal((len(level.own), self.levels.rows.width), np.float32))
             self.levels.level_knots[index][:] = self._amplitude[index][:, None] * knot_sd[index] * normal
         for move in self._moves(self.active):
             self.levels.transfer(values, move)
