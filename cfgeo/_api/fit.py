@@ -1,6 +1,7 @@
 """`cfgeo.fit`."""
 
 import os
+from dataclasses import replace
 from typing import Any, Literal
 
 from geopandas import GeoDataFrame
@@ -143,7 +144,9 @@ def fit(
     with opened(data, parsed.all_variables + named, layer) as table:
         metric = choose_crs(table.geometry, crs)
         warn_if_contradicted(table)
-        table = table.copy()
+        # The model keeps its own copy. Where it can, it makes that after the fit, whose arrays need the room.
+        copies_first = support is not None or bool(distribution.parts)
+        table = table.copy(deep=copies_first)
         axis = None
         if time is not None:
             axis, table = TimeAxis.learn(table, time)
@@ -159,7 +162,7 @@ def fit(
         columns.require(table, parsed.all_variables, cure)
         prior = prior_weights(table, weights)
         fitted = fit_table(table, parsed, distribution, prior, weights_column, metric, options, progress, time=axis)
-        return Model(fitted)
+        return Model(fitted if copies_first else replace(fitted, data=fitted.data.copy()))
 
 
 def _on_cluster(data: Any, client: Any) -> Any:

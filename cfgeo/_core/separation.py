@@ -83,7 +83,9 @@ def bound(problem: Problem, glm: Glm, pool: Pool) -> Bounded | None:
         problem = problem.take(np.append(np.arange(len(problem.y)), copied))
         new = slice(-len(copied), None)
         problem.y[new] = 1 - problem.y[new] if family.is_proportion else event
-        problem.weights[new] = np.minimum(problem.weights[new], 1) / 2
+        weights = problem.weights.copy()
+        weights[new] = np.minimum(weights[new], 1) / 2
+        problem = replace(problem, weights=weights)
         glm = fit_plain(problem, pool)
         separated = separated_rows(problem, glm)
         if not separated[:count].any():

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
-from cfgeo._core.arrays import Array, Bools
+from cfgeo._core.arrays import Array, Bools, Ints, Positions, as_positions
 from cfgeo._core.threads import SERIAL, Pool
 
 _BITS = 31  # of each coordinate, so that both fit in one int64
@@ -22,11 +22,21 @@ _STRAY_GAP = 4.0  # wide enough that the thinning edge of a survey never has it
 class Sites:
     """Distinct sites along a Z-order curve through the square of side `side` whose corner is `origin`."""
 
-    xy: Array
-    of_row: NDArray[np.int64]  # each row's site
-    order: NDArray[np.int64]  # the rows, sorted by site
+    rows_xy: Array
+    quantum: float  # to which their coordinates are rounded
+    of_row: Ints  # each row's site
+    order: Positions  # the rows, sorted by site
+    is_first: Bools  # in that order: whether a row is its site's first
     origin: Array
     side: float
+
+    @cached_property
+    def xy(self) -> Array:
+        return _rounded(self.rows_xy.take(self.order[self.is_first], axis=0), self.quantum)
+
+    def shrink(self) -> None:
+        """Give up the memory of `xy` until it is next asked for."""
+        self.__dict__.pop("xy", None)
 
     @property
     def rounding(self) -> float:
@@ -54,17 +64,42 @@ def distinct_sites(xy: Array, pool: Pool = SERIAL) -> Sites:
     """
     low, high = np.array([[xy[:, k].min(), xy[:, k].max()] for k in (0, 1)]).T
     quantum = 2.0 ** (np.ceil(np.log2(max((high - low).max(), 1e-6))) - (_BITS - 1))
-    xy, origin, high = (np.rint(values / quantum) * quantum for values in (xy, low, high))
-    side = float(max((high - origin).max(), 1e-6)) * (1 + 1e-6)
+    origin = _rounded(low, quantum)
+    side = float(max((_rounded(high, quantum) - origin).max(), 1e-6)) * (1 + 1e-6)
 
-    code = np.concatenate(pool.blocks(lambda rows: z_code(xy[rows], origin, 2**_BITS / side), len(xy)))
-    order = np.argsort(code)
-    first = np.diff(code[order], prepend=-1) > 0
-    if not first.all():  # the order of ties must not depend on the processor's sort
-        order = np.argsort(code, kind="stable")
+    def codes(rows: slice) -> Ints:
+        return z_code(_rounded(xy[rows].copy(), quantum), origin, 2**_BITS / side)
+
+    order, code = stable_sort(np.concatenate(pool.blocks(codes, len(xy))))
+    is_first = np.diff(code, prepend=-1) > 0
     of_row = np.empty(len(xy), np.int64)
-    of_row[order] = np.cumsum(first) - 1
-    return Sites(xy.take(order[first], axis=0), of_row, order, origin, side)
+    of_row[order] = np.cumsum(is_first) - 1
+    return Sites(xy, quantum, of_row, as_positions(order), is_first, origin, side)
+
+
+def _rounded(xy: Array, quantum: float) -> Array:
+    """In place."""
+    xy /= quantum
+    np.rint(xy, out=xy)
+    xy *= quantum
+    return xy
+
+
+def stable_sort(code: Ints) -> tuple[Ints, Ints]:
+    """The order of codes that are 0 or more, with ties as they come; and the codes in that order.
+
+    Sorting numbers is several times quicker than finding their order, so each position rides in its code's last bits.
+    """
+    bits = len(code).bit_length()
+    lost = max(int(code.max()).bit_length() + bits - 63, 0)
+    order = code >> lost << bits | np.arange(len(code))
+    order.sort()
+    order &= (1 << bits) - 1
+    code = code[order]
+    if lost and (code[1:] < code[:-1]).any():
+        mended = np.argsort(code, kind="stable")  # it is quick on what is nearly sorted
+        return order[mended], code[mended]
+    return order, code
 
 
 def distance_from_centre(xy: Array) -> Array:

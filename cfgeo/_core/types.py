@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import special
 
-from cfgeo._core.arrays import Array
+from cfgeo._core.arrays import Array, Positions
 from cfgeo._core.families import Family, Noise
 
 Progress = Callable[[float], None]
@@ -79,15 +79,23 @@ class Problem:
         """What kind of values the responses are; one of `SUPPORTS`."""
         return self.family.support(self.y, self.weights)
 
-    def take(self, rows: slice | NDArray[np.int64]) -> "Problem":
+    def take(self, rows: slice | Positions) -> "Problem":
         """Some of the rows."""
         arrays = {name: getattr(self, name) for name in ("xy", "design", "y", "offset", "weights")}
         return replace(self, **take_rows(arrays, rows), inputs=take_rows(self.inputs, rows))
 
 
-def take_rows(arrays: Inputs, rows: slice | NDArray[np.int64]) -> dict[str, Any]:
+def take_rows(arrays: Inputs, rows: slice | Positions) -> dict[str, Any]:
     """The same rows of each array."""
-    return {name: a[rows] if isinstance(rows, slice) else a.take(rows, axis=0) for name, a in arrays.items()}
+    return {name: _take(array, rows) for name, array in arrays.items()}
+
+
+def _take(array: NDArray[Any], rows: slice | Positions) -> NDArray[Any]:
+    if isinstance(rows, slice):
+        return array[rows]
+    if array.strides == (0,) and len(array):  # it is `compact`, and stays so
+        return np.broadcast_to(array[0], len(rows))
+    return array.take(rows, axis=0)
 
 
 @dataclass(frozen=True)

@@ -168,9 +168,9 @@ def _spatial_correlation(fitted: Fitted, sites: Sites) -> Verdict:
 def _stretches(sites: Sites) -> NDArray[np.int64]:
     """Every row, or on large data stretches of the Z-order curve, in which rows keep their neighbours."""
     if len(sites.order) <= MAX_ROWS:
-        return sites.order
+        return sites.order.astype(np.int64)
     starts = np.linspace(0, len(sites.order) - MAX_ROWS // _STRETCHES, _STRETCHES).astype(int)
-    return sites.order[(starts[:, None] + np.arange(MAX_ROWS // _STRETCHES)).ravel()]
+    return sites.order[(starts[:, None] + np.arange(MAX_ROWS // _STRETCHES)).ravel()].astype(np.int64)
 
 
 def _collinearity(fitted: Fitted) -> Verdict:

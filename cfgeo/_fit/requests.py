@@ -24,5 +24,5 @@ def term_inputs(formula: FittedFormula, table: pd.DataFrame) -> dict[str, NDArra
     for known in formula.groups:
         inputs[known.term.name] = known.codes(table)
         if known.term.slope is not None:
-            inputs[slope_input(known.term.name)] = formula.numbers(known.term.slope, table)
-    return inputs | {term.name: formula.numbers(term.x, table) for term in formula.parsed.slopes}
+            inputs[slope_input(known.term.name)] = formula.numbers(known.term.slope, table).copy()
+    return inputs | {term.name: formula.numbers(term.x, table).copy() for term in formula.parsed.slopes}

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from cfgeo._core.arrays import Array
+from cfgeo._core.arrays import Array, compact
 from cfgeo._core.degenerate import MIN_ROWS, check_rows
 from cfgeo._core.families import Family
 from cfgeo._core.types import Problem
@@ -126,8 +126,10 @@ def prepare(
     design = formula.design(used)
     require_finite(design, "A product of terms", used.index)
     formula, design = without_repeated_lines(formula, design)
-    total = trials if weights is None else trials * weights
-    problem = Problem(rows.take(xy), design, np.array(rows.take(y)), rows.take(offset), rows.take(total), family)
+    trials = compact(trials)
+    offset = compact(rows.take(offset))
+    total = compact(rows.take(trials if weights is None else trials * weights))
+    problem = Problem(rows.take(xy), design, np.array(rows.take(y)), offset, total, family)
     problem = replace(problem, terms=requests_of(formula), inputs=term_inputs(formula, used))
     if times is not None:
         problem = timing.in_time(problem, times)

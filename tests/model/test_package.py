@@ -154,3 +154,12 @@ cfgeo.fit(cfgeo.datasets.load("nc_sids"), "sids74 ~ offset(log(births74))", "poi
 print(*{"matplotlib", "sklearn", "rasterio", "scipy.stats", "dask", "xarray", "folium"} & set(sys.modules))
 """
     assert subprocess.run([sys.executable, "-c", code], check=True, capture_output=True, text=True).stdout.split() == []
+
+
+def test_a_table_in_memory_needs_no_gdal():
+    code = """
+import sys, cfgeo
+cfgeo.fit(cfgeo.simulate("fine", 200), "y ~ x1", "poisson").predict()
+sys.exit("pyogrio" in sys.modules)
+"""
+    subprocess.run([sys.executable, "-c", code], check=True)

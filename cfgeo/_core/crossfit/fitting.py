@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from cfgeo._core.arrays import Array, Ints
+from cfgeo._core.arrays import Array, Ints, Positions
 from cfgeo._core.crossfit import selection
 from cfgeo._core.crossfit.folds import CrossFit, cross_fit
 from cfgeo._core.crossfit.lattice.field import LatticeField
@@ -44,17 +44,22 @@ def estimate(problem: Problem, sites: Sites, glm: Glm, options: Options, pool: P
     problem = outer.problem
     field = outer.field
     fitted, evidence = selection.select_terms(outer, score, cross_fit(outer, score))
-    outer.space.release("solution", "residual", "work")
+    outer.release()
     fitted = _with_right_total(outer, fitted)
     progress(_FOLDS_DONE)
 
     family, noise = observation_model(outer)
     glm_loss, losses = validated_losses(replace(problem, family=family), glm, fitted, pool)
+    sd = whole_field(fitted).sd
+    spent = [replace(term, held_out=term.held_out[:0].copy()) for term in fitted.terms]  # a copy lets the rest go
+    fitted = replace(fitted, terms=spent)
     site = sites.of_row[order]
     fitted, spatial = with_readings(outer, fitted, fitted_field(outer, fitted, sites), sites, site)
-    sd = whole_field(fitted).sd
     accepted = (sd > 0) & (evidence > selection.CLEAR)
     terms, weight, values = _other_terms(outer, fitted, sites, site, family, noise)
+    by_row = [fitted.link, fitted.variance, weight, values]
+    link, variance, weight, values = pool.map(partial(_in_input_order, order), by_row)
+    values -= spatial.centre.sum()
     return Estimate(
         family=family,
         beta=fitted.beta + outer.covariates.constant * spatial.centre.sum(),
@@ -63,14 +68,14 @@ def estimate(problem: Problem, sites: Sites, glm: Glm, options: Options, pool: P
         field=spatial,
         scales=ScaleTable(field.ladder.bandwidth, np.diff(spatial.scales.first), accepted, sd, losses),
         glm_loss=glm_loss,
-        oof_link=_in_input_order(fitted.link, order),
-        oof_sd=_in_input_order(np.sqrt(fitted.variance), order),
-        working_weight=_in_input_order(weight, order),
+        oof_link=link,
+        oof_sd=np.sqrt(variance, out=variance),
+        working_weight=weight,
         terms=terms,
         sizes=term_sizes(outer, score, fitted, spatial, terms),
         df=fitted.df,
         plug_in=False,
-        terms_by_row=_in_input_order(values - spatial.centre.sum(), order),
+        terms_by_row=values,
         unfinished=outer.unfinished + fitted.unfinished,
     )
 
@@ -149,7 +154,7 @@ def term_sizes(
     return tuple(TermSize(name, float(np.sqrt(variance[name])), edf[name]) for name in names)
 
 
-def _in_input_order(values: Array, order: Ints) -> Array:
+def _in_input_order(order: Positions, values: Array) -> Array:
     out = np.empty(len(order))
     out[order] = values
     return out

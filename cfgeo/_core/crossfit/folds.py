@@ -49,7 +49,7 @@ def cross_fit(outer: OuterIterations, score: Score) -> CrossFit:
     """Solve with the final variances. The folds start from nothing, so that they never see their own rows."""
     rows = outer.rows
     space = outer.space
-    data, noise = outer.linearise(1)
+    data, noise = outer.last_model()
     for term in outer.terms:
         term.settle()
     solver = Solver(rows, outer.terms, space, outer.covariates, noise, LEAVE_OUT)
@@ -59,15 +59,19 @@ def cross_fit(outer: OuterIterations, score: Score) -> CrossFit:
     outer.curves.load(outer.beta / outer.unit)
     tolerance = np.where(np.arange(LANES) <= rows.folds, _TOLERANCE * outer.edf, np.inf)
     shift = solver.solve(tolerance, free=np.eye(LANES)[0], least=_LEAST_STEPS)[:, 0]
+    solver.preconditioner.absorb(space.residual, keep=True)
+    miss = np.concatenate(rows.each(lambda span: own_fold(space.residual[span.rows], rows.fold[span.rows])))
     solved = np.empty_like(solver.columns)
     rows.read(space.solution, spare, solved[: len(spare)])
-    solver.preconditioner.absorb(space.residual, keep=True)
-    miss = own_fold(space.residual, rows.fold)
+    of_folds = space.solution
+    space.release("solution", "residual")
+    cov = coefficient_covariance(solver, solved, len(spare))
     space.release("residual")  # the fitted terms need the room
+    solver.retire()
+    space.solution = of_folds
     variance = error_variance(outer.terms, noise, space.work, out_of_fold=True)
     terms = [term.finish(space.solution, outer.unit, space.work) for term in outer.terms]
-    cov = coefficient_covariance(solver, solved, len(spare))
-    space.release("residual", "work")
+    space.release("work")
 
     unit = outer.unit
     hidden = outer.likelihood.hidden
@@ -131,6 +135,7 @@ def coefficient_covariance(solver: Solver, solved: Floats, done: int) -> Array:
     for first in range(done, len(solved), solver.rows.width):
         batch = slice(first, first + solver.rows.width)
         used = range(len(solved[batch]))
+        space.restore(solver.rows)
         solver.rows.fill(0, space.solution, space.residual)
         solver.curves.clear()
         solver.rows.write(space.residual, used, solver.columns[batch])
@@ -138,5 +143,9 @@ def coefficient_covariance(solver: Solver, solved: Floats, done: int) -> Array:
         tolerance[used] = _COLUMN_TOLERANCE * solver.column_sizes[batch]
         solver.solve(tolerance, free=0.0)
         solver.rows.read(space.solution, used, solved[batch])
-    information = np.einsum("in,jn->ij", solver.columns, solved, dtype=np.float64) + solver.penalty.T @ solver.penalty
+
+    def products(rows: slice) -> Array:
+        return np.einsum("in,jn->ij", solver.columns[:, rows].astype(float), solved[:, rows].astype(float))
+
+    information = sum(solver.rows.pool.blocks(products, solver.rows.count)) + solver.penalty.T @ solver.penalty
     return inverse((information + information.T) / 2)

@@ -226,6 +226,19 @@ class OuterIterations:
         data[:] = share * data + (1 - share) * (earlier - self.fixed) / self.unit
         return data, 2 * share * noise
 
+    def last_model(self) -> tuple[Floats, Floats]:
+        """As `linearise`, when no iteration will follow. What only they need is given up."""
+        model = self.linearise(1)
+        self.working_noise = model[1]
+        del self.link
+        return model
+
+    def release(self) -> None:
+        """Give up the largest arrays, when no solve will follow."""
+        del self.space, self.fixed, self.covariates.columns
+        self.field.release()
+        self.rows.tidy()
+
     def _solve(self, data: Floats, noise: Floats) -> tuple[Solver, float]:
         """Fit the working model. Also returns how far the fit moved."""
         self.working_noise = noise
@@ -277,6 +290,7 @@ class OuterIterations:
     def _revise_cavities(self, solver: Solver) -> Array:
         """Work out each row's cavity distribution. Returns the sums of `QuasiLikelihood.balance`."""
         problem = self.problem
+        solver.retire()
         variance = error_variance(self.terms, solver.noise, self.space.work)
         self.posterior = Posterior(self.link, variance, *np.empty((2, len(variance))))
         likelihood = self.likelihood

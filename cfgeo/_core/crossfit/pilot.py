@@ -12,7 +12,7 @@ from typing import Self
 import numpy as np
 from scipy import linalg
 
-from cfgeo._core.arrays import Array, Bools, Ints
+from cfgeo._core.arrays import Array, Bools, Positions
 from cfgeo._core.crossfit.folds import CrossFit, cross_fit
 from cfgeo._core.crossfit.lattice.ladder import Ladder
 from cfgeo._core.crossfit.lattice.stretch import Stretch
@@ -96,7 +96,7 @@ class Lead:
         other_edf = (outer.edf - outer.field.variances.edf.sum()) / outer.rows.count
         return cls(variances, None if outer.family.is_linear else cross_fit(outer, settled.score), weight, other_edf)
 
-    def apply(self, outer: OuterIterations, order: Ints) -> None:
+    def apply(self, outer: OuterIterations, order: Positions) -> None:
         outer.components.take({name: value / outer.unit**2 for name, value in self.variances.items()})
         outer.is_led = True
         outer.edf = self.other_edf * outer.rows.count + _rough_edf(outer.field, self.weight * outer.unit**2)

@@ -26,7 +26,8 @@ class StochasticTraces:
 
     def __init__(self, rows: Rows, penalised: int, rng: np.random.Generator) -> None:
         self._signs = algebra.random_signs(rng, rows.count)
-        self._prior_signs = rng.choice([-1.0, 1.0], (penalised, LANES)) * np.isin(np.arange(LANES), range(1, rows.width))
+        is_simulated = np.isin(np.arange(LANES), range(1, rows.width))
+        self._prior_signs = rng.choice([-1.0, 1.0], (penalised, LANES)) * is_simulated
 
     def load(self, solver: Solver, data: Floats, beta: Array) -> None:
         """Set the residual of the current solution, for the `data`, which lack `X beta`, and the simulations."""
@@ -100,7 +101,8 @@ def _average_information(solver: Solver, noises: Sequence[Floats]) -> Array:
             gram[other, batch] = 2 * _gram(solver, columns, below)
         gram[batch, batch] = _gram(solver, space.residual, prior.residual)
         if batch is not batches[-1]:
-            earlier.append((space.residual.copy(), prior.residual.copy()))
+            earlier.append((space.residual, prior.residual.copy()))
+            space.residual = solver.rows.zeros()
     return ((gram + gram.T) / 2)[:count, :count]
 
 

@@ -11,6 +11,7 @@ from typing import TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
+from cfgeo._core import heap
 from cfgeo._core.arrays import Array, Floats
 from cfgeo._core.crossfit.simd import lanes
 from cfgeo._core.crossfit.simd.lanes import CHUNK, LANES, Lanes
@@ -64,9 +65,15 @@ class Rows:
 
     def zeros(self) -> Lanes:
         """New lanes for these rows. The threads clear them, and so share the cost of fresh memory."""
+        self.tidy()
         values = lanes.empty(self.count, self.width)
         self.fill(0, values)
         return values
+
+    def tidy(self) -> None:
+        """If memory is so short that the lanes are narrow, give back what has been freed."""
+        if self.width < LANES:
+            heap.trim()
 
     def fill(self, value: float, *arrays: Lanes) -> None:
         def work(span: Span) -> None:

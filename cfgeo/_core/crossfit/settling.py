@@ -2,15 +2,15 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, Protocol
+from typing import Protocol
 
 import numpy as np
 
-from cfgeo._core.arrays import Array, Ints
+from cfgeo._core.arrays import Array, Positions
 from cfgeo._core.crossfit.lattice.ladder import Ladder, build_ladder
 from cfgeo._core.crossfit.lattice.levels import Levels, row_order
 from cfgeo._core.crossfit.lattice.stretch import Stretch
-from cfgeo._core.crossfit.lean import lanes_for
+from cfgeo._core.crossfit.lean import is_lean, lanes_for, reordered
 from cfgeo._core.crossfit.outer import OuterIterations
 from cfgeo._core.crossfit.protocol import Term
 from cfgeo._core.crossfit.rows import Rows, fold_count
@@ -33,7 +33,7 @@ _LEAST_START = 0.01  # of the mean band: a band that had vanished may be needed 
 
 
 class Start(Protocol):
-    def apply(self, outer: OuterIterations, order: Ints) -> None:
+    def apply(self, outer: OuterIterations, order: Positions) -> None:
         """Set where the iterations begin. Their rows are the problem's in that `order`."""
 
 
@@ -47,7 +47,7 @@ class WarmStart:
     is_led: bool
     link: Array | None  # (2, rows): its mean and variance, in the problem's order, if that saves iterations
 
-    def apply(self, outer: OuterIterations, order: Ints) -> None:
+    def apply(self, outer: OuterIterations, order: Positions) -> None:
         outer.components.take(self.others)
         bands = np.maximum(self.bands, _LEAST_START * self.bands.mean())
         outer.field.variances.values = np.interp(-_log_spacing(outer.field.ladder), -self.log_spacing, bands)
@@ -62,7 +62,7 @@ class Settled:
 
     outer: OuterIterations
     score: Score
-    order: Ints
+    order: Positions
     is_led: bool = False  # by a pilot fit
 
     def release(self) -> WarmStart:
@@ -93,13 +93,13 @@ class Settler:
     def settle(self, stretch: Stretch | None = None, start: Start | None = None, roughly: bool = False) -> Settled:
         return self.run(*self.set_up(stretch), start, roughly)
 
-    def set_up(self, stretch: Stretch | None = None) -> tuple[OuterIterations, Ints]:
+    def set_up(self, stretch: Stretch | None = None) -> tuple[OuterIterations, Positions]:
         """The iterations before any has run, and the order of their rows."""
         rng = np.random.default_rng(self.options.seed)
         sites = self.sites
         repeated = self.is_repeated
         order, levels = _arrange(self._ladder(stretch, repeated), sites, rng, self.pool, lanes_for(self.problem))
-        problem = _reordered(self.problem, order)
+        problem = reordered(self.problem, order)
 
         field = FieldTerm(levels, not problem.family.is_linear, rng)
         rows = levels.rows
@@ -108,9 +108,11 @@ class Settler:
             others.append(site_effects.site_term(sites.of_row[order], field.variances.names[-1], rows, rng))
         return OuterIterations(problem, self.glm, rows, field, others, len(sites.xy), rng), order
 
-    def run(self, outer: OuterIterations, order: Ints, start: Start | None, roughly: bool = False) -> Settled:
+    def run(self, outer: OuterIterations, order: Positions, start: Start | None, roughly: bool = False) -> Settled:
         if start:
             start.apply(outer, order)
+        if is_lean(self.problem):
+            self.sites.shrink()
         is_led = outer.is_led
         progress = self.nearly_done if isinstance(start, WarmStart) else self.progress
         return Settled(outer, outer.run(progress, ROUGH_ITERATIONS if roughly else None), order, is_led)
@@ -149,19 +151,15 @@ def requested_terms(problem: Problem, field: FieldTerm, rng: np.random.Generator
     return others
 
 
-def _arrange(ladder: Ladder, sites: Sites, rng: np.random.Generator, pool: Pool, width: int) -> tuple[Ints, Levels]:
+def _arrange(
+    ladder: Ladder, sites: Sites, rng: np.random.Generator, pool: Pool, width: int
+) -> tuple[Positions, Levels]:
     """The solver's order of the rows, and those rows on the ladder, with a random fold for each site."""
     site = sites.of_row[sites.order]
     place = row_order(ladder, sites.xy.take(site, axis=0), pool)
     site = site[place]
     fold = rng.permuted((np.arange(len(sites.xy)) % fold_count(width)).astype(np.uint8))
     return sites.order[place], Levels(ladder, sites.xy.take(site, axis=0), Rows(fold[site], pool, width))
-
-
-def _reordered(problem: Problem, order: Ints) -> Problem:
-    """The offset and the weights are often the same in every row, and then need no copy."""
-    constant: dict[str, Any] = {name: getattr(problem, name) for name in ("offset", "weights")}
-    return replace(problem.take(order), **{name: values for name, values in constant.items() if not np.ptp(values)})
 
 
 def _log_spacing(ladder: Ladder) -> Array:

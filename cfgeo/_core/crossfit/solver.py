@@ -50,9 +50,15 @@ class Workspace:
         return cls(rows.zeros(), rows.zeros(), rows.zeros(), slack)
 
     def release(self, *names: str) -> None:
-        """Set those arrays to 0, and give up their memory until they are next written to."""
+        """Give up those arrays until they are restored."""
         for name in names:
-            setattr(self, name, lanes.zeros(*self.solution.shape))
+            setattr(self, name, lanes.empty(0))
+
+    def restore(self, rows: Rows) -> None:
+        """Replace any released arrays with zeros."""
+        for name in ("solution", "residual", "work"):
+            if not len(getattr(self, name)):
+                setattr(self, name, rows.zeros())
 
 
 class Solver:
@@ -67,6 +73,8 @@ class Solver:
         noise: Floats,
         mask: Lanes = EVERY_LANE,
     ) -> None:
+        rows.tidy()
+        space.restore(rows)
         self.rows = rows
         self.terms = terms
         self.space = space
@@ -123,6 +131,11 @@ class Solver:
     def forget_folds(self) -> None:
         """Count every row in every lane from now on. The folds' preconditioners are near enough for that."""
         self.mask.fill(1)
+
+    def retire(self) -> None:
+        """Give up the preconditioner's memory. What is left still serves for products and energies."""
+        del self.preconditioner, self._preconditioned
+        self.rows.tidy()
 
     def add_covariance(self, values: Lanes, out: Lanes, sign: float = 1.0) -> None:
         """`out += sign * K values`."""

@@ -19,7 +19,6 @@ from cfgeo._io.read.delimited import read_delimited
 from cfgeo._io.read.kml import tidy_kml
 from cfgeo._io.read.location import Locator, fold, missing_crs, tidy, with_geometry
 from cfgeo._io.read.values import typed_columns
-from cfgeo._io.read.vector import read_layer, read_parquet
 from cfgeo._io.read.workbooks import read_workbook
 from cfgeo.errors import InputError, either, read_option, rows_from_file, some, warn
 
@@ -220,6 +219,8 @@ def _read_cells(source: Source, request: _Request) -> tuple[pd.DataFrame, tuple[
 
 def _read_typed(source: Source, request: _Request) -> pd.DataFrame:
     """The table of a file whose columns have types, with tidy headers."""
+    from cfgeo._io.read.vector import read_layer, read_parquet  # GDAL is large, and a table in memory needs none of it
+
     if source.suffix in formats.PARQUET:
         table = read_parquet(source.path, source.name)
     else:

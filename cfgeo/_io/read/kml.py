@@ -4,7 +4,6 @@ from pathlib import Path
 
 import geopandas as gpd
 import pandas as pd
-import pyogrio
 
 from cfgeo._io.read.values import TEXT, Cells, typed_columns
 from cfgeo.errors import warn
@@ -15,6 +14,8 @@ _OPTIONAL = ("id", "Name", "description", "Description", "timestamp", "begin", "
 
 def tidy_kml(table: gpd.GeoDataFrame, path: Path, source: str, decimal: str | None) -> gpd.GeoDataFrame:
     """KML keeps its data as text, which is read like the cells of a CSV file."""
+    import pyogrio
+
     if "LIBKML" not in pyogrio.list_drivers() and b"ExtendedData" in path.read_bytes():
         warn(f"The columns of {source} were not read, since this pyogrio lacks GDAL's LIBKML driver. Upgrade pyogrio.")
     empty = [name for name in _OPTIONAL if name in table and (table[name].isna() | (table[name] == "")).all()]

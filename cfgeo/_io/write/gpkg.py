@@ -10,7 +10,6 @@ from xml.etree.ElementTree import Element
 
 import numpy as np
 import pandas as pd
-import pyogrio
 import shapely
 from geopandas import GeoDataFrame, GeoSeries
 from shapely import GeometryType
@@ -86,6 +85,8 @@ def fill(
     metadata: Mapping[str, str],
 ) -> None:
     """Make at `temporary` what is to replace `existing`."""
+    import pyogrio
+
     try:
         if _holds_data(existing):
             _copy(existing, temporary, [layer, *tables])
@@ -195,6 +196,8 @@ def _refuse_if_open(existing: Path) -> None:
 
 def _write_features(path: Path, layer: str, features: GeoDataFrame, metadata: Mapping[str, str]) -> str:
     """Returns the name of the geometry column. That and the key get names that no attribute has."""
+    import pyogrio
+
     options = {"FID": free_name("fid", features.columns), "GEOMETRY_NAME": free_name("geom", features.columns)}
     shapes = np.array(features.geometry.array)
     if (rings := shapely.get_type_id(shapes) == shapely.GeometryType.LINEARRING).any():  # they crash pyogrio

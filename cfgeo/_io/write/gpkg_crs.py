@@ -9,7 +9,6 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-import pyogrio
 from geopandas import GeoDataFrame
 from pyproj import CRS
 
@@ -36,6 +35,8 @@ def for_writing(features: GeoDataFrame, trial: Path) -> tuple[GeoDataFrame, dict
 
     Each spelling is tried on an empty layer, and read back. `trial` is a free name in a scratch folder.
     """
+    import pyogrio
+
     for crs, options in _spellings(features.crs):
         pyogrio.write_dataframe(GeoDataFrame(geometry=[], crs=crs), trial, driver="GPKG", dataset_options=options)
         found = pyogrio.read_info(trial)["crs"]
@@ -57,6 +58,8 @@ def _spellings(crs: CRS) -> Iterator[tuple[CRS, dict[str, str]]]:
 
 def check_written(path: Path, layer: str, features: GeoDataFrame) -> None:
     """Refuse a layer that does not read back in the CRS of `features`."""
+    import pyogrio
+
     if not same_places(features.crs, pyogrio.read_info(path, layer=layer)["crs"], features.total_bounds):
         raise _refusal(features.crs)
 

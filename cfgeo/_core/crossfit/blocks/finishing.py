@@ -96,6 +96,7 @@ def _sums(outer: BlockIterations, fitted: CrossFit, moments: Array, glm: Glm, fa
     problem = replace(outer.given.take(own), family=family)
     field = fitted.terms[0]
     by_level = field.held_out[:, own]
+    outer.space.restore(outer.rows)
     for level in range(split):  # the folds share these
         outer.coarse.blend(outer.field.levels, [level], slice(1), outer.space.work)
         by_level[level] = outer.unit * outer.space.work[own, 0]

@@ -1,6 +1,7 @@
 """Rows laid on a ladder's lattices: gathering to knots and blending back, on a thread pool."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
 from itertools import pairwise
 from typing import TypeVar
 
@@ -15,7 +16,7 @@ from cfgeo._core.crossfit.lattice.proxies import find_proxies
 from cfgeo._core.crossfit.rows import EVERY_LANE, Rows
 from cfgeo._core.crossfit.simd import lanes
 from cfgeo._core.crossfit.simd.lanes import Lanes
-from cfgeo._core.sites import z_code
+from cfgeo._core.sites import stable_sort, z_code
 from cfgeo._core.threads import Pool
 
 T = TypeVar("T")
@@ -25,11 +26,7 @@ def row_order(ladder: Ladder, xy: Array, pool: Pool) -> Ints:
     """The order in which the rows of one cell follow each other, on every lattice of a ladder that halves."""
     xy = ladder.place(xy)
     code = np.concatenate(pool.blocks(lambda rows: z_code(xy[rows], ladder.origin, 1 / ladder.spacing[-1]), len(xy)))
-    code -= code.min()
-    bits = len(xy).bit_length()
-    if int(code.max()).bit_length() + bits > 63:
-        return np.argsort(code, kind="stable")
-    return np.sort(code << bits | np.arange(len(xy))) & ((1 << bits) - 1)  # the same, several times faster
+    return stable_sort(code - code.min())[0]
 
 
 class Levels:
@@ -42,8 +39,12 @@ class Levels:
         density = 1 / ladder.spacing
         self.depth = ladder.depth(xy)
         built = rows.pool.map(lambda level: lay_out(flat, density[level], self.present(level)), range(len(density)))
-        self.levels = [level for level, _ in built]
+        self.keys = np.concatenate([level.keys for level, _ in built])  # the fitted field takes them as they are
+        self.first_key = np.cumsum([0] + [len(level.keys) for level, _ in built])
+        shares = np.split(self.keys, self.first_key[1:-1])
+        self.levels = [replace(level, keys=keys) for (level, _), keys in zip(built, shares, strict=True)]
         tables = [runs for _, runs in built]
+        del built
         sizes = [level.size for level in self.levels]
         self.proxy_index = len(self.levels)
         self.proxies = proxies = find_proxies(ladder, flat, tables)
@@ -113,12 +114,25 @@ class Levels:
     def distinct(self, index: int) -> Floats:
         """The first lane of a level's knots, in the order of their keys."""
         level = self.levels[index]
-        return self.level_knots[index][:, 0][level.own[: len(level.keys)]]
+        first = self.level_knots[index][:, 0]
+        own = level.own[: len(level.keys)]
+        out = np.empty(len(own), np.float32)
+        self.rows.pool.blocks(lambda part: np.copyto(out[part], first[own[part]]), len(own))
+        return out
 
-    def amplitude(self, index: int) -> Floats:
-        """Each slot's prior SD, relative to a knot's. A private slot blends with weight 1, so it needs less."""
-        out = np.ones(self.levels[index].size, np.float32)
-        out[self.levels[index].private] = np.sqrt(self.ladder.mean_square)
+    def first_lane(self, indices: Iterable[int]) -> Floats:
+        """Likewise for all the `keys`. Levels that are not among the `indices` get 0."""
+        out = np.zeros(len(self.keys), np.float32)
+        for index in indices:
+            out[slice(*self.first_key[index : index + 2])] = self.distinct(index)
+        return out
+
+    def counted(self, index: int) -> Floats:
+        """Each slot's weight in the energy. A copy has none; a private slot blends with weight 1, so it has more."""
+        level = self.levels[index]
+        out = np.ones(level.size, np.float32)
+        out[level.copies] = 0
+        out[level.private] = 1 / self.ladder.mean_square
         return out
 
     def _hand_out_copies(self, index: int) -> tuple[Slots, Slots]:

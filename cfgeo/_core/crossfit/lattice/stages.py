@@ -58,7 +58,7 @@ class Stages:
 
     def down(self, values: Lanes, keep: bool = False) -> None:
         if keep and not self.kept:
-            self.kept = {stage.level: np.zeros(len(stage.gain), np.float32) for stage in self.stages}
+            self.kept.update({stage.level: np.zeros(len(stage.gain), np.float32) for stage in self.stages})
         run_stages(self.levels, values, self.stages, kept=self.kept if keep else None)
 
     def up(self, values: Lanes) -> None:

@@ -50,8 +50,8 @@ def _after_pilot(settler: Settler, pilot: Settler) -> Settled:
             settled = with_direction(pilot, settled)
         return settled.outer.field.ladder.stretch, Lead.of(settled)
 
-    tasks: list[Callable[[], Any]] = [lead, settler.set_up] if settler.pool.threads > 1 else [lead]
-    (stretch, start), *ready = settler.pool.map(lambda task: task(), tasks)
+    tasks: list[Callable[[], Any]] = [settler.set_up, lead] if settler.pool.threads > 1 else [lead]
+    *ready, (stretch, start) = settler.pool.map(lambda task: task(), tasks)
     if ready and stretch is None:
         outer, order = ready.pop()
         return settler.run(outer, order, start)

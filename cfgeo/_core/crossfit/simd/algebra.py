@@ -135,11 +135,15 @@ def shrinkage(knots: Lanes, variance: float, by_halves: bool, gain: Floats) -> N
 
 
 @kernel
-def simulate_knots(knots: Lanes, bits: Bits, amplitude: Floats, variance: float) -> None:
-    """`knots = +-amplitude * sqrt(variance) - variance * knots`, with a random sign in every lane but the first."""
+def simulate_knots(knots: Lanes, bits: Bits, counted: Floats, variance: float) -> None:
+    """`knots = +-sqrt(variance) - variance * knots`, with a random sign in every lane but the first.
+
+    A knot that is `counted` more than once in the energy draws with that much less variance.
+    """
     sd = np.float32(np.sqrt(variance))
     for c in range(len(knots)):
-        store(knots, c, splat(sd * amplitude[c]) * lanes.signs(bits[c]) - splat(variance) * load(knots, c))
+        own = sd / np.sqrt(counted[c]) if counted[c] > 1 else sd
+        store(knots, c, splat(own) * lanes.signs(bits[c]) - splat(variance) * load(knots, c))
 
 
 @kernel

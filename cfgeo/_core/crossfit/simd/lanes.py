@@ -43,9 +43,9 @@ def empty(rows: int, width: int = LANES) -> Lanes:
     return _aligned(np.empty(rows * width + LANES, np.float32), width)
 
 
-def zeros(rows: int, width: int = LANES) -> Lanes:
+def zeros(rows: int) -> Lanes:
     """A large array of these takes no memory until it is written to."""
-    return _aligned(np.zeros(rows * width + LANES, np.float32), width)
+    return _aligned(np.zeros((rows + 1) * LANES, np.float32), LANES)
 
 
 def _aligned(raw: NDArray[np.float32], width: int) -> Lanes:

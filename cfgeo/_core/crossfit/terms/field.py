@@ -1,7 +1,6 @@
 """The multiscale spatial field: Z holds the kernel weights of every level's knots, and G is diagonal."""
 
 from collections.abc import Callable
-from functools import partial
 
 import numpy as np
 
@@ -10,12 +9,13 @@ from cfgeo._core.crossfit.lattice.countryside import Countryside
 from cfgeo._core.crossfit.lattice.errors import add_field_errors
 from cfgeo._core.crossfit.lattice.field import FittedScales
 from cfgeo._core.crossfit.lattice.levels import Levels
+from cfgeo._core.crossfit.lattice.parts import LevelParts
 from cfgeo._core.crossfit.lattice.pieces import Move, Piece
 from cfgeo._core.crossfit.lattice.regions import Regions
 from cfgeo._core.crossfit.lattice.spectrum import ScaleVariances
+from cfgeo._core.crossfit.lattice.stages import Kept
 from cfgeo._core.crossfit.lattice.sweep import Sweep
 from cfgeo._core.crossfit.protocol import Errors, Finished
-from cfgeo._core.crossfit.rows import own_fold
 from cfgeo._core.crossfit.simd import algebra
 from cfgeo._core.crossfit.simd.lanes import LANES, Lanes
 
@@ -46,17 +46,14 @@ class FieldTerm:
         self.ladder = levels.ladder
         self.variances = ScaleVariances(self.name, self.ladder.bands.shape[1], curved_link, start)
         self._signs = [level.spread(algebra.random_signs(rng, len(level.own))) for level in levels.levels]
-        self._amplitude = [levels.amplitude(index) for index in range(len(levels.levels))]
-        self._counted = [amplitude**-2 for amplitude in self._amplitude]  # each slot's weight in the energy
-        for level, counted in zip(levels.levels, self._counted, strict=True):
-            counted[level.copies] = 0
+        self._counted = [levels.counted(index) for index in range(len(levels.levels))]
         depth = levels.depth
         self._countryside = None if depth is None else Countryside(depth, len(levels.levels), levels.rows, rng)
         self.unseen: Floats | float = 0.0  # after `finish`: at each row, the variance that no knot keeps
         self._level_edf = np.zeros(len(levels.levels))
         self._final: Array | None = None
-        self._unexplained: list[Floats] = []
-        self._sweep: Sweep | None = None
+        self._unexplained: Floats = np.empty(0, np.float32)
+        self._kept: Kept = {}
         self.regions: Regions | None = None
         self._regional: Floats | None = None  # their multiplier at each row
         self.lasting: Callable[[], Array] = lambda: np.zeros(len(levels.levels))
@@ -137,7 +134,7 @@ class FieldTerm:
             for index in active:
                 slots = piece.slots[index]
                 signs = self._signs[index][slots]
-                algebra.simulate_knots(piece.knots[index], signs, self._amplitude[index][slots], knot_variance[index])
+                algebra.simulate_knots(piece.knots[index], signs, self._counted[index][slots], knot_variance[index])
             for move in moves:
                 piece.transfer(values, move)
 
@@ -149,17 +146,18 @@ class FieldTerm:
         knot_sd = np.sqrt(self.ladder.knot_variance(self._solved)).astype(np.float32)
         for index, level in enumerate(self.levels.levels):
             normal = level.spread(rng.standard_normal((len(level.own), self.levels.rows.width), np.float32))
-            self.levels.level_knots[index][:] = self._amplitude[index][:, None] * knot_sd[index] * normal
+            normal[level.private] *= np.float32(np.sqrt(self.ladder.mean_square))
+            self.levels.level_knots[index][:] = knot_sd[index] * normal
         for move in self._moves(self.active):
             self.levels.transfer(values, move)
         if self._countryside:
             self._countryside.draw(values, self._solved, rng)
 
     def whitener(self, weight: Floats, mask: Lanes, work: Lanes) -> Sweep:
-        self._sweep = None  # its gains are large, so they go before the next are made
         variance = self._solved + self.lasting()
-        self._sweep = Sweep(self.levels, variance, weight, mask, work, self.multiplier, self.crossed)
-        return self._sweep
+        sweep = Sweep(self.levels, variance, weight, mask, work, self.multiplier, self.crossed)
+        self._kept = sweep.kept
+        return sweep
 
     def add_errors(self, errors: Errors, work: Lanes) -> None:
         if self._countryside:
@@ -172,7 +170,7 @@ class FieldTerm:
             add_field_errors(self.levels, self.level_variance, own, work)
             errors.total[:] += errors.carried * square * own.total
         if errors.out_of_fold:
-            self._unexplained = [self.levels.distinct(index) for index in range(len(self.levels.levels))]
+            self._unexplained = self.levels.first_lane(range(len(self.levels.levels)))
 
     def settle(self) -> None:
         variance = self.level_variance
@@ -185,56 +183,31 @@ class FieldTerm:
 
     def finish(self, solution: Lanes, unit: float, work: Lanes) -> Finished[FittedScales]:
         levels = self.levels
-        count = len(levels.levels)
-        kept = self._sweep.kept if self._sweep else {}
-        knot_variance = self.ladder.knot_variance(self._solved)
-        whole = np.empty(levels.rows.count, np.float32)
-        total = np.zeros(levels.rows.count, np.float32)
-        unseen = self._countryside.by_row(self._solved) if self._countryside else np.zeros_like(total)
-        held_out = np.zeros((count, levels.rows.count), np.float32)
-        values = [np.zeros(len(level.keys), np.float32) for level in levels.levels]
-        mean, sd = np.zeros((2, count))
-
-        def blend(index: int, piece: Piece) -> None:
-            rows = piece.rows
-            knots = piece.knots[index]
-            knots *= np.float32(unit * knot_variance[index])
-            if index in kept:
-                knots[:, 0] += np.float32(unit) * kept[index][piece.slots[index]]
-            # The fitted field keeps no private slot, so those give their variance, in a spare lane, and no value.
-            private = self._amplitude[index][piece.slots[index]] < 1
-            knots[private, 0] = 0
-            knots[:, -1] = private
-            work[rows].fill(0)
-            multiplier = self.multiplier(index)
-            piece.transfer(work, Move([index], multiplier))
-            if multiplier is not None:  # a variance takes it twice
-                work[rows, -1] *= multiplier[rows]
-            unseen[rows] += np.float32(self._solved[index]) * work[rows, -1]
-            whole[rows] = work[rows, 0]
-            total[rows] += whole[rows]
-            held_out[index, rows] = own_fold(work[rows], levels.rows.fold[rows])
-
+        kept = self._kept
         used = sorted({*self.active, *kept})
         for move in self._moves(used):
             levels.transfer(solution, gather=move)
+        if self._countryside:
+            self._countryside.gather(solution)  # which lets go of the solver's direction
+        parts = LevelParts(levels, work, self._countryside.by_row(self._solved) if self._countryside else None)
         for index in used:
-            levels.each(partial(blend, index))
-            values[index] = levels.distinct(index)
-            mean[index] = whole.mean()
-            sd[index] = whole.std()
-        self.unseen = np.float32(unit**2) * unseen
+            parts.add(index, self._solved[index], unit, kept.get(index), self.multiplier(index))
+        self.unseen = 0.0 if parts.unseen is None else np.float32(unit**2) * parts.unseen
         fitted = FittedScales(
             ladder=self.ladder,
             variance=self.level_variance * unit**2,
-            first=np.cumsum([0] + [len(part) for part in values]),
-            keys=np.concatenate([level.keys for level in levels.levels]),
-            values=np.concatenate(values),
-            unexplained=np.concatenate(self._unexplained),
+            first=levels.first_key,
+            keys=levels.keys,
+            values=levels.first_lane(used),
+            unexplained=self._unexplained,
             regions=self.regions,
             lasting=self.lasting() * unit**2,
         )
-        return Finished(fitted, total, held_out, mean, sd)
+        return Finished(fitted, parts.total, parts.held_out, parts.mean, parts.sd)
+
+    def release(self) -> None:
+        """Give up the lattices, after the last `finish`."""
+        del self.levels, self._signs, self._counted, self._countryside
 
     @property
     def _solved(self) -> Array:

@@ -20,7 +20,7 @@ from cfgeo._core.crossfit.variances import Prior, Variances
 from cfgeo._core.crossfit.working import LONGEST_STEP, QuasiLikelihood
 from cfgeo._core.sites import Sites, distinct_sites
 from cfgeo._core.state import array_in, number_in
-from cfgeo._core.threads import Pool
+from cfgeo._core.threads import BLOCK, Pool
 from cfgeo._core.types import SITE, Effect, Inputs, Problem, State
 
 _START = 0.05  # the variance before any fit, as a share of the residual's or on the link scale
@@ -138,28 +138,42 @@ def effects_given_the_rest(
     """The sites' effects, and each row's precision given its site's.
 
     `link` is the rest of each row's linear predictor. It lacks scales of the field with the variance `unseen`, which
-    the effect takes too.
+    the effect takes too. The rows of a site must follow each other.
     """
-    lacking = np.zeros(len(sites.xy))
-    lacking[site] = unseen
-    prior = variance + lacking
-    longest = np.inf if problem.family.is_linear else LONGEST_STEP
-    effect = np.zeros(len(prior))
-    error = np.zeros(len(effect))
-    score, weight = np.empty((2, len(site)))
+    edges = np.append(np.flatnonzero(np.diff(site, prepend=-1)), len(site))
+    count = len(edges) - 1
+    lacking = np.broadcast_to(unseen, len(site))
+    effects, errors, shares = np.empty((3, count))
+    weights = np.empty(len(site))
 
-    def block(rows: slice) -> None:
-        own = site[rows]
-        arguments = (problem.y[rows], problem.weights[rows], link[rows] + effect[own], error[own])
-        score[rows], weight[rows] = likelihood.score(*arguments)
+    def block(part: slice) -> None:
+        first = edges[part]
+        rows = slice(first[0], edges[part.stop])
+        own = np.repeat(np.arange(len(first)), np.diff(first, append=rows.stop))
+        prior = variance + lacking[first].astype(float)
+        given = (problem.y[rows], problem.weights[rows], link[rows])
+        effect, error, weights[rows] = _most_likely(likelihood, *given, own, prior)
+        share = error / prior
+        effects[site[first]] = effect
+        shares[site[first]] = share
+        errors[site[first]] = error - share**2 * lacking[first]  # the field's own error holds that
 
+    pool.blocks(block, count, max(BLOCK * count // len(site), 1))
+    return FittedSites(variance, Places.of(sites), effects, errors, shares), weights
+
+
+def _most_likely(
+    likelihood: QuasiLikelihood, y: Array, weights: Array, link: Array, site: Ints, prior: Array
+) -> tuple[Array, Array, Array]:
+    """By Newton's method: each site's effect, its error variance, and each row's working weight."""
+    is_linear = likelihood.family.is_linear
+    longest = np.inf if is_linear else LONGEST_STEP
+    effect, error = np.zeros((2, len(prior)))
     for _ in range(_MAX_STEPS):
-        pool.blocks(block, len(site))
+        score, weight = likelihood.score(y, weights, link + effect[site], error[site])
         error = 1 / (1 / prior + np.bincount(site, weight))
         step = (np.bincount(site, score) - effect / prior) * error
         effect += np.clip(step, -longest, longest)
-        if problem.family.is_linear or (step**2 < _SETTLED**2 * error).all():
+        if is_linear or (step**2 < _SETTLED**2 * error).all():
             break
-    share = error / prior
-    error -= share**2 * lacking  # the field's own error holds that
-    return FittedSites(variance, Places.of(sites), effect, error, share), weight
+    return effect, error, weight

@@ -124,7 +124,7 @@ class _SlopeTerm(FieldTerm):
 
     def whitener(self, weight: Floats, mask: Lanes, work: Lanes) -> Any:
         assert self._slope is not None
-        self._sweep = None
+        self._kept = {}
         plain = partial(super().whitener, weight, mask, work)
         return SlopeSweep(self.levels, self._solved, self._slope, weight, mask, work, plain)
 
