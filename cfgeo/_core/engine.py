@@ -52,9 +52,7 @@ def fit(problem: Problem, options: Options, progress: Progress | None = None, na
         of_stand_in = fit(replace(problem, family=stand_in[0], y=stand_in[1]), options, progress, names)
         return as_own(of_stand_in, problem.family, problem.weights)
     with Pool(options.threads) as pool:
-        sites = distinct_sites(problem.xy, pool)
-        degenerate.check_sites(sites)
-        glm = fit_plain(problem, pool)
+        glm, sites = pool.both(lambda: fit_plain(problem, pool), lambda: _checked_sites(problem), len(problem.y))
         null = null_deviance(replace(problem, family=glm.family), pool)
         degenerate.check_glm(problem, glm, null)
         separation.check(problem, glm, null, names)
@@ -73,6 +71,12 @@ def fit(problem: Problem, options: Options, progress: Progress | None = None, na
     report(1.0)
     warn_if_unfinished(estimate.unfinished)
     return Fit(options, estimate, glm, deviance, glm_deviance, max(null, 1e-300), problem.support)
+
+
+def _checked_sites(problem: Problem) -> Sites:
+    sites = distinct_sites(problem.xy)
+    degenerate.check_sites(sites)
+    return sites
 
 
 def warn_if_unfinished(unfinished: Sequence[str]) -> None:

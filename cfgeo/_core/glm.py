@@ -82,8 +82,10 @@ def fit_plain(problem: Problem, pool: Pool = SERIAL) -> Glm:
     return glm
 
 
-def linear_predictor(problem: Problem, beta: Array) -> Array:
+def linear_predictor(problem: Problem, beta: Array, pool: Pool | None = None) -> Array:
     """`X beta + offset`. Unlike BLAS, `einsum` rounds the same way on any number of threads."""
+    if pool is not None:
+        return np.concatenate(pool.blocks(lambda rows: linear_predictor(problem.take(rows), beta), len(problem.y)))
     return np.einsum("ij,j->i", problem.design, beta) + problem.offset
 
 

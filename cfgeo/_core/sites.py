@@ -105,7 +105,7 @@ def stable_sort(code: Ints) -> tuple[Ints, Ints]:
 def distance_from_centre(xy: Array) -> Array:
     """How far each site is from the median of them all."""
     centre = np.median(xy[:: len(xy) // _SAMPLE + 1], axis=0)
-    return np.hypot(xy[:, 0] - centre[0], xy[:, 1] - centre[1])
+    return np.sqrt(np.square(xy[:, 0] - centre[0]) + np.square(xy[:, 1] - centre[1]))
 
 
 def strays(xy: Array) -> Bools:

@@ -96,6 +96,12 @@ class Pool:
             helper.result()
         return results
 
+    def both(self, one: Callable[[], T], other: Callable[[], R], rows: int) -> tuple[T, R]:
+        """The results of two tasks, which run side by side if they have enough `rows` to be worth it."""
+        tasks: list[Callable[[], Any]] = [one, other]
+        first, second = (self if rows > BLOCK else SERIAL).map(lambda task: task(), tasks)
+        return first, second
+
     def blocks(self, work: Callable[[slice], R], count: int, size: int = BLOCK) -> list[R]:
         """Call `work` on consecutive slices of `range(count)`, of equal length and at most `size`."""
         pieces = -(-count // size)

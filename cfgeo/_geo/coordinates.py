@@ -39,9 +39,13 @@ def site_coordinates(geometry: GeoSeries, crs: CRS) -> Array:
 
 
 def _sites(shapes: Shapes, source: CRS, target: CRS) -> Array:
+    bounds = shapely.bounds(shapes)
+    west, south, east, north = bounds.T
+    with np.errstate(invalid="ignore"):
+        are_points = not (east - west).any() and not (north - south).any()  # none is missing or infinite either
+    if are_points:
+        return _checked_move(bounds[:, :2], source, target)
     extended = shapely.get_type_id(shapes) > GeometryType.POINT
-    if not extended.any():
-        return _checked_move(_point_coordinates(shapes), source, target)
     xy = np.empty((len(shapes), 2))
     xy[~extended] = _checked_move(_point_coordinates(shapes[~extended]), source, target)
     xy[extended] = _point_coordinates(shapely.centroid(project_shapes(shapes[extended], source, target)))

@@ -100,7 +100,7 @@ def observation_model(outer: OuterIterations) -> tuple[Family, Noise]:
 
 
 def fitted_field(outer: OuterIterations, fitted: CrossFit, sites: Sites) -> LatticeField:
-    design = outer.problem.design
+    design = np.asarray(outer.problem.design)
     penalty = outer.curves.design(np.eye(design.shape[1])) / outer.unit
     return LatticeField(
         scales=fitted.terms[0].fitted,
@@ -121,7 +121,7 @@ def _other_terms(
     values = np.sum([term.value for term in fitted.terms[: len(terms) + 1]], axis=0, dtype=float)
     if not variance:
         return tuple(terms), fitted.weight, values
-    link = linear_predictor(outer.problem, fitted.beta) + values
+    link = linear_predictor(outer.problem, fitted.beta, outer.rows.pool) + values
     likelihood = QuasiLikelihood(family, noise)
     effects, weight = site_effects.effects_given_the_rest(
         outer.problem, likelihood, sites, site, link, variance, outer.field.unseen, outer.rows.pool

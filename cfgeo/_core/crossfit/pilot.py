@@ -68,7 +68,8 @@ class _PilotSettler(Settler):
 def _chosen_sites(count: int, share: float, rng: np.random.Generator) -> Bools:
     """Sites are in order along a curve, so a stretch of them is a patch."""
     patches = max(round(share * count / _PATCH_SITES), _LEAST_PATCHES)
-    return (np.arange(count) * (patches / count) + rng.random()) % 1 < share
+    along = np.arange(count) * (patches / count) + rng.random()
+    return along - np.floor(along) < share
 
 
 def _has_every_column(pilot: Problem, settler: Settler) -> bool:
@@ -114,12 +115,13 @@ def _rough_edf(field: FieldTerm, weight: float) -> float:
 def _predicted(fitted: CrossFit, outer: OuterIterations) -> tuple[Array, Array]:
     """The pilot's linear predictor at all the rows, and its error variance."""
     problem = outer.problem
-    link = linear_predictor(problem, fitted.beta)
-    variance = np.zeros(len(link))
+    link, variance = np.empty((2, outer.rows.count))
     scales, *others = (term.fitted for term in fitted.terms)
 
     def block(rows: slice) -> None:
         part = problem.take(rows)
+        link[rows] = linear_predictor(part, fitted.beta)
+        variance[rows] = 0
         for level in range(len(scales.variance)):
             scales.add_level(level, part.xy, link[rows], variance[rows])
         for term in others:

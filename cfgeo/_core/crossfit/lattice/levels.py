@@ -21,6 +21,8 @@ from cfgeo._core.threads import Pool
 
 T = TypeVar("T")
 
+_MANY_POINTS = 50_000  # a pass over them takes about a millisecond, which is worth sharing
+
 
 def row_order(ladder: Ladder, xy: Array, pool: Pool) -> Ints:
     """The order in which the rows of one cell follow each other, on every lattice of a ladder that halves."""
@@ -105,11 +107,18 @@ class Levels:
     def transfer(self, values: Lanes, blend: Move = STAY, gather: Move = STAY, squared: bool = False) -> None:
         self.each(lambda piece: piece.transfer(values, blend, gather, squared), gather.levels)
 
-    def gather_proxies(self, values: Lanes, move: Move, squared: bool = False) -> None:
-        """From `values` at the proxy points to some coarse levels. They are few, so one thread does it."""
-        self.whole.transfer_proxies(values, gather=move, squared=squared)
-        for index in move.levels:
+    def each_of_proxies(self, work: Callable[[Piece], object], gathered: Sequence[int] = ()) -> None:
+        """As `each`, for work on the proxy points alone. Where they are few, one thread does it."""
+        if len(self.level_knots[self.proxy_index]) >= _MANY_POINTS:
+            self.each(work, gathered)
+            return
+        work(self.whole)
+        for index in gathered:
             kernels.merge_copies(self.level_knots[index], self.levels[index].copies, self.levels[index].owners)
+
+    def gather_proxies(self, values: Lanes, move: Move, squared: bool = False) -> None:
+        """From `values` at the proxy points to some coarse levels."""
+        self.each_of_proxies(lambda piece: piece.transfer_proxies(values, gather=move, squared=squared), move.levels)
 
     def distinct(self, index: int) -> Floats:
         """The first lane of a level's knots, in the order of their keys."""

@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import partial
-from itertools import accumulate, groupby
+from itertools import accumulate, groupby, pairwise
 
 import numpy as np
 
@@ -97,14 +97,21 @@ def run_stages(
 def _run_on_proxies(levels: Levels, own: StandIn, stages: Iterable[Stage], transposed: bool, kept: Kept | None) -> None:
     """The proxy points hold the rows' weighted sums, and are left with what is to be added to the rows."""
     added = levels.level_knots[levels.proxy_index]
-    own.sums[:] = added
-    added.fill(0)
-    for stage in stages:
-        gather, blend = _moves(stage, transposed)
-        algebra.add_product(own.sums, own.mass, added, own.left)
-        levels.gather_proxies(own.left, gather)
-        _shrink(stage, levels.whole, kept)
-        levels.whole.transfer_proxies(added, blend)
+
+    def work(stage: Stage | None, following: Stage | None, piece: Piece) -> None:
+        points = piece.slots[levels.proxy_index]
+        if stage is None:
+            own.sums[points] = added[points]
+            added[points] = 0
+        else:
+            _shrink(stage, piece, kept)
+            piece.transfer_proxies(added, _moves(stage, transposed)[1])
+        if following is not None:
+            algebra.add_product(own.sums[points], own.mass[points], added[points], own.left[points])
+            piece.transfer_proxies(own.left, gather=_moves(following, transposed)[0])
+
+    for stage, following in pairwise([None, *stages, None]):
+        levels.each_of_proxies(partial(work, stage, following), [following.level] if following else [])
 
 
 def _moves(stage: Stage | StandIn, transposed: bool) -> tuple[Move, Move]:

@@ -34,7 +34,7 @@ class Towns:
         enough = min(_ENOUGH, _ENOUGH_SHARE * len(xy))
         while len(squares) < most:
             keys = _keys(xy, origin, spacing / 2 ** (len(squares) + 1))
-            occupied, counts = np.unique(keys, return_counts=True)
+            occupied, counts = np.unique(_maybe_dense(keys), return_counts=True)
             dense = counts >= _DENSE
             if counts[dense].sum() < enough:
                 break
@@ -63,3 +63,9 @@ class Towns:
 def _keys(xy: Array, origin: Array, spacing: float) -> Ints:
     east, north = (np.floor((xy[:, k] - origin[k]) / (_SQUARE * spacing)).astype(np.int64) for k in (0, 1))
     return (north << BITS) + east
+
+
+def _maybe_dense(keys: Ints) -> Ints:
+    """Without most of the `keys` that are too rare to be dense. Counting by remainder is quicker than sorting."""
+    remainder = keys % (len(keys) | 1)
+    return keys[np.bincount(remainder)[remainder] >= _DENSE]

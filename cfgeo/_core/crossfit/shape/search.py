@@ -4,9 +4,6 @@ The estimate is multiplied by a share that rises from 0 to 1 with the evidence a
 that a small change in the data never makes a large one in the map.
 """
 
-from collections.abc import Callable
-from typing import Any
-
 import numpy as np
 
 from cfgeo._core.crossfit.lattice.stretch import Stretch
@@ -50,12 +47,12 @@ def _after_pilot(settler: Settler, pilot: Settler) -> Settled:
             settled = with_direction(pilot, settled)
         return settled.outer.field.ladder.stretch, Lead.of(settled)
 
-    tasks: list[Callable[[], Any]] = [settler.set_up, lead] if settler.pool.threads > 1 else [lead]
-    *ready, (stretch, start) = settler.pool.map(lambda task: task(), tasks)
-    if ready and stretch is None:
-        outer, order = ready.pop()
-        return settler.run(outer, order, start)
-    del ready
+    if settler.pool.threads == 1:
+        return settler.settle(*lead())
+    laid_out, (stretch, start) = settler.pool.both(settler.set_up, lead, len(settler.problem.y))
+    if stretch is None:
+        return settler.run(*laid_out, start)
+    del laid_out
     return settler.settle(stretch, start)
 
 
