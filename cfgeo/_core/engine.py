@@ -14,7 +14,7 @@ from cfgeo._core.glm import fit_glm, fit_plain
 from cfgeo._core.methods import get_method, needs_compiling, only_by_default
 from cfgeo._core.result import Fit
 from cfgeo._core.sites import Sites, distinct_sites
-from cfgeo._core.threads import Pool
+from cfgeo._core.threads import SITES_PER_BLOCK, Pool
 from cfgeo._core.types import Estimate, Glm, Inputs, Options, Problem, Progress
 from cfgeo._core.weights import reweigh
 from cfgeo.errors import InputError, either, warn
@@ -29,8 +29,6 @@ IF_UNFINISHED = (
     "Its estimates and intervals may be off. Look for wild values, try another family, or see whether another seed "
     "gives the same map."
 )
-
-_SITES_PER_BLOCK = 8192  # evaluating a field costs far more per row than arithmetic does, so its blocks are smaller
 
 
 def fit(problem: Problem, options: Options, progress: Progress | None = None, names: Sequence[str] = ()) -> Fit:
@@ -186,7 +184,7 @@ def _terms_by_row(estimate: Estimate, sites: Sites, pool: Pool) -> Array:
     """A method that does not give them has a field alone."""
     if estimate.terms_by_row is not None:
         return estimate.terms_by_row[: len(sites.of_row)]
-    parts = pool.blocks(lambda part: estimate.field.evaluate(sites.xy[part], ())[0][0], len(sites.xy), _SITES_PER_BLOCK)
+    parts = pool.blocks(lambda part: estimate.field.evaluate(sites.xy[part], ())[0][0], len(sites.xy), SITES_PER_BLOCK)
     return np.concatenate(parts)[sites.of_row]
 
 

@@ -104,6 +104,12 @@ def cross_product(design: Array, weight: Array | None = None, pool: Pool = SERIA
     return np.sum(pool.blocks(block, len(design)), axis=0)
 
 
+def column_means(design: Array, weight: Array, pool: Pool) -> Array:
+    """The weighted mean of each column, likewise."""
+    sums = pool.blocks(lambda rows: np.einsum("i,ij->j", weight[rows], design[rows]), len(design))
+    return np.sum(sums, axis=0) / weight.sum()
+
+
 def inverse(information: Array) -> Array:
     """Invert a positive semi-definite matrix whose columns may have very different units."""
     if not information.size:

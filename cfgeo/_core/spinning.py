@@ -15,20 +15,30 @@ from cfgeo._core.jit import inline, kernel
 
 # In nanoseconds.
 _LONGEST = 5_000_000  # longer than nearly all the gaps in a fit's parallel work
-_GRACE = 50_000  # for the other thread to give up the GIL: waiting for that would put this one to sleep after all
+_GRACE = 30_000  # for the other thread to give up the GIL: waiting for that would put this one to sleep after all
 
 _MONOTONIC = 1
 _clock_gettime: Any = types.ExternalFunction("clock_gettime", signature(types.int32, types.int32, types.voidptr))
 
 
 @kernel
-def spin(counter: Ints, awaited: int) -> None:
-    """Return soon after another thread has raised `counter[0]` to `awaited`, or after a while."""
+def rest(is_done: Ints, calls: Ints, awaited: int) -> None:
+    """Raise `is_done`, now that the GIL is free. Return soon after the `calls` reach `awaited`, or after a while."""
+    is_done[0] = 1
     clock = np.empty(2, np.int64)
     end = _now(clock) + _LONGEST
     while _now(clock) < end:
-        if counter[0] >= awaited:
+        if calls[0] >= awaited:
             end = min(end, _now(clock) + _GRACE)
+
+
+@kernel
+def wait(is_done: Ints) -> None:
+    """Return when another thread has raised `is_done`, or after a while."""
+    clock = np.empty(2, np.int64)
+    end = _now(clock) + _LONGEST
+    while _now(clock) < end and not is_done[0]:
+        pass
 
 
 @inline

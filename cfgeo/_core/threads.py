@@ -10,7 +10,10 @@ import sys
 from collections import deque
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from functools import cache
 from pathlib import Path
+from threading import Lock
+from types import ModuleType
 from typing import Any, Self, TypeVar
 
 import numpy as np
@@ -22,6 +25,7 @@ T = TypeVar("T")
 R = TypeVar("R")
 
 BLOCK = 32_768  # rows: long enough to be worth waking a thread for, and short enough to stay in its cache
+SITES_PER_BLOCK = 8192  # evaluating a field costs far more per row than arithmetic does, so its blocks are smaller
 _LOAD = Path("/proc/loadavg")
 
 
@@ -72,29 +76,19 @@ class Pool:
         """
         if self._executor is None or len(pieces) < 2:
             return [work(piece) for piece in pieces]
-        results: list[Any] = [None] * len(pieces)
-        waiting = deque(range(len(pieces)))
-        drained = np.zeros(1, np.int64)
-
-        def drain(take: Callable[[], int]) -> None:
-            try:
-                while (index := _next(take)) is not None:
-                    results[index] = work(pieces[index])
-            finally:
-                waiting.clear()  # after an error or Ctrl-C, the other threads stop too
-                drained[0] += 1
-
-        helpers = [self._executor.submit(drain, waiting.pop) for _ in range(min(self.threads, len(pieces)) - 1)]
-        self._calls += 1
-        for _ in helpers if self._may_spin else ():
-            self._executor.submit(_spin, self._calls, int(self._calls[0]) + 1)
-        drain(waiting.popleft)  # each thread keeps to its own end, and so to what its cache holds
-        started = [helper for helper in helpers if not helper.cancel()]
-        if self._may_spin:
-            _spin(drained, 1 + len(started))
-        for helper in started:
-            helper.result()
-        return results
+        job = _Job(work, pieces)
+        call = int(self._calls[0]) + 1
+        count = min(self.threads, len(pieces)) - 1
+        helpers = [_Helper(job, self._calls, call, self._may_spin) for _ in range(count)]
+        futures = [self._executor.submit(helper.run) for helper in helpers]
+        self._calls[0] = call
+        job.drain(job.waiting.popleft)  # each thread keeps to its own end, and so to what its cache holds
+        for helper, future in zip(helpers, futures, strict=True):
+            if not future.cancel():
+                helper.wait()
+        if job.errors:
+            raise job.errors[0]
+        return job.results
 
     def both(self, one: Callable[[], T], other: Callable[[], R], rows: int) -> tuple[T, R]:
         """The results of two tasks, which run side by side if they have enough `rows` to be worth it."""
@@ -109,11 +103,55 @@ class Pool:
         return self.map(work, [slice(start, min(start + size, count)) for start in range(0, count, size)])
 
 
-def _spin(counter: Ints, awaited: int) -> None:
-    if counter[0] < awaited:
-        from cfgeo._core.spinning import spin  # numba is slow to load, and some callers have no other use for it
+class _Job:
+    """The pieces of one `Pool.map`."""
 
-        spin(counter, awaited)
+    def __init__(self, work: Callable[[Any], Any], pieces: Sequence[Any]) -> None:
+        self._work = work
+        self._pieces = pieces
+        self.waiting = deque(range(len(pieces)))
+        self.results: list[Any] = [None] * len(pieces)
+        self.errors: list[BaseException] = []
+
+    def drain(self, take: Callable[[], int]) -> None:
+        try:
+            while (index := _next(take)) is not None:
+                self.results[index] = self._work(self._pieces[index])
+        except BaseException as error:
+            self.waiting.clear()  # after an error or Ctrl-C, the other threads stop too
+            self.errors.append(error)
+
+
+class _Helper:
+    """Another thread's part in a job. If it `spins`, it then stays awake for the call after this `call`."""
+
+    def __init__(self, job: _Job, calls: Ints, call: int, spins: bool) -> None:
+        self._job = job
+        self._calls = calls
+        self._call = call
+        self._spins = spins
+        self._is_done = np.zeros(1, np.int64)
+        self._working = Lock()
+        self._working.acquire()
+
+    def run(self) -> None:
+        self._job.drain(self._job.waiting.pop)
+        del self._job  # it may hold large arrays
+        self._working.release()
+        if self._spins:
+            _spinning().rest(self._is_done, self._calls, self._call + 1)
+
+    def wait(self) -> None:
+        if self._spins and self._working.locked():
+            _spinning().wait(self._is_done)
+        self._working.acquire()
+
+
+@cache
+def _spinning() -> ModuleType:
+    from cfgeo._core import spinning  # numba is slow to load, and some callers have no other use for it
+
+    return spinning
 
 
 def _next(take: Callable[[], int]) -> int | None:

@@ -37,11 +37,13 @@ def test_a_piece_may_use_the_pool():
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="threads spin only there")
-def test_spinning_ends_by_itself():
-    from cfgeo._core.spinning import spin
+@pytest.mark.parametrize("name", ["rest", "wait"])
+def test_spinning_ends_by_itself(name):
+    from cfgeo._core import spinning
 
     never_raised = np.zeros(1, np.int64)
-    waiter = threading.Thread(target=spin, args=(never_raised, 1), daemon=True)
+    arguments = (np.zeros(1, np.int64), never_raised, 1) if name == "rest" else (never_raised,)
+    waiter = threading.Thread(target=getattr(spinning, name), args=arguments, daemon=True)
     waiter.start()
     waiter.join(300)
     assert not waiter.is_alive()

@@ -7,7 +7,7 @@ from scipy import linalg
 
 from cfgeo._core.arrays import Array
 from cfgeo._core.crossfit.curves import Curves
-from cfgeo._core.glm import cross_product, inverse
+from cfgeo._core.glm import column_means, cross_product, inverse
 from cfgeo._core.threads import Pool
 
 _RIDGE = 0.01  # on the mean squares of penalised columns, which need not have full rank; a curve's add up to 1
@@ -38,7 +38,7 @@ class Covariates:
     @cached_property
     def constant(self) -> Array:
         """The coefficients that make the linear predictor 1 at every row, or zeros if there are none."""
-        mean = np.einsum("ij->j", self.design) / len(self.design)
+        mean = column_means(self.design, np.broadcast_to(1.0, len(self.design)), self.pool)
         fixed = np.delete(np.arange(len(self)), self.curves.columns)
         beta = np.zeros(len(self))
         beta[fixed] = inverse(self.moments[np.ix_(fixed, fixed)]) @ mean[fixed]

@@ -21,7 +21,7 @@ from cfgeo._core.crossfit.variances import Score
 from cfgeo._core.crossfit.whole_field import completed, whole_field
 from cfgeo._core.crossfit.working import QuasiLikelihood
 from cfgeo._core.families import Family, Noise
-from cfgeo._core.glm import cross_product, inverse, linear_predictor
+from cfgeo._core.glm import column_means, cross_product, inverse, linear_predictor
 from cfgeo._core.sites import Sites, without_strays
 from cfgeo._core.threads import Pool
 from cfgeo._core.types import SITE, Estimate, FittedTerm, Glm, Options, Problem, Progress, ScaleTable, TermSize
@@ -100,13 +100,13 @@ def observation_model(outer: OuterIterations) -> tuple[Family, Noise]:
 
 
 def fitted_field(outer: OuterIterations, fitted: CrossFit, sites: Sites) -> LatticeField:
-    design = np.asarray(outer.problem.design)
+    design = outer.problem.design
     penalty = outer.curves.design(np.eye(design.shape[1])) / outer.unit
     return LatticeField(
         scales=fitted.terms[0].fitted,
         centre=fitted.terms[0].mean * outer.covariates.constant.any(),
         unresolved=(outer.unresolved - outer.passing_detail) * outer.unit**2,
-        design_mean=np.einsum("i,ij->j", fitted.weight, design) / fitted.weight.sum(),
+        design_mean=column_means(design, fitted.weight, outer.rows.pool),
         local_cov=inverse(cross_product(design, fitted.weight, outer.rows.pool) + penalty.T @ penalty),
         spread=float(np.sqrt(without_strays(sites.xy[:: len(sites.xy) // _SAMPLE + 1]).var(axis=0).mean())),
     )

@@ -92,7 +92,7 @@ class OuterIterations:
         self.covariates = Covariates(problem.design, self.curves, rows.pool)
         self._traces = reml.StochasticTraces(rows, len(self.curves.rows.solution), rng)
         self.beta = glm.beta
-        self.fixed = linear_predictor(problem, glm.beta)
+        self.fixed = linear_predictor(problem, glm.beta, rows.pool)
         self.link = self.fixed
         self.edf = _START_EDF * rows.count
         self.working_noise = rows.ones  # the variance of each row's noise in the last solve

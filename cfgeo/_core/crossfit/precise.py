@@ -10,6 +10,7 @@ from cfgeo._core.crossfit.lattice.field import LatticeField
 from cfgeo._core.crossfit.lattice.readings import Readings
 from cfgeo._core.crossfit.outer import OuterIterations
 from cfgeo._core.sites import Sites
+from cfgeo._core.threads import SITES_PER_BLOCK
 
 _NOTABLE = 1.2**2  # the lattices' error variance at a site, over its noise: noisy fits have less, and keep no sites
 
@@ -27,7 +28,8 @@ def with_readings(
     likely = np.flatnonzero(np.bincount(site[fitted.variance > _NOTABLE * noise[site]]))
     if not len(likely):
         return fitted, field
-    errors = outer.rows.pool.blocks(lambda part: field.evaluate(sites.xy[likely[part]], ())[1], len(likely))
+    xy = sites.xy[likely]
+    errors = outer.rows.pool.blocks(lambda part: field.evaluate(xy[part], ())[1], len(likely), SITES_PER_BLOCK)
     precise = likely[np.concatenate(errors) > _NOTABLE * noise[likely]]
     if not len(precise):
         return fitted, field

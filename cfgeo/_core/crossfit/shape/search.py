@@ -49,7 +49,8 @@ def _after_pilot(settler: Settler, pilot: Settler) -> Settled:
 
     if settler.pool.threads == 1:
         return settler.settle(*lead())
-    laid_out, (stretch, start) = settler.pool.both(settler.set_up, lead, len(settler.problem.y))
+    laid_out, found = settler.pool.both(settler.set_up, lead, len(settler.problem.y))
+    stretch, start = found
     if stretch is None:
         return settler.run(*laid_out, start)
     del laid_out
