@@ -99,8 +99,12 @@ class OuterIterations:
         self._damped: tuple[Array, Floats] | None = None  # the last working response and its noise, on hard data
         self.unfinished: tuple[str, ...] = ()
         self.is_led = False  # whether the next run starts where a pilot fit ended
+        self._is_hurried = False  # whether the last one did, so that few iterations can mend a working response
+        self._is_warming_up = False
+        self._worst_miss = 0.0  # in the last solve; see `led.WORST_MISS`
         self._has_run = False
         self._is_binary = problem.support == "binary"
+        self._is_sparse = self._is_binary or led.is_mostly_zero(problem)
         self._binary_steps = BinarySteps(self.family, self.components) if self._is_binary else None
         if not self.family.is_linear:
             mean = np.average(problem.y, weights=problem.weights)
@@ -142,10 +146,10 @@ class OuterIterations:
         self.unfinished = ()
         self._damped = None
         self.components.top_pace = 1.0
+        self._is_hurried = self.is_led
+        self._is_warming_up = self.is_led and not self.family.is_linear
         score = None
         start = self.components.values
-        if self.is_led and self._is_binary and not self._has_run:
-            self._warm_up()
         for count in range(most or MAX_ITERATIONS):
             data, noise = self.linearise(1 if count or self._has_run else _FIRST_NEWTON_STEPS)
             if count >= _PATIENCE:
@@ -153,10 +157,11 @@ class OuterIterations:
                 self._damped = (self.fixed + self.unit * data, noise)
             fresh = _FRESH_INFORMATION[count % len(_FRESH_INFORMATION)]
             moved, score = self._fit(data, noise, None if fresh else score)
+            noise = self.working_noise
             before = total_variance(self.terms)
             scored = self.components.values
             change = self._revise(score)
-            if self.is_led and not self._is_binary:  # whose steps fall short; see `binary_steps`
+            if self.is_led and not self._is_sparse:  # whose working response changes with the variances
                 change = min(change, led.beyond_short_step(self.components.values / scored, score))
             progress(1 - _PROGRESS_LEFT ** (count + 1))
             if self._is_settled(count + 1, moved) and change < _ALWAYS_AGREED + _AGREED * self.edf:
@@ -165,29 +170,20 @@ class OuterIterations:
             self.unfinished = (f"the variances were still changing after {MAX_ITERATIONS} iterations",)
         assert score is not None
         if self.is_led:
-            values = np.minimum(self.components.values, led.upper_limits(start, scored, score, self._is_binary))
+            values = np.clip(self.components.values, *led.limits(start, scored, score, self._is_binary))
             self.components.take(dict(zip(self.components.names, values, strict=True)))
         if not self.family.is_linear and abs(total_variance(self.terms) - before) > _LATE_CHANGE:
-            self.posterior = replace(self.posterior, variance=error_variance(self.terms, noise, self.space.work))
+            self.posterior = self.posterior.with_variance(error_variance(self.terms, noise, self.space.work))
         self.is_led = False
         self._has_run = True
         return score.moved(self.components.values / scored)
-
-    def _warm_up(self) -> None:
-        """Fit once with a pilot's variances.
-
-        Between its patches, many rows share the error of their cavities. The working response of 0s and 1s takes
-        that for each row's own, and would inflate the variances.
-        """
-        solver = self._solve(*self.linearise(1))[0]
-        self._revise_cavities(solver)
 
     def _is_settled(self, iterations: int, moved: float) -> bool:
         """Whether the fitted values are near enough for the last solve to finish the work."""
         if self.family.is_linear:
             return self.is_led or iterations >= _LEAST_LINEAR_ITERATIONS
         if self.is_led:
-            return led.is_near(moved, self.working_noise)
+            return led.is_near(moved, self.working_noise) and self._worst_miss < led.WORST_MISS
         return moved < _SETTLED * self.edf
 
     def linearise(self, steps: int) -> tuple[Floats, Floats]:
@@ -207,6 +203,8 @@ class OuterIterations:
                 posterior = self.posterior.take(rows)
                 if self._is_binary:
                     parabola = propagate(self.family.link, y, weights, posterior.cavity_mean, posterior.cavity_variance)
+                elif self._is_hurried:
+                    parabola = likelihood.linearise_fully(y, weights, posterior)
                 else:
                     parabola = likelihood.linearise(y, weights, posterior, steps)
                 if self.is_led:  # the move that matters is the one from where the likelihood was linearised
@@ -253,9 +251,27 @@ class OuterIterations:
     def _fit(self, data: Floats, noise: Floats, like: Score | None) -> tuple[float, Score]:
         """One iteration's fit. Returns how far it moved, and the score of the variances."""
         solver, moved = self._solve(data, noise)
-        score = reml.score(solver, self.noise.parts(noise - self.floor), like)
+        if self._is_warming_up:
+            solver, moved = self._warm_up(solver, moved)
+        score = reml.score(solver, self.noise.parts(solver.noise - self.floor), like)
         self.edf = float(score.expected[: self.components.slices[-1].start].sum()) + self.covariates.fixed_count
         return moved, score if self.family.is_linear else self._revise_posterior(solver, score)
+
+    def _warm_up(self, solver: Solver, moved: float) -> tuple[Solver, float]:
+        """Fit again with a pilot's variances while the working response is too far off to revise them by.
+
+        Between the pilot's patches, many rows share the error of their cavities. Sparse data take that for each
+        row's own, which would inflate the variances. If some rows stay far off, the run takes no short cuts.
+        """
+        self._is_warming_up = False
+        least = int(self._is_sparse and not self._has_run)
+        for count in range(led.MAX_WARM_UPS):
+            if count >= least and self._worst_miss < led.WORST_MISS:
+                break
+            self._revise_cavities(solver)
+            solver, moved = self._solve(*self.linearise(1))
+        self.is_led = self._worst_miss < led.WORST_MISS
+        return solver, moved
 
     def _revise(self, score: Score) -> float:
         """Revise the variances. Returns the size of the move, in units of log likelihood."""
@@ -274,13 +290,16 @@ class OuterIterations:
         self.link = np.empty(self.rows.count)
         self.fixed = np.empty(self.rows.count)
 
-        def block(rows: slice) -> float:
+        def block(rows: slice) -> tuple[float, float]:
             fitted = data[rows] - solver.noise[rows] * space.solution[rows, 0] - space.residual[rows, 0]
             self.link[rows] = old_fixed[rows] + self.unit * fitted
             self.fixed[rows] = linear_predictor(self.problem.take(rows), self.beta)
-            return float(((self.link[rows] - old_link[rows]) ** 2 / solver.noise[rows]).sum())
+            square = (self.link[rows] - old_link[rows]) ** 2
+            return float((square / solver.noise[rows]).sum()), float((square / np.sqrt(solver.noise[rows])).max() / 2)
 
-        return sum(self.rows.pool.blocks(block, self.rows.count)) / self.unit**2
+        moves, misses = zip(*self.rows.pool.blocks(block, self.rows.count), strict=True)
+        self._worst_miss = max(misses)
+        return sum(moves) / self.unit**2
 
     @property
     def floor(self) -> float:

@@ -10,10 +10,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cfgeo._core.arrays import Array
+from cfgeo._core.arrays import Array, Ints
 from cfgeo._core.families import Family, Noise
 
 LONGEST_STEP = 1.5  # on the link scale: under a log link, a Newton step from below overshoots
+_SHORT_STEP = 0.1  # the next would be a twentieth of it
+_MAX_STEPS = 40  # from above, a step under a log link is at most 1
 _MAX_VARIANCE = 9.0  # three nodes say nothing of a wider distribution
 MAX_HIDDEN = 9.0  # nor do five of a wider effect on a probability
 _HIDDEN_NODES, _HIDDEN_WEIGHTS = np.polynomial.hermite_e.hermegauss(5)
@@ -30,7 +32,11 @@ class Posterior:
     cavity_mean: Array
     cavity_variance: Array
 
-    def take(self, rows: slice) -> "Posterior":
+    def with_variance(self, variance: Array) -> "Posterior":
+        """After the variance components have moved. The cavities widen or narrow in proportion."""
+        return Posterior(self.mean, variance, self.cavity_mean, self.cavity_variance * (variance / self.variance))
+
+    def take(self, rows: slice | Ints) -> "Posterior":
         return Posterior(self.mean[rows], self.variance[rows], self.cavity_mean[rows], self.cavity_variance[rows])
 
 
@@ -61,18 +67,35 @@ class QuasiLikelihood:
 
     def linearise(self, y: Array, weights: Array, posterior: Posterior, steps: int) -> Linearised:
         """Each row first settles, by Newton steps, between its own response and what the other rows say."""
-        centre = posterior.mean
-        precision = 1 / posterior.cavity_variance
-        score, weight = self.score(y, weights, centre, posterior.variance)
+        parabola = Linearised(posterior.mean, *self.score(y, weights, posterior.mean, posterior.variance))
         for _ in range(steps):
-            curvature = weight
-            if self.family.link_name == "log":  # far above the mean, the score is steeper than its expectation
-                bend = self.family.steepening
-                curvature = weight + np.maximum(score, 0) * (bend + (1 - bend) * self.noise.nugget * weight)
-            move = (score + precision * (posterior.cavity_mean - centre)) / (precision + curvature)
-            centre = centre + np.clip(move, -LONGEST_STEP, LONGEST_STEP)
-            score, weight = self.score(y, weights, centre, 1 / (precision + weight))
-        return Linearised(centre, score, weight)
+            parabola = self._step(y, weights, posterior, parabola)
+        return parabola
+
+    def linearise_fully(self, y: Array, weights: Array, posterior: Posterior) -> Linearised:
+        """Likewise, but each row takes as many steps as it needs. A count in the thousands may need dozens."""
+        parabola = self.linearise(y, weights, posterior, 1)
+        moving = np.flatnonzero(np.abs(parabola.centre - posterior.mean) > _SHORT_STEP)
+        for _ in range(_MAX_STEPS):
+            if not len(moving):
+                break
+            before = Linearised(*(values[moving] for values in parabola))
+            after = self._step(y[moving], weights[moving], posterior.take(moving), before)
+            for values, new in zip(parabola, after, strict=True):
+                values[moving] = new
+            moving = moving[np.abs(after.centre - before.centre) > _SHORT_STEP]
+        return parabola
+
+    def _step(self, y: Array, weights: Array, posterior: Posterior, parabola: Linearised) -> Linearised:
+        centre, score, weight = parabola
+        precision = 1 / posterior.cavity_variance
+        curvature = weight
+        if self.family.link_name == "log":  # far above the mean, the score is steeper than its expectation
+            bend = self.family.steepening
+            curvature = weight + np.maximum(score, 0) * (bend + (1 - bend) * self.noise.nugget * weight)
+        move = (score + precision * (posterior.cavity_mean - centre)) / (precision + curvature)
+        centre = centre + np.clip(move, -LONGEST_STEP, LONGEST_STEP)
+        return Linearised(centre, *self.score(y, weights, centre, 1 / (precision + weight)))
 
     def balance(self, y: Array, weights: Array, posterior: Posterior) -> Array:
         """(2, 2) sums: the observed and the expected squared error, weighted for the dispersion and for the nugget.
