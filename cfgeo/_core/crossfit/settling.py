@@ -135,7 +135,9 @@ class Settler:
         return self._built(self.sites)
 
     def _built(self, sites: Sites) -> Ladder:
-        return build_ladder(sites, self.options.decay or DECAY, self.options.kernel == "exponential", self.is_repeated)
+        sharp = self.options.kernel == "exponential"
+        rows = 0 if CHANGING in self.problem.terms else len(self.problem.y)
+        return build_ladder(sites, self.options.decay or DECAY, sharp, self.is_repeated, rows)
 
 
 def requested_terms(problem: Problem, field: FieldTerm, rng: np.random.Generator) -> list[Term]:

@@ -10,7 +10,7 @@ from cfgeo._core.arrays import Array, Ints
 from cfgeo._core.crossfit.blocks.block import Block, Blocks
 from cfgeo._core.crossfit.blocks.survey import Survey
 from cfgeo._core.crossfit.lattice.kernels import ROW
-from cfgeo._core.crossfit.lattice.ladder import Ladder, build_ladder, hang_ladder, towns_corner
+from cfgeo._core.crossfit.lattice.ladder import Ladder, build_ladder, goes_finer, hang_ladder, towns_corner
 from cfgeo._core.crossfit.lattice.stretch import Stretch
 from cfgeo._core.crossfit.lattice.towns import Towns
 from cfgeo._core.crossfit.settling import DECAY
@@ -18,7 +18,7 @@ from cfgeo._core.sites import distinct_sites, without_strays
 
 LEAST_COARSE = 2  # levels; a ladder has no fewer, and there must be a fine one besides
 
-_FEW_SITES = 8192  # up to here `build_ladder` goes finer, which matters to a network of stations with many rows each
+_MOST_GATHERED = 1_000_000  # sites, in one process. Going finer matters to a network of stations with many rows each
 
 
 @dataclass(frozen=True)
@@ -32,9 +32,9 @@ class WholeLadder:
     sharp: bool
 
     def build(self, stretch: Stretch | None, repeated: bool) -> Ladder:
-        if self.survey.sites <= _FEW_SITES:
+        if goes_finer(self.survey.sites, self.survey.count) and self.survey.sites <= _MOST_GATHERED:
             sites = distinct_sites(_placed(np.vstack(self.blocks.ask(_own_sites)), stretch))
-            ladder = build_ladder(sites, DECAY, self.sharp, repeated)
+            ladder = build_ladder(sites, DECAY, self.sharp, repeated, self.survey.count)
             if len(ladder.spacing) > LEAST_COARSE:
                 return replace(ladder, stretch=stretch)
         return self._from_survey(stretch, repeated)

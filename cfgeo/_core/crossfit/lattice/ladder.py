@@ -18,6 +18,7 @@ _BANDWIDTH = {False: (2 / 3) ** 0.5, True: 0.5}
 _MEAN_SQUARE = {False: 0.2211, True: 0.3698}
 
 _SMALL = 8192  # sites: up to here a fit takes so little time that finer lattices are worth trying
+_WELL_READ = 4  # rows at a site: another octave then has no more knots to a row than usual
 _FEW = 2000  # sites: up to here every one can have its own knots on the lattices of the towns
 _ODD = 0.382  # of a cell: keeps gridded sites off the cells' edges, where rounding would decide their order and folds
 _ROUNDING = 0.999  # of a spacing
@@ -88,16 +89,16 @@ class Ladder:
         return np.where((inside == placed).all(axis=1, keepdims=True), xy, self.on_map(inside))
 
 
-def build_ladder(sites: Sites, decay: float, sharp: bool, repeated: bool = False) -> Ladder:
+def build_ladder(sites: Sites, decay: float, sharp: bool, repeated: bool = False, rows: int = 0) -> Ladder:
     """From the extent of the data down to the distance between neighbouring sites, and further in towns.
 
     The ladder hangs from its fine end and strays do not count in the extent, so they change neither. Where
-    sites are `repeated`, every row lies on every level.
+    sites are `repeated`, every row lies on every level. `rows` is their number, if the field is static.
     """
     count = len(sites.xy)
     usual = typical_spacing(sites, neighbour=min(3, count - 1))
     finest = usual
-    if count <= _SMALL:  # the closest pairs still have something to say, and one more octave costs little
+    if goes_finer(count, rows):  # the closest pairs still have something to say, and one more octave costs little
         finest = min(usual, max(usual / 2, typical_spacing(sites, quantile=0.1)))
     least = sites.side / (ROW // 8)
     finest = max(finest, least)
@@ -105,6 +106,11 @@ def build_ladder(sites: Sites, decay: float, sharp: bool, repeated: bool = False
     towns = Towns.find(sites.xy, towns_corner(sites.origin, usual), max(usual, least), int(np.log2(finest / least)))
     ladder = hang_ladder(sites.origin, finest / 2 ** len(towns.squares), extent, decay, sharp)
     return replace(ladder, towns=towns) if towns.squares and count > _FEW and not repeated else ladder
+
+
+def goes_finer(sites: int, rows: int) -> bool:
+    """Whether the ladder of so many sites may have an octave below their usual spacing."""
+    return sites <= _SMALL or rows >= _WELL_READ * sites
 
 
 def hang_ladder(corner: Array, finest: float, extent: float, decay: float, sharp: bool) -> Ladder:
