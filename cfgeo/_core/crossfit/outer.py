@@ -9,11 +9,12 @@ from dataclasses import replace
 import numpy as np
 
 from cfgeo._core.arrays import Array, Floats
-from cfgeo._core.crossfit import led, reml
+from cfgeo._core.crossfit import reml
 from cfgeo._core.crossfit.binary_steps import BinarySteps
 from cfgeo._core.crossfit.covariates import Covariates
 from cfgeo._core.crossfit.curves import Curves
 from cfgeo._core.crossfit.errors import error_variance, total_variance
+from cfgeo._core.crossfit.led import ShortCuts
 from cfgeo._core.crossfit.noise import NoiseVariances
 from cfgeo._core.crossfit.propagation import propagate, trial_share
 from cfgeo._core.crossfit.protocol import Term
@@ -99,12 +100,10 @@ class OuterIterations:
         self._damped: tuple[Array, Floats] | None = None  # the last working response and its noise, on hard data
         self.unfinished: tuple[str, ...] = ()
         self.is_led = False  # whether the next run starts where a pilot fit ended
-        self._is_hurried = False  # whether the last one did, so that few iterations can mend a working response
-        self._is_warming_up = False
-        self._worst_miss = 0.0  # in the last solve; see `led.WORST_MISS`
+        self._short_cuts: ShortCuts | None = None  # of the last run, if it did
+        self._worst_miss = 0.0  # of any row's working response in the last solve, in SDs of its noise
         self._has_run = False
         self._is_binary = problem.support == "binary"
-        self._is_sparse = self._is_binary or led.is_mostly_zero(problem)
         self._binary_steps = BinarySteps(self.family, self.components) if self._is_binary else None
         if not self.family.is_linear:
             mean = np.average(problem.y, weights=problem.weights)
@@ -138,18 +137,27 @@ class OuterIterations:
         self.link = link
         self.posterior = Posterior(link, variance, link, variance)
 
-    def run(self, progress: Progress, most: int | None = None) -> Score:
+    @property
+    def was_misled(self) -> bool:
+        """Whether the last run started from a pilot that its rows did not bear out."""
+        return self._short_cuts is not None and not self._short_cuts.hold
+
+    @property
+    def _hurry(self) -> ShortCuts | None:
+        """The short cuts, while they hold."""
+        return None if self.was_misled else self._short_cuts
+
+    def run(self, progress: Progress, most: int | None = None, may_give_up: bool = False) -> Score:
         """Alternate between fitting and revising the variances, until neither changes much or at `most` that often.
 
-        A second call goes on from where the first stopped.
+        A second call goes on from where the first stopped. One that `may_give_up` stops as soon as it `was_misled`.
         """
         self.unfinished = ()
         self._damped = None
         self.components.top_pace = 1.0
-        self._is_hurried = self.is_led
-        self._is_warming_up = self.is_led and not self.family.is_linear
+        self._short_cuts = ShortCuts(self.problem, self.components, not self._has_run) if self.is_led else None
+        self.is_led = False
         score = None
-        start = self.components.values
         for count in range(most or MAX_ITERATIONS):
             data, noise = self.linearise(1 if count or self._has_run else _FIRST_NEWTON_STEPS)
             if count >= _PATIENCE:
@@ -157,33 +165,33 @@ class OuterIterations:
                 self._damped = (self.fixed + self.unit * data, noise)
             fresh = _FRESH_INFORMATION[count % len(_FRESH_INFORMATION)]
             moved, score = self._fit(data, noise, None if fresh else score)
-            noise = self.working_noise
             before = total_variance(self.terms)
             scored = self.components.values
             change = self._revise(score)
-            if self.is_led and not self._is_sparse:  # whose working response changes with the variances
-                change = min(change, led.beyond_short_step(self.components.values / scored, score))
+            if self._hurry:
+                change = self._hurry.check_step(change, scored, score)
+            if may_give_up and self.was_misled:
+                return score
             progress(1 - _PROGRESS_LEFT ** (count + 1))
             if self._is_settled(count + 1, moved) and change < _ALWAYS_AGREED + _AGREED * self.edf:
                 break
         else:
             self.unfinished = (f"the variances were still changing after {MAX_ITERATIONS} iterations",)
         assert score is not None
-        if self.is_led:
-            values = np.clip(self.components.values, *led.limits(start, scored, score, self._is_binary))
-            self.components.take(dict(zip(self.components.names, values, strict=True)))
+        if self._hurry:
+            self._hurry.finish(scored, score)
         if not self.family.is_linear and abs(total_variance(self.terms) - before) > _LATE_CHANGE:
-            self.posterior = self.posterior.with_variance(error_variance(self.terms, noise, self.space.work))
-        self.is_led = False
+            variance = error_variance(self.terms, self.working_noise, self.space.work)
+            self.posterior = self.posterior.with_variance(variance)
         self._has_run = True
         return score.moved(self.components.values / scored)
 
     def _is_settled(self, iterations: int, moved: float) -> bool:
         """Whether the fitted values are near enough for the last solve to finish the work."""
+        if self._hurry:
+            return self._hurry.is_near(moved, self._worst_miss, self.working_noise)
         if self.family.is_linear:
-            return self.is_led or iterations >= _LEAST_LINEAR_ITERATIONS
-        if self.is_led:
-            return led.is_near(moved, self.working_noise) and self._worst_miss < led.WORST_MISS
+            return iterations >= _LEAST_LINEAR_ITERATIONS
         return moved < _SETTLED * self.edf
 
     def linearise(self, steps: int) -> tuple[Floats, Floats]:
@@ -203,11 +211,11 @@ class OuterIterations:
                 posterior = self.posterior.take(rows)
                 if self._is_binary:
                     parabola = propagate(self.family.link, y, weights, posterior.cavity_mean, posterior.cavity_variance)
-                elif self._is_hurried:
+                elif self._short_cuts:  # few iterations follow that could mend it
                     parabola = likelihood.linearise_fully(y, weights, posterior)
                 else:
                     parabola = likelihood.linearise(y, weights, posterior, steps)
-                if self.is_led:  # the move that matters is the one from where the likelihood was linearised
+                if self._hurry:  # the move that matters is the one from where the likelihood was linearised
                     self.link[rows] = parabola.centre
                 variance = 1 / np.maximum(parabola.weight, np.abs(parabola.score) / _LONGEST_RESIDUAL + 1 / MAX_NOISE)
                 response = parabola.centre + parabola.score * variance
@@ -251,27 +259,12 @@ class OuterIterations:
     def _fit(self, data: Floats, noise: Floats, like: Score | None) -> tuple[float, Score]:
         """One iteration's fit. Returns how far it moved, and the score of the variances."""
         solver, moved = self._solve(data, noise)
-        if self._is_warming_up:
-            solver, moved = self._warm_up(solver, moved)
+        while self._hurry and self._hurry.needs_warm_up(self._worst_miss):
+            self._revise_cavities(solver)
+            solver, moved = self._solve(*self.linearise(1))
         score = reml.score(solver, self.noise.parts(solver.noise - self.floor), like)
         self.edf = float(score.expected[: self.components.slices[-1].start].sum()) + self.covariates.fixed_count
         return moved, score if self.family.is_linear else self._revise_posterior(solver, score)
-
-    def _warm_up(self, solver: Solver, moved: float) -> tuple[Solver, float]:
-        """Fit again with a pilot's variances while the working response is too far off to revise them by.
-
-        Between the pilot's patches, many rows share the error of their cavities. Sparse data take that for each
-        row's own, which would inflate the variances. If some rows stay far off, the run takes no short cuts.
-        """
-        self._is_warming_up = False
-        least = int(self._is_sparse and not self._has_run)
-        for count in range(led.MAX_WARM_UPS):
-            if count >= least and self._worst_miss < led.WORST_MISS:
-                break
-            self._revise_cavities(solver)
-            solver, moved = self._solve(*self.linearise(1))
-        self.is_led = self._worst_miss < led.WORST_MISS
-        return solver, moved
 
     def _revise(self, score: Score) -> float:
         """Revise the variances. Returns the size of the move, in units of log likelihood."""

@@ -114,8 +114,10 @@ class Settler:
         if is_lean(self.problem):
             self.sites.shrink()
         is_led = outer.is_led
-        progress = self.nearly_done if isinstance(start, WarmStart) else self.progress
-        return Settled(outer, outer.run(progress, ROUGH_ITERATIONS if roughly else None), order, is_led)
+        is_first = not isinstance(start, WarmStart)
+        progress = self.progress if is_first else self.nearly_done
+        score = outer.run(progress, ROUGH_ITERATIONS if roughly else None, may_give_up=is_first)
+        return Settled(outer, score, order, is_led)
 
     def nearly_done(self, share: float) -> None:
         """The progress of any run but the first: nobody knows how many will follow."""

@@ -33,6 +33,9 @@ def settle_and_shape(settler: Settler) -> Settled:
     options = settler.options
     pilot = pilot_settler(settler)
     settled = _after_pilot(settler, pilot) if pilot else settler.settle()
+    if settled.outer.was_misled:  # from such a start the variances creep, and a fresh one is the quicker
+        del settled
+        settled = settler.settle()
     if options.anisotropy:
         settled = with_direction(settler, settled)
     return with_regions(settler, settled) if options.regional else settled
