@@ -13,6 +13,7 @@ SLOW = (
     "/test_check.py",
     "/test_cross_validate.py",
     "/test_dask.py",
+    "/test_lean.py",
     "/test_notebooks.py",
     "/test_qgis.py",
     "/test_simulation.py",

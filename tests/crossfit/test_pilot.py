@@ -5,11 +5,16 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from scipy import special
+from scipy.spatial import KDTree
 
 from cfgeo._core import engine
 from cfgeo._core.crossfit import pilot, solver
-from cfgeo._core.families import get_family
+from cfgeo._core.crossfit.settling import Settler
+from cfgeo._core.crossfit.working import Posterior, QuasiLikelihood
+from cfgeo._core.families import Noise, get_family
 from cfgeo._core.predict import predict
+from cfgeo._core.sites import distinct_sites
+from cfgeo._core.threads import SERIAL
 from cfgeo._core.types import CHANGING, TIME, TREND, Options, Problem, Request
 
 N = 12_000
@@ -82,6 +87,62 @@ def test_two_threads_give_the_same_with_or_without_a_direction(stretch, leads):
     one, two = (engine.fit(problem, Options(threads=count)).estimate for count in (1, 2))
     assert len(leads) == 2 and (one.field.scales.ladder.stretch is None) == (stretch == 1)
     np.testing.assert_array_equal(one.oof_link, two.oof_link)
+
+
+@pytest.fixture
+def counts(leads, monkeypatch):
+    """Makes counts on 15 times the pilot's rows, as in a real fit, from a function of the sites and a rough field."""
+    rows = 15 * N // 4
+
+    def make(link_of, seed=0):
+        rng = np.random.default_rng(seed)
+        xy = rng.uniform(0, 10_000, (rows, 2))
+        link = link_of(xy, 0.2 * np.cos(xy @ rng.normal(0, 1 / 100, (2, 50)) + rng.uniform(0, 7, 50)).sum(axis=1))
+        y = rng.poisson(np.exp(link)).astype(float)
+        return Problem(xy, np.ones((rows, 1)), y, np.zeros(rows), np.ones(rows), get_family("poisson")), link
+
+    return make
+
+
+def predicted(problem):
+    return predict(engine.fit(problem, Options(threads=1)), problem.xy, problem.design, None)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_rare_counts_add_up(seed, counts, leads):
+    problem, _ = counts(lambda xy, field: field - 3.6, seed)
+    assert predicted(problem)["pred"].sum() == pytest.approx(problem.y.sum(), rel=0.03)
+    assert len(leads) == 1
+
+
+def test_counts_in_the_thousands_are_fitted_where_the_pilot_saw_none(counts, leads):
+    problem, link = counts(lambda xy, field: 3 * field)
+    large = problem.y > 1000
+    assert large.sum() > 20
+    assert np.abs(predicted(problem)["link"] - link)[large].max() < 0.15  # five times the error of such a count
+    assert len(leads) == 1
+
+
+def test_a_pilot_that_missed_the_hot_spots_is_set_aside(counts, leads, monkeypatch):
+    plain, _ = counts(lambda xy, field: 0 * field)
+    seen = pilot.pilot_settler(Settler(plain, distinct_sites(plain.xy), None, Options(), SERIAL, None)).problem.xy
+    unseen = KDTree(plain.xy[KDTree(seen).query(plain.xy)[0] > 500][:4])
+    problem, _ = counts(lambda xy, field: 4 * np.exp(-((unseen.query(xy)[0] / 120) ** 2)))
+    led = predicted(problem)["link"]
+    monkeypatch.setattr(pilot, "LEAST_ROWS", np.inf)
+    np.testing.assert_array_equal(led, predicted(problem)["link"])
+    assert len(leads) == 1
+
+
+def test_each_row_settles_fully_however_far_its_count_is_from_the_others():
+    y = np.array([0.0, 3, 500, 1e6, 2])
+    mean, variance = np.array([0.0, 0, 0, 0, 15]), np.full(5, 4.0)
+    likelihood = QuasiLikelihood(get_family("poisson").with_nugget(0.0), Noise())
+    centre, score, weight = likelihood.linearise_fully(y, np.ones(5), Posterior(mean, variance, mean, variance))
+    left = (score + (mean - centre) / variance) / np.sqrt(weight + 1 / variance)  # the next Newton step, in SDs
+    assert np.abs(left[y < 100]).max() < 0.2
+    large = y > 100  # their working response is that step's end
+    assert (np.abs(centre + score / weight - np.log(np.maximum(y, 1))) * np.sqrt(y))[large].max() < 0.2
 
 
 def test_there_is_none_if_it_could_miss_a_category_or_the_events(leads):

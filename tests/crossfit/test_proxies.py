@@ -71,6 +71,8 @@ def test_the_sweep_takes_out_as_much_of_a_smooth_field_on_any_threads(monkeypatc
     left = swept(levels, field)
     with Pool(2) as pool:
         np.testing.assert_array_equal(swept(oracle.laid_out(xy, pool=pool)[1], field), left)
+        monkeypatch.setattr("cfgeo._core.crossfit.lattice.levels._MANY_POINTS", 0)
+        np.testing.assert_array_equal(swept(oracle.laid_out(xy, pool=pool)[1], field), left)
     monkeypatch.setattr("cfgeo._core.crossfit.lattice.proxies._LEAST_SAVING", np.inf)
     assert left.std() < 1.3 * swept(oracle.laid_out(xy)[1], field).std() < field.std() / 10
 

@@ -22,9 +22,8 @@ _MISSED_EDF = 0.4  # if that log grows by more, the pilot has missed something
 _WORST_MISS = 8.0
 _MAX_WARM_UPS = 2
 
-_LEAP = (
-    2.0  # the most that a variance falls in a step, or grows in the last: where the data say little, steps overshoot
-)
+# Where the data say little, a step overshoots.
+_LEAP = 2.0  # the most that a variance falls in any step, or grows in the last
 _SLIGHT = 0.02  # of all the variance: so small a part may fall freely, since the intervals hardly depend on it
 _LIKE_NOISE = 0.02  # a part's `signal_share`
 _MOSTLY = 0.7  # of the rows; a Poisson count is 0 that often at a mean of about a third
