@@ -59,7 +59,7 @@ def fit(problem: Problem, options: Options, progress: Progress | None = None, na
         def run(problem: Problem, glm: Glm, report: Progress) -> tuple[Estimate, Glm]:
             return _estimate(method, problem, sites, glm, options, pool, report)
 
-        estimate, glm = shapes.settle(problem, sites.of_row, glm, run, pool, report)
+        estimate, glm = shapes.settle(problem, sites, glm, run, pool, report)
         problem = replace(problem, family=estimate.family)
         glm_deviance = _deviance(problem, glm, None, pool)
         if estimate.family != first:

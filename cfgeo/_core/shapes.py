@@ -14,6 +14,7 @@ from scipy import special
 from cfgeo._core.arrays import Array, Ints
 from cfgeo._core.families import Family, Noise
 from cfgeo._core.glm import fit_plain
+from cfgeo._core.sites import Sites
 from cfgeo._core.threads import Pool
 from cfgeo._core.types import CHANGING, Estimate, Glm, Problem, Progress
 from cfgeo.errors import InputError, warn
@@ -84,12 +85,13 @@ class _Sample:
         return family.link.inverse(self.link + self.sd * error[:, self.site]), log_mass
 
 
-def settle(problem: Problem, site: Ints, glm: Glm, run: Run, pool: Pool, progress: Progress) -> tuple[Estimate, Glm]:
+def settle(problem: Problem, sites: Sites, glm: Glm, run: Run, pool: Pool, progress: Progress) -> tuple[Estimate, Glm]:
     """What `run` gives; if the family has a `shape_range`, at the shape that its own result bears out."""
     family = problem.family
     if family.shape_range is None:
         return run(problem, glm, progress)
     (name,) = family.estimated
+    site = sites.of_row
     if family.has_dispersion:
         _refuse_copies(problem, site, name)
     if CHANGING in problem.terms:  # the rows of a site no longer share one error

@@ -24,7 +24,6 @@ class Sites:
 
     rows_xy: Array
     quantum: float  # to which their coordinates are rounded
-    of_row: Ints  # each row's site
     order: Positions  # the rows, sorted by site
     is_first: Bools  # in that order: whether a row is its site's first
     origin: Array
@@ -34,9 +33,17 @@ class Sites:
     def xy(self) -> Array:
         return _rounded(self.rows_xy.take(self.order[self.is_first], axis=0), self.quantum)
 
+    @cached_property
+    def of_row(self) -> Ints:
+        """Each row's site."""
+        of_row = np.empty(len(self.order), np.int64)
+        of_row[self.order] = np.cumsum(self.is_first) - 1
+        return of_row
+
     def shrink(self) -> None:
-        """Give up the memory of `xy` until it is next asked for."""
-        self.__dict__.pop("xy", None)
+        """Give up the memory of `xy` and `of_row` until they are next asked for."""
+        for name in ("xy", "of_row"):
+            self.__dict__.pop(name, None)
 
     @property
     def rounding(self) -> float:
@@ -72,9 +79,7 @@ def distinct_sites(xy: Array, pool: Pool = SERIAL) -> Sites:
 
     order, code = stable_sort(np.concatenate(pool.blocks(codes, len(xy))))
     is_first = np.diff(code, prepend=-1) > 0
-    of_row = np.empty(len(xy), np.int64)
-    of_row[order] = np.cumsum(is_first) - 1
-    return Sites(xy, quantum, of_row, as_positions(order), is_first, origin, side)
+    return Sites(xy, quantum, as_positions(order), is_first, origin, side)
 
 
 def _rounded(xy: Array, quantum: float) -> Array:

@@ -19,7 +19,7 @@ def test_sites_give_back_their_rows_also_after_shrinking():
     xy = rng.uniform(4e5, 5e5, (100, 2))[rng.integers(0, 100, 1000)]
     given = xy.copy()
     sites = distinct_sites(xy)
-    assert len(sites.xy) == len(np.unique(xy, axis=0))
+    assert len(sites.xy) == sites.of_row.max() + 1 == len(np.unique(xy, axis=0))
     sites.shrink()
     np.testing.assert_allclose(sites.xy[sites.of_row], given, rtol=0, atol=sites.rounding)
     np.testing.assert_array_equal(xy, given)

@@ -115,13 +115,13 @@ def _rough_edf(field: FieldTerm, weight: float) -> float:
 def _predicted(fitted: CrossFit, outer: OuterIterations) -> tuple[Array, Array]:
     """The pilot's linear predictor at all the rows, and its error variance."""
     problem = outer.problem
-    link, variance = np.empty((2, outer.rows.count))
+    link = np.empty(outer.rows.count)
+    variance = np.zeros(outer.rows.count)
     scales, *others = (term.fitted for term in fitted.terms)
 
     def block(rows: slice) -> None:
         part = problem.take(rows)
         link[rows] = linear_predictor(part, fitted.beta)
-        variance[rows] = 0
         for level in range(len(scales.variance)):
             scales.add_level(level, part.xy, link[rows], variance[rows])
         for term in others:

@@ -126,6 +126,8 @@ class Solver:
                 break
         else:
             self.converged = False
+        del direction
+        self.rows.tidy()
         return beta
 
     def forget_folds(self) -> None:
