@@ -166,8 +166,6 @@ def transfer(
                     _weigh(xy, np.int64(weighed) - BLOCK, density[level], sharp, is_proxy, squared, within, weights)
                 near = lanes.patch_load(knots, run_slots, run)
                 for i in range(start, stop):
-                    if not PATCH_FITS:  # reading it again is quicker than moving it to the stack
-                        near = lanes.patch_load(knots, run_slots, run)
                     factor = scale * splat(blend_weight[i]) * load(blend_mask, fold[i])
                     store(values, i, load(values, i) + factor * lanes.patch_dot(near, weights, i & in_block))
         for level in gather:
