@@ -1,7 +1,7 @@
 """The short cuts of large fits against the same fits without them, on simulated designs that are hard for a pilot.
 
-    python benchmarks/many_rows.py              # a pilot against none, at 150,000 rows: about three minutes
-    python benchmarks/many_rows.py --lean       # eight lanes against sixteen, at 500,000 rows: about twelve
+    python benchmarks/many_rows.py              # a pilot against none, at 150,000 rows
+    python benchmarks/many_rows.py --lean       # eight lanes against sixteen, at 500,000 rows
 
 Errors are of the link at 4,000 new sites, and times are CPU seconds on one thread. Each row is a mean over the seeds.
 """
