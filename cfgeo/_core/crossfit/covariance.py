@@ -37,7 +37,7 @@ class ErrorCovariance:
         space = solver.space
         noise = solver.noise[:, None]
         unmatched = solver.rows.zeros()  # g - a
-        solver.rows.fill(0, unmatched, space.residual)
+        solver.rows.fill(0, space.residual)
         unmatched[resumed.wanted] = weights
         space.solution[:] = self._first_guess @ unmatched
         unmatched -= space.solution

@@ -41,7 +41,7 @@ class ShortCuts:
         is_mostly_zero = np.count_nonzero(problem.y == 0) > _MOSTLY * len(problem.y)
         self._is_sparse = self._is_binary or (is_mostly_zero and not self._is_linear)
         self._must_warm_up = is_first and self._is_sparse
-        self._warm_ups_left = 0 if self._is_linear else _MAX_WARM_UPS
+        self._warm_ups_left = _MAX_WARM_UPS
         self._is_warm = self._is_linear
 
     def needs_warm_up(self, worst_miss: float) -> bool:

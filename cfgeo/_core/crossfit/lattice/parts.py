@@ -30,7 +30,7 @@ class LevelParts:
         """Turn a level's knots into its coefficients, which include what the sweep has `kept`, and blend them."""
         levels = self._levels
         rows = levels.rows
-        factor = np.float32(unit * variance / levels.ladder.mean_square)
+        factor = np.float32(unit * levels.ladder.knot_variance(np.asarray(variance)))
         moments = np.empty((rows.chunks, 2))
 
         def scale(piece: Piece) -> None:
